@@ -1,0 +1,1 @@
+"""Gradient methods with modern step-size rules."""
