@@ -1,0 +1,116 @@
+"""Read a matrix or right-hand side from a file of any supported format."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from stepsizes.problems.files import limits
+from stepsizes.problems.files.market import read_market
+from stepsizes.problems.files.market_header import read_header
+from stepsizes.problems.files.numpy_formats import read_npy, read_npz
+from stepsizes.problems.files.streams import as_text, open_unpacked, peek
+from stepsizes.problems.files.tables import read_table
+
+
+def read_matrix(path: str | os.PathLike[str]) -> sparse.csr_array | NDArray[Any]:
+    """Read a matrix, which need not be square.
+
+    Parameters
+    ----------
+    path : str or path-like
+        Matrix Market, ``.npz``, ``.npy``, or a text or CSV table, any of them gzipped or not.
+        The content decides the format, not the name.
+
+    Returns
+    -------
+    scipy.sparse.csr_array or numpy.ndarray
+        Sparse if the file is. Text gives float64 or complex128; NumPy's formats keep their type.
+
+    Raises
+    ------
+    ValueError
+        If the content is damaged, ambiguous or beyond the limits. The message names the file,
+        the cause and, for text, the line.
+    OSError
+        If the file cannot be opened or read.
+
+    See Also
+    --------
+    read_vector
+    """
+    with _naming_file(path):
+        matrix = _read(path, rows=None, is_matrix=True)
+        if matrix.ndim != 2:
+            raise ValueError(f"it holds an array of shape {matrix.shape}, not a matrix")
+        return matrix
+
+
+def read_vector(path: str | os.PathLike[str], *, rows: int | None = None) -> NDArray[Any]:
+    """Read a vector, or several as the columns of a table.
+
+    Parameters
+    ----------
+    path : str or path-like
+        Any file that `read_matrix` takes, a Matrix Market ``vector``, or a 1-D array.
+    rows : int, optional
+        The number of rows expected, if known. It is not enforced, and only settles doubts:
+        whether a first line ``0`` is a value or the heading that pandas writes, and whether a
+        single row is one vector or, for ``rows=1``, several.
+
+    Returns
+    -------
+    numpy.ndarray
+        Of shape (n,) for one column or one row, and otherwise (n, k).
+
+    Raises
+    ------
+    ValueError
+        If the content is damaged, ambiguous or beyond the limits. The message names the file,
+        the cause and, for text, the line.
+    OSError
+        If the file cannot be opened or read.
+
+    See Also
+    --------
+    write_vector
+    """
+    with _naming_file(path):
+        found = _read(path, rows=rows, is_matrix=False)
+        if not isinstance(found, np.ndarray):
+            limits.check_implied_size(found.shape[0] * found.shape[1], found.nnz, "values")
+            found = found.toarray()
+        values = np.atleast_1d(found)
+        if values.ndim > 2:
+            raise ValueError(f"it holds an array of shape {values.shape}, not a vector or table")
+        is_one_vector = values.shape[-1] == 1 or (len(values) == 1 and rows != 1)
+        return values.ravel() if is_one_vector else values
+
+
+def _read(
+    path: str | os.PathLike[str], *, rows: int | None, is_matrix: bool
+) -> sparse.csr_array | NDArray[Any]:
+    with open_unpacked(path) as stream:
+        head = peek(stream)
+        if head.startswith(b"\x93NUMPY"):
+            return read_npy(stream)
+        if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+            return read_npz(stream)
+        text = as_text(stream)
+        if header := read_header(text):
+            return read_market(text, header)
+        return read_table(text, rows=rows, is_matrix=is_matrix)
+
+
+@contextmanager
+def _naming_file(path: str | os.PathLike[str]) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{os.fspath(path)}: {error}") from error.__cause__
+    except MemoryError:
+        raise ValueError(f"{os.fspath(path)}: the content does not fit in memory") from None

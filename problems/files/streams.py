@@ -1,0 +1,138 @@
+"""Undo compression, text encodings and line ends, so that the parsers see one form."""
+
+import codecs
+import errno
+import gzip
+import io
+import os
+import re
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import IO, Any
+
+from stepsizes.problems.files import limits
+
+_HEAD_BYTES = 4096
+_PIECE_BYTES = 2**20
+_CONTROL_CHARACTER = re.compile(rb"[\x00-\x08\x0e-\x19]")
+_LONE_CARRIAGE_RETURN = re.compile(rb"\r[^\r\n]")
+
+# UTF-32 comes first because its little-endian mark begins with that of UTF-16.
+_WIDE_ENCODINGS = {
+    "utf-32": re.compile(rb"\xff\xfe\0\0|\0\0\xfe\xff"),
+    "utf-16": re.compile(rb"\xff\xfe|\xfe\xff"),
+    "utf-16-le": re.compile(rb"[\t-~]\0[\t-~]\0"),
+    "utf-16-be": re.compile(rb"\0[\t-~]\0[\t-~]"),
+}
+_FOREIGN_FORMATS = {
+    b"\x80": "a pickle, which could run code and is never loaded",
+    b"MATLAB": "a MATLAB file",
+    b"\x89HDF": "an HDF5 file",
+    b"BZh": "compressed with bzip2",
+    b"\xfd7zXZ": "compressed with xz",
+}
+
+
+@contextmanager
+def open_unpacked(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
+    """Open a file, a pipe or the content of a gzip file as a seekable stream."""
+    with open(path, "rb") as file:
+        stream = file if file.seekable() else io.BytesIO(file.read())
+        yield _gunzip(stream) if peek(stream).startswith(b"\x1f\x8b") else stream
+
+
+def peek(stream: IO[bytes]) -> bytes:
+    """The next few thousand bytes, which are left unread."""
+    head = stream.read(_HEAD_BYTES)
+    stream.seek(-len(head), os.SEEK_CUR)
+    return head
+
+
+def size_of(stream: IO[bytes]) -> int:
+    """The length of `stream`, which is left at its start."""
+    size = stream.seek(0, os.SEEK_END)
+    stream.seek(0)
+    return size
+
+
+@contextmanager
+def reporting_damage(kind: str) -> Iterator[None]:
+    """Turn whatever another library's decoder raises on bad content into a ValueError."""
+    try:
+        yield
+    except MemoryError:
+        raise
+    except Exception as error:
+        # A damaged offset shows as an invalid seek; other numbered errors are the system's.
+        if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL):
+            raise
+        raise ValueError(f"not a usable {kind} file: {error}") from error
+
+
+def as_text(stream: IO[bytes]) -> IO[bytes]:
+    """A stream of the same text in which ASCII is ASCII and each line ends in a line feed."""
+    head = peek(stream)
+    for encoding, signature in _WIDE_ENCODINGS.items():
+        if signature.match(head):
+            stream = io.BytesIO(stream.read().decode(encoding, "replace").encode())
+            head = peek(stream)
+            break
+    if _CONTROL_CHARACTER.search(head):
+        kinds = (kind for magic, kind in _FOREIGN_FORMATS.items() if head.startswith(magic))
+        raise ValueError(
+            f"the file is {next(kinds, 'binary data of an unknown kind')}; "
+            "save it as Matrix Market, .npy, .npz or a text table"
+        )
+    if head.startswith(codecs.BOM_UTF8):
+        stream.seek(len(codecs.BOM_UTF8))
+    if _LONE_CARRIAGE_RETURN.search(head) or b"\n" not in head:
+        return io.BytesIO(stream.read().replace(b"\r\n", b"\n").replace(b"\r", b"\n"))
+    return stream
+
+
+def decode_line(line: bytes) -> str:
+    """Decode one line and tidy what word processors and DOS leave in it."""
+    try:
+        text = line.decode()
+    except UnicodeDecodeError:
+        # Numbers are ASCII in every code page, so a wrong guess only garbles comments.
+        text = line.decode("cp1252", "replace")
+    if not text.isascii():
+        text = text.replace("\N{MINUS SIGN}", "-").replace("\ufeff", "")
+    return text.rstrip("\r\n\x1a")
+
+
+def chain_blocks(blocks: Iterator[bytes]) -> io.BufferedIOBase:
+    """A stream that draws on `blocks` as it is read."""
+    return io.BufferedReader(_BlockStream(blocks), _PIECE_BYTES)
+
+
+class _BlockStream(io.RawIOBase):
+    def __init__(self, blocks: Iterator[bytes]) -> None:
+        self._blocks = filter(None, blocks)  # an empty one would signal the end
+        self._unread = memoryview(b"")
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        unread = self._unread or memoryview(next(self._blocks, b""))
+        size = min(len(buffer), len(unread))
+        buffer[:size], self._unread = unread[:size], unread[size:]
+        return size
+
+
+def _gunzip(file: IO[bytes]) -> IO[bytes]:
+    packed = size_of(file)
+    content = io.BytesIO()
+    with reporting_damage("gzip"), gzip.GzipFile(fileobj=file, mode="rb") as stream:
+        while content.tell() <= limits.MAX_PACKING_RATIO * file.tell():
+            if not content.write(stream.read(_PIECE_BYTES)):
+                break
+        # Anything left is packed suspiciously well, so measure it before keeping it.
+        limits.check_unpacked_size(stream.seek(limits.unpacked_limit(packed) + 1), packed)
+        stream.seek(content.tell())
+        shutil.copyfileobj(stream, content)
+    content.seek(0)
+    return content
