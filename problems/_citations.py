@@ -1,0 +1,11 @@
+"""Where the problems were published."""
+
+ANDREI = "Andrei, Adv. Model. Optim. 10 (2008) 147-161"
+BARZILAI_BORWEIN = "Barzilai and Borwein, IMA J. Numer. Anal. 8 (1988) 141-148"
+DAI_YUAN = "Dai and Yuan, IMA J. Numer. Anal. 23 (2003) 377-393"
+DI_SERAFINO = "di Serafino, Ruggiero, Toraldo and Zanni, Appl. Math. Comput. 318 (2018) 176-195"
+KELLEY = "Kelley, Iterative Methods for Linear and Nonlinear Equations, SIAM (1995)"
+LA_CRUZ = "La Cruz, Martinez and Raydan, Math. Comp. 75 (2006) 1429-1448"
+MGH = "Moré, Garbow and Hillstrom, ACM Trans. Math. Software 7 (1981) 17-41"
+RAYDAN = "Raydan, SIAM J. Optim. 7 (1997) 26-33"
+SYNTHETIC = "A textbook model with synthetic data"
