@@ -13,9 +13,13 @@ Examples
 
 # Importing a family enters its problems in the catalogue.
 from stepsizes.problems import (  # noqa: F401
+    _applications,
     _coupled,
+    _equations,
     _extended,
     _mgh,
+    _nqp,
+    _quadratics,
     _separable,
 )
 from stepsizes.problems._base import Quadratic
