@@ -37,18 +37,18 @@ def count_clean_lines(text: bytes, integers: int, reals: int) -> LineCounts | No
     cursors = _skip_run(line_starts, blank)
     blank_lines = cursors & newline
 
-    # A cursor that meets the wrong character is dropped, and so is missing at the end.
+    # A cursor that meets the wrong character is dropped, and so is missing at the end. Optional
+    # characters are skipped by joining them to the run where a cursor stands on them. That lets
+    # a number with no digits, such as "-.", get past here; but SciPy refuses those.
     for column in range(integers + reals):
         if column > 0:
             cursors = _skip_run(cursors & blank, blank)
-        if column == integers + reals - 1 or column >= integers:  # a value, not an index
-            cursors = _skip_one(cursors, minus)
         if column < integers:
-            cursors = _skip_run(cursors & digit, digit)
+            run = (cursors & minus) | digit
+            cursors = _skip_run(cursors & run, run)
             continue
-        # A point with no digit beside it gets past here, but SciPy refuses it.
-        cursors = _skip_run(cursors & (digit | point), digit)
-        cursors = _skip_run(_skip_one(cursors, point), digit)
+        cursors = _skip_run(cursors & (digit | minus | point), (cursors & minus) | digit)
+        cursors = _skip_run(cursors, (cursors & point) | digit)
         exponents = cursors & letter_e
         cursors ^= exponents
         cursors |= _skip_run(_skip_one(_advance(exponents), plus | minus) & digit, digit)
@@ -66,7 +66,7 @@ def _classify(text: bytes) -> Bits:
     digits, *others = words.view(np.uint8)[:, : -(-codes.size // 8)]
     offsets = codes - ord("0")  # smaller codes wrap around
     mask = offsets.view(bool)  # reused, to stay in the cache
-    digits |= np.packbits(np.less(offsets, 10, out=mask), bitorder="little")
+    digits[:] = np.packbits(np.less(offsets, 10, out=mask), bitorder="little")
     for bits, characters in zip(others, _CLASSES, strict=True):
         for code in characters:
             if code in text:  # much faster than comparing
@@ -96,8 +96,6 @@ def _skip_run(cursors: Bits, characters: Bits) -> Bits:
     The carry crosses one word boundary, so a run of more than 64 may drop its cursor. That only
     sends an odd file to the slower parser.
     """
-    if not (cursors & characters).any():
-        return cursors
     total = cursors + characters
     total[1:] += (total < cursors)[:-1]
     total &= ~characters

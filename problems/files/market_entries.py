@@ -12,6 +12,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain, islice
+from types import SimpleNamespace
 from typing import IO, Any
 
 import numpy as np
@@ -20,10 +21,10 @@ from numpy.typing import NDArray
 from stepsizes.problems.files.clean_lines import count_clean_lines
 from stepsizes.problems.files.market_header import Header, strip_comment
 from stepsizes.problems.files.numerals import NumberParser, line_error, quote
-from stepsizes.problems.files.streams import chain_blocks
 
 _BLOCK_BYTES = 2**19
 _FORTRAN_TO_C = bytes.maketrans(b"dD", b"ee")
+_LEADING_PLUS = re.compile(rb"\+(?<!\S\+)(?=[\d.])")
 
 
 def read_entries(stream: IO[bytes], header: Header) -> tuple[NDArray[Any], ...]:
@@ -41,9 +42,13 @@ def read_entries(stream: IO[bytes], header: Header) -> tuple[NDArray[Any], ...]:
 
     # The option is new in SciPy 1.15, and leaving it out is on its way to a warning.
     options = {"spmatrix": False} if "spmatrix" in inspect.signature(mmread).parameters else {}
-    blocks = (block for block, _ in _clean_blocks(stream, header))
+    blocks = chain(
+        [_plain_header(header)], (text for text, n in _clean_blocks(stream, header) if n)
+    )
+    # SciPy asks for a kilobyte at a time but takes what it gets, which saves two copies.
+    source = SimpleNamespace(read=lambda size: next(blocks, b""))
     try:
-        found = mmread(chain_blocks(chain([_plain_header(header)], blocks)), **options)
+        found = mmread(source, **options)
     except (ValueError, OverflowError) as error:
         # Indices are SciPy's to check. It counts no more lines than we do, so resume from there.
         if place := re.match(r"Line (\d+)", str(error)):
@@ -73,10 +78,7 @@ def _clean_blocks(stream: IO[bytes], header: Header) -> Iterator[tuple[bytes, in
     stream.seek(header.body_offset)
     numbers = NumberParser()
     line, total = header.size_line + 1, 0
-    while total <= header.most_entries and (block := stream.read(_BLOCK_BYTES)):
-        block += stream.readline()
-        if not block.endswith(b"\n"):  # SciPy can crash without it
-            block += b"\n"
+    while total <= header.most_entries and (block := _read_whole_lines(stream)):
         clean, lines, entries = _clean(block, line, header, numbers)
         line, total = line + lines, total + entries
         if total <= header.most_entries:
@@ -96,6 +98,17 @@ def _clean_blocks(stream: IO[bytes], header: Header) -> Iterator[tuple[bytes, in
         )
 
 
+def _read_whole_lines(stream: IO[bytes]) -> bytes:
+    # Finding the end first saves copying the block to extend it.
+    start = stream.tell()
+    stream.seek(_BLOCK_BYTES, io.SEEK_CUR)
+    size = _BLOCK_BYTES + len(stream.readline())
+    stream.seek(start)
+    block = stream.read(size)
+    # SciPy can crash on a last line that has no newline.
+    return block + b"\n" if block and not block.endswith(b"\n") else block
+
+
 def _clean(
     block: bytes, first_line: int, header: Header, numbers: NumberParser
 ) -> tuple[bytes, int, int]:
@@ -105,7 +118,7 @@ def _clean(
         integers = header.numbers_per_entry - reals
         if counts := count_clean_lines(block, integers, reals):
             return block, *counts
-        from_fortran = block.translate(_FORTRAN_TO_C).replace(b" +", b" ")
+        from_fortran = _LEADING_PLUS.sub(b"", block.translate(_FORTRAN_TO_C))
         if counts := count_clean_lines(from_fortran, integers, reals):
             return from_fortran, *counts
     clean = _respell(_with_content(enumerate(io.BytesIO(block), first_line)), header, numbers)

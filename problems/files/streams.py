@@ -9,7 +9,7 @@ import re
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import IO, Any
+from typing import IO
 
 from stepsizes.problems.files import limits
 
@@ -101,26 +101,6 @@ def decode_line(line: bytes) -> str:
     if not text.isascii():
         text = text.replace("\N{MINUS SIGN}", "-").replace("\ufeff", "")
     return text.rstrip("\r\n\x1a")
-
-
-def chain_blocks(blocks: Iterator[bytes]) -> io.BufferedIOBase:
-    """A stream that draws on `blocks` as it is read."""
-    return io.BufferedReader(_BlockStream(blocks), _PIECE_BYTES)
-
-
-class _BlockStream(io.RawIOBase):
-    def __init__(self, blocks: Iterator[bytes]) -> None:
-        self._blocks = filter(None, blocks)  # an empty one would signal the end
-        self._unread = memoryview(b"")
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        unread = self._unread or memoryview(next(self._blocks, b""))
-        size = min(len(buffer), len(unread))
-        buffer[:size], self._unread = unread[:size], unread[size:]
-        return size
 
 
 def _gunzip(file: IO[bytes]) -> IO[bytes]:

@@ -14,8 +14,12 @@ _FAILED_CELL = r"#(?:N/A|NV\b|[A-Z/0]+[!?])"
 _COMMENT = re.compile(rf"^\s*(?:%|//).*|(?:^|\s)(?!{_FAILED_CELL})#.*")
 _STARTS_LIKE_DATA = re.compile(
     r"""[\s"'(\[{,;]*"""
-    rf"(?:[-+]?(?:\.?\d|(?:nan|inf|infinity)j?\b)|(?:n/?a|null|none)\b|{_FAILED_CELL}|\"\"$)",
+    rf"(?:[-+]?(?:\.?\d|(?:nan|inf|infinity)j?\b)|(?:n/?a|null|none)\b|{_FAILED_CELL})",
     re.IGNORECASE,
+)
+_LABELLED_ROW = re.compile(
+    r"([^\d,;\t][^,;\t]*)(?:[,;\t] *[-+]?\.?\d[-+.\deE]*)+"
+    r"|([^\d\s,;]\S*)(?: +[-+]?\d*\.\d[-+\deE]*)+"  # "Case 2" is a title
 )
 _EMPTY_ROW = re.compile(r'[\s,;]*(?:""[\s,;]+(?:""[\s,;]*)*)?')
 _SPACED_COMPLEX = re.compile(r"(?<=[\d.]) +([-+]) +(?=[\d.][\d.eE+-]*[ij])")
@@ -31,6 +35,8 @@ class Cells:
 
     Attributes
     ----------
+    lines : list of str
+        The rows of data, without comments.
     separator : str or None
         What separates the cells; None for white space.
     heading : list of str
@@ -38,21 +44,21 @@ class Cells:
     """
 
     def __init__(self, stream: IO[bytes]) -> None:
-        self._numbers, self._lines = array("q"), list[str]()
+        self._numbers, self.lines = array("q"), list[str]()
         title = self._collect(stream)
         self.separator = self._find_separator(title)
         self.heading = self._split(title, 0) if title else []
 
     def __len__(self) -> int:
-        return len(self._lines)
+        return len(self.lines)
 
     def __iter__(self) -> Iterator[tuple[int, list[str]]]:
-        for number, line in zip(self._numbers, self._lines, strict=True):
+        for number, line in zip(self._numbers, self.lines, strict=True):
             yield number, self._split(line, number)
 
     def starts_with_quoted_name(self) -> bool:
         """Whether the first row starts with a quoted name, as R's ``write.table`` has it."""
-        return bool(re.match(r'"[^",.]+"[\s,;]+[^\s"]', self._lines[0]))
+        return bool(re.match(r'"[^",.]+"[\s,;]+[^\s"]', self.lines[0]))
 
     def _collect(self, stream: IO[bytes]) -> str:
         """Keep the lines from the first row of data on, and return the title above them."""
@@ -63,38 +69,38 @@ class Cells:
                 line = _COMMENT.sub("", line)
             if _EMPTY_ROW.fullmatch(line):
                 continue
-            if self._lines or _is_data(line, title):
+            if self.lines or _is_data(line, title):
                 self._numbers.append(number)
-                self._lines.append(line)
+                self.lines.append(line)
             else:
-                _check_is_title(line, number)
                 title, title_line = line, number
-        if not self._lines:
+        _check_is_title(title, title_line)
+        if not self.lines:
             if title:
                 raise line_error(title_line, f"no numbers follow {quote(title)}")
             raise ValueError("the file holds no numbers")
-        if _is_index_heading(title) and self._lines[0][0] == title[0] != '"':
+        if _is_index_heading(title) and self.lines[0][0] == title[0] != '"':
             # No labels follow, so it was an indented row that happens to count from zero.
             self._numbers.insert(0, title_line)
-            self._lines.insert(0, title)
+            self.lines.insert(0, title)
             return ""
         return title
 
     def _find_separator(self, title: str) -> str | None:
-        first = self._lines[0]
+        first = self.lines[0]
         if ";" in first:
             return ";"
         if "\t" in first.strip() and not re.search(r"\d +[-+.\d]|,\t", first):
             return "\t"
-        with_comma = next((i for i, line in enumerate(self._lines) if "," in line), None)
+        with_comma = next((i for i, line in enumerate(self.lines) if "," in line), None)
         if with_comma is None:
             return None
-        if not all(map(_COMMA_NUMBERS.fullmatch, self._lines)):
+        if not all(map(_COMMA_NUMBERS.fullmatch, self.lines)):
             return "," if "," in first else None
-        if any("," not in line or len(line.split()) > 1 for line in self._lines):
+        if any("," not in line or len(line.split()) > 1 for line in self.lines):
             return None
         # Every line is like "1,5": two whole numbers, or one with a decimal comma.
-        if any(map(_ONLY_DECIMAL.search, self._lines)):
+        if any(map(_ONLY_DECIMAL.search, self.lines)):
             return None
         if title.count(",") == 1 and ", " not in title:
             return ","
@@ -146,10 +152,11 @@ def _is_index_heading(line: str) -> bool:
 
 def _check_is_title(line: str, number: int) -> None:
     """Keep a labelled or damaged row of data from being skipped as a title."""
-    label, *values = re.split(r"[,;\t]", line.replace('"', ""))
-    if label and values and all(re.fullmatch(r" *[-+]?\.?\d[-+.\deE]*", cell) for cell in values):
+    if line == '""':
+        raise line_error(number, "a value is missing")
+    if labelled := _LABELLED_ROW.fullmatch(line.replace('"', "").strip()):
         raise line_error(
             number,
-            f"{quote(label)} is not a number; remove the row labels, "
+            f"{quote(labelled[1] or labelled[2])} is not a number; remove the row labels, "
             "or start the line with # if it is a title",
         )

@@ -3,6 +3,7 @@
 import re
 from array import array
 from collections.abc import Iterable
+from contextlib import suppress
 from itertools import islice
 from typing import IO, Any
 
@@ -75,6 +76,11 @@ def _count_label_columns(cells: Cells, names: list[str], first: list[str]) -> in
 
 
 def _parse(cells: Cells, labels: int) -> NDArray[Any]:
+    if all(map(str.isascii, cells.lines)):  # NumPy would split 1 234 at a no-break space
+        with suppress(ValueError):  # most tables are plain, and NumPy is far faster at those
+            plain = np.loadtxt(cells.lines, delimiter=cells.separator, comments=None, ndmin=2)
+            return np.ascontiguousarray(plain[:, labels:])
+
     numbers = NumberParser(comma_is_decimal=cells.separator == ";")
     first_line, first = next(iter(cells))
     parts = array("d")

@@ -11,8 +11,9 @@ from stepsizes.problems.files import market_entries, read_matrix
 from stepsizes.problems.files.clean_lines import count_clean_lines
 
 BLANK = r"[ \t\r]"
-REAL = r"-?(?:[0-9]+\.?|\.)[0-9]*(?:[eE][-+]?[0-9]+)?"
-CLEAN_LINE = re.compile(rf"{BLANK}*(?:[0-9]+{BLANK}+[0-9]+{BLANK}+{REAL}{BLANK}*)?")
+INTEGER = r"[-0-9][0-9]*"
+REAL = r"(?=[-.0-9])-?[0-9]*\.?[0-9]*(?:[eE][-+]?[0-9]+)?"
+CLEAN_LINE = re.compile(rf"{BLANK}*(?:{INTEGER}{BLANK}+{INTEGER}{BLANK}+{REAL}{BLANK}*)?")
 
 
 @st.composite

@@ -166,6 +166,8 @@ def test_right_hand_sides(save, text):
     [
         ("0 1 2", "index 0 is outside 1 to 2; Matrix Market counts from 1"),
         ("1 3 2", "index 3 is outside 1 to 2"),
+        ("1 1 +-2", "is not a number"),
+        ("- 1 2", "index '-' is not an integer"),
         ("-1 1 2", "index -1 is outside"),
         ("1 99999999999999999999 2", "is outside"),
         ("1 1.5 2", "index '1.5' is not an integer"),
@@ -188,6 +190,7 @@ def test_right_hand_sides(save, text):
                 "0x10",
                 ".",
                 "-",
+                "-e5",
                 "1/2",
             ]
         ),
@@ -226,3 +229,12 @@ def test_a_bad_entry_is_named(save, entry, cause):
 def test_a_contradiction_is_named(save, text, message):
     with pytest.raises(ValueError, match=f"input.dat: {message}"):
         read_matrix(save(text))
+
+
+def test_ctrl_c_passes_through_scipy(save, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(market_entries, "count_clean_lines", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        read_matrix(save(CLEAN))
