@@ -1,1 +1,20 @@
-"""Everything that touches vectors."""
+"""Linear operators: the protocol, matrix-free stencils, and adapters for matrices."""
+
+from stepsizes.operators._adapters import as_operator
+from stepsizes.operators._base import Diagonal, Operator
+from stepsizes.operators._checks import OperatorReport, check_operator
+from stepsizes.operators._distributed import DistributedMatrix
+from stepsizes.operators._normal import NormalEquations
+from stepsizes.operators._stencil import Laplacian, Stencil
+
+__all__ = [
+    "Diagonal",
+    "DistributedMatrix",
+    "Laplacian",
+    "NormalEquations",
+    "Operator",
+    "OperatorReport",
+    "Stencil",
+    "as_operator",
+    "check_operator",
+]

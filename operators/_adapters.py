@@ -1,0 +1,90 @@
+"""Turn whatever the user passed into an operator."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from stepsizes.operators._backends import backend_of
+from stepsizes.operators._base import BaseOperator, Operator
+from stepsizes.operators._functions import UserOperator
+from stepsizes.operators._matrix import Matrix
+from stepsizes.operators._ranks import Ranks
+from stepsizes.operators._space import common_space
+from stepsizes.operators._vectors import vectors_for
+
+
+def is_matrix(A: Any) -> bool:
+    """Whether `A` holds its entries: a dense or sparse array, nested lists or a data frame."""
+    return bool(backend_of(A)) or isinstance(A, list | tuple) or hasattr(A, "to_numpy")
+
+
+def adapt(
+    A: Any, name: str, vector_shape: tuple[int, ...] | None, copy: bool = False
+) -> BaseOperator:
+    """Wrap a matrix, operator or function. Only a plain function needs `vector_shape`."""
+    if isinstance(A, BaseOperator):
+        return A
+    if is_matrix(A):
+        return Matrix(A, name, copy)
+    # SciPy's aslinearoperator would force every vector through NumPy.
+    product = getattr(A, "matvec", None) or getattr(A, "__matmul__", None)
+    if product and hasattr(A, "shape"):
+        if len(A.shape) != 2 or A.shape[0] != A.shape[1]:
+            raise ValueError(
+                f"{name} must be square, but has shape {tuple(A.shape)}. For least squares, "
+                "use stepsizes.operators.NormalEquations."
+            )
+        return UserOperator(product, (int(A.shape[0]),), A)
+    if not callable(A):
+        raise TypeError(
+            f"{name} must be a matrix, an object with shape and @ or matvec, or a function, "
+            f"but got {type(A).__name__}."
+        )
+    if vector_shape is None:
+        raise TypeError(f"{name} is a plain function, so its size must be given as n.")
+    return UserOperator(A, vector_shape, None)
+
+
+def adapt_preconditioner(M: Any, vector_shape: tuple[int, ...]) -> BaseOperator | None:
+    """Wrap `M`, if there is one, and check that it fits the vectors."""
+    if M is None:
+        return None
+    operator, n = adapt(M, "M", vector_shape), math.prod(vector_shape)
+    if operator.shape != (n, n):
+        raise ValueError(f"M has shape {operator.shape} but must have shape {(n, n)}.")
+    return operator
+
+
+def as_operator(A: Any, n: int | None = None, *, check: bool = True) -> Operator:
+    """Check and analyse a matrix once, to solve with it many times.
+
+    Parameters
+    ----------
+    A : matrix, operator or function
+        Anything that `stepsizes.solve` takes. A matrix is copied, so later changes to it have no
+        effect on the result.
+    n : int, optional
+        The number of unknowns. Only a plain function needs it.
+    check : bool
+        Whether to refuse a matrix that is not finite or not symmetric.
+
+    Returns
+    -------
+    Operator
+        It has ``shape``, ``dtype``, ``@`` and ``matvec``.
+
+    Examples
+    --------
+    >>> import numpy as np, stepsizes as ss
+    >>> A = ss.operators.as_operator(np.diag([1.0, 2.0]))
+    >>> [ss.solve(A, b).x for b in np.eye(2)]
+    [array([1., 0.]), array([0. , 0.5])]
+    """
+    operator = adapt(A, "A", None if n is None else (n,), copy=True)
+    if isinstance(operator, Matrix):
+        space = common_space({"A": operator._array})
+        with space.backend.selecting(space.device), np.errstate(all="ignore"):
+            template = space.xp.zeros(operator.shape[0], dtype=space.dtype, device=space.device)
+            operator._bind(vectors_for(space, template, Ranks(), None), "A", check)
+    return operator

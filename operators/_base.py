@@ -1,0 +1,179 @@
+"""The operator protocol, and what the library's own operators have in common."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
+
+from stepsizes.operators._backends import backend_of
+from stepsizes.operators._ranks import ranks_of
+from stepsizes.operators._space import common_space, numbers
+from stepsizes.operators._types import Array, DType
+from stepsizes.operators._vectors import Vectors, vectors_for
+
+if TYPE_CHECKING:
+    from stepsizes.operators._fused.layout import Layout
+
+
+@runtime_checkable
+class Operator(Protocol):
+    """A square linear map: anything with a `shape` and ``@``.
+
+    The solvers also take an object that has ``matvec`` in place of ``@``. Two attributes are
+    used if present: ``dtype``, for type promotion, and ``diagonal()``, for Jacobi.
+
+    Examples
+    --------
+    >>> import numpy as np, stepsizes as ss
+    >>> class Doubling:
+    ...     shape = (3, 3)
+    ...     def __matmul__(self, x):
+    ...         return 2 * x
+    >>> ss.solve(Doubling(), np.ones(3)).x
+    array([0.5, 0.5, 0.5])
+    """
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The numbers of rows and columns."""
+
+    def __matmul__(self, x: Any, /) -> Any:
+        """Multiply a vector."""
+
+
+@dataclass(frozen=True)
+class Action:
+    """An operator made ready for the flat vectors of one run. Products are new vectors."""
+
+    apply: Callable[[Array], Array]
+    diagonal: Callable[[], Array] = lambda: None
+    """Gives the diagonal, or None if it is unknown."""
+    reference: Callable[[Array], Array] | None = None
+    """The product as the user would compute it, where `apply` takes a short cut."""
+    apply_block: Callable[[Array], Array] | None = None
+    """Multiplies the columns of a matrix at once."""
+    layout: "Layout | None" = None
+    is_diagonal: bool = False
+    is_symmetric: bool = False
+    """True if known by construction or checked."""
+
+    def exact(self, x: Array) -> Array:
+        """The product that a success is verified with."""
+        return (self.reference or self.apply)(x)
+
+    def scaled(self, factor: float) -> "Action":
+        """The operator times a power of two, applied half before it and half after."""
+        before = math.ldexp(1.0, math.frexp(factor)[1] // 2)
+        after = factor / before
+        return Action(
+            lambda x: after * self.apply(before * x),
+            reference=lambda x: after * self.exact(before * x),
+            is_symmetric=self.is_symmetric,
+        )
+
+
+class BaseOperator(ABC):
+    """An operator that the solvers know how to run."""
+
+    shape: tuple[int, int]
+    dtype: DType = None
+    """None if the operator takes the type of its argument."""
+    _grid: tuple[int, ...] | None = None
+    """A shape other than (n,) that one vector may have."""
+    _array: Any = None
+    """An array that ties the operator to a library and device."""
+    _comm: Any = None
+    __array_ufunc__ = None  # keeps NumPy from taking an operator for a scalar
+
+    @abstractmethod
+    def _bind(self, vectors: Vectors, name: str, check: bool) -> Action:
+        """Make the operator ready for a run, first checking its entries if asked."""
+
+    def _count_columns(self, shape: tuple[int, ...], name: str, own_name: str) -> int | None:
+        """How many columns an operand of this shape has, or None if it is one vector."""
+        n = self.shape[1]
+        if shape in ((n,), self._grid):
+            return None
+        if len(shape) == 2 and shape[0] == n:
+            return shape[1]
+        grid = f", the grid's {self._grid}" if len(self._grid or ()) > 1 else ""
+        raise ValueError(
+            f"{own_name} has shape {self.shape} but {name} has shape {shape}; "
+            f"{name} must have shape ({n},){grid} or ({n}, k)."
+        )
+
+    def __matmul__(self, x: Any) -> Array:
+        """Multiply a vector, or the columns of a matrix."""
+        space = common_space({"the vector": x, "the operator": self._array}, (self.dtype,))
+        xp = space.xp
+        # Unlike `convert`, a plain cast keeps the vector's history for automatic differentiation.
+        x = space.convert(x, "x") if xp.__name__ == "numpy" or not backend_of(x) else x
+        x = x if x.dtype == space.dtype else xp.astype(x, space.dtype)
+        columns = self._count_columns(tuple(x.shape), "the vector", "The operator")
+        flat = xp.reshape(x, (-1,)) if columns is None else x[:, 0]
+        vectors = vectors_for(space, flat, ranks_of(self._comm), None)
+        action = self._bind(vectors, "The operator", check=False)
+        if columns is None:
+            return xp.reshape(action.apply(flat), tuple(x.shape))
+        return xp.stack([action.apply(x[:, k]) for k in range(columns)], axis=1)
+
+    def matvec(self, x: Any) -> Array:
+        """Multiply a vector; the same as ``@``, under the name that SciPy looks for."""
+        return self @ x
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} of shape {self.shape}>"
+
+
+def snapshot(values: Any, name: str) -> Array:
+    """A private, flat copy of an array of any library, or of a list."""
+    backend = backend_of(values)
+    if backend is None:
+        return numbers(values, name).flatten()
+    space = common_space({name: values})
+    return space.xp.reshape(space.xp.asarray(space.convert(values, name), copy=True), (-1,))
+
+
+def require_finite(vectors: Vectors, x: Array, name: str) -> float:
+    """Refuse a vector that holds NaN or infinity, and return its largest magnitude."""
+    peak = vectors.peak(x)
+    if not math.isfinite(peak):
+        raise ValueError(f"{name} is not finite: it holds NaN or infinity.")
+    return peak
+
+
+class Diagonal(BaseOperator):
+    """A diagonal matrix. As ``M`` it runs inside the fused kernels.
+
+    Parameters
+    ----------
+    entries : array
+        The diagonal, as an array of any backend. It is copied.
+
+    Examples
+    --------
+    >>> import stepsizes as ss
+    >>> ss.operators.Diagonal([1.0, 2.0]) @ [3.0, 4.0]
+    array([3., 8.])
+    """
+
+    def __init__(self, entries: Any) -> None:
+        self._array = snapshot(entries, "entries")
+        self.shape, self.dtype = (self._array.shape[0],) * 2, self._array.dtype
+        self._grid = tuple(getattr(entries, "shape", self.shape[:1]))
+
+    def diagonal(self) -> Array:
+        """Return a copy of the diagonal."""
+        return snapshot(self._array, "entries")
+
+    def _bind(self, vectors: Vectors, name: str, check: bool) -> Action:
+        entries = vectors.space.convert(self._array, name)
+        if check:
+            require_finite(vectors, entries, name)
+        return scaling(entries, is_real=not vectors.is_complex)
+
+
+def scaling(entries: Array, is_real: bool = True) -> Action:
+    """The action of a diagonal matrix."""
+    return Action(lambda x: entries * x, lambda: entries, is_diagonal=True, is_symmetric=is_real)

@@ -1,0 +1,135 @@
+"""Probes of an operator that can only be multiplied with."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from stepsizes.operators._adapters import adapt
+from stepsizes.operators._base import Action
+from stepsizes.operators._functions import ComplexOutputError
+from stepsizes.operators._ranks import ranks_of
+from stepsizes.operators._space import common_space, shape_of
+from stepsizes.operators._types import Array
+from stepsizes.operators._vectors import Vectors, vectors_for
+
+_LANCZOS_STEPS = 60
+
+
+@dataclass(frozen=True)
+class OperatorReport:
+    """What `check_operator` found. It is true if all three properties held.
+
+    Attributes
+    ----------
+    linear, symmetric, positive_definite : bool
+        Whether each probe passed. A failure is a proof; a pass is evidence.
+    message : str
+        What failed, and by how much.
+    """
+
+    linear: bool
+    symmetric: bool
+    positive_definite: bool
+    message: str
+
+    def __bool__(self) -> bool:
+        return self.linear and self.symmetric and self.positive_definite
+
+
+def check_operator(A: Any, like: Any = None) -> OperatorReport:
+    """Probe an operator for linearity, symmetry and positive definiteness.
+
+    It takes about 65 products. Definiteness is judged by 60 Lanczos steps, which can miss a
+    negative eigenvalue that is tiny beside the largest.
+
+    Parameters
+    ----------
+    A : matrix, operator or function
+        Anything that `stepsizes.solve` takes.
+    like : array, optional
+        A vector of the shape, type and backend that `A` acts on, such as ``b``. A plain
+        function needs it.
+
+    Returns
+    -------
+    OperatorReport
+
+    Examples
+    --------
+    >>> import numpy as np, stepsizes as ss
+    >>> report = ss.operators.check_operator(np.cumsum, like=np.ones(5))
+    >>> report.linear, report.symmetric
+    (True, False)
+    """
+    if like is None and not hasattr(A, "shape") and callable(A):
+        raise TypeError("A is a plain function, so pass a vector that it acts on as like.")
+    operator = adapt(A, "A", None if like is None else shape_of(like, "like"))
+
+    def probe(dtype: str | None) -> OperatorReport:
+        space = common_space({"like": like, "A": operator._array}, (operator.dtype, dtype))
+        with space.backend.selecting(space.device), np.errstate(all="ignore"):
+            template = space.xp.zeros(operator.shape[0], dtype=space.dtype, device=space.device)
+            vectors = vectors_for(space, template, ranks_of(operator._comm), None)
+            return _report(operator._bind(vectors, "A", check=False), vectors)
+
+    try:
+        return probe(None)
+    except ComplexOutputError:
+        return probe("complex")
+
+
+def _report(action: Action, vectors: Vectors) -> OperatorReport:
+    u, v = _signed(vectors, 1), _signed(vectors, 2)
+    factor = -1.5 + 0.5j if vectors.is_complex else -1.5
+    combined = 3 * action.exact(u) + factor * action.exact(v)
+    size = vectors.norm(combined)
+    if not math.isfinite(size):
+        return OperatorReport(False, False, False, "A returns NaN or infinity.")
+    gap = vectors.norm(action.exact(3 * u + factor * v) - combined) / max(size, vectors.tiny)
+    skew, lowest = asymmetry(action, vectors), _lowest_ritz_ratio(action, vectors)
+    tolerance = math.sqrt(vectors.eps)
+    findings = [
+        (gap <= tolerance, f"not linear: A(a u + b v) is {gap:.1g} away from a A u + b A v"),
+        (skew <= tolerance, f"not symmetric: u.Av is {skew:.1g} away from v.Au"),
+        (lowest > vectors.eps, f"not positive definite: v.Av / v.v reaches {lowest:.1g} |A|"),
+    ]
+    faults = "; it is ".join(text for passed, text in findings if not passed)
+    message = f"A is {faults}." if faults else "A looks linear, symmetric and positive definite."
+    return OperatorReport(findings[0][0], findings[1][0], findings[2][0], message)
+
+
+def _signed(vectors: Vectors, seed: int) -> Array:
+    u = vectors.random(seed) - 1.5
+    return u + 1j * (vectors.random(seed + 100) - 1.5) if vectors.is_complex else u
+
+
+def asymmetry(action: Action, vectors: Vectors) -> float:
+    """How far u.Av is from v.Au for random vectors, relative to their usual size."""
+    u, v = _signed(vectors, 3), _signed(vectors, 4)
+    Au, Av = action.exact(u), action.exact(v)
+    forward, backward = vectors.reduce(vectors.dots((u, Av), (v, Au)))
+    usual = vectors.norm(Au) + vectors.norm(Av)  # the entries of u and v are of order 1
+    return abs(forward - backward) / max(usual, vectors.tiny)
+
+
+def _lowest_ritz_ratio(action: Action, vectors: Vectors) -> float:
+    """The lowest Ritz value of a short Lanczos run, relative to the largest in magnitude."""
+    from scipy.linalg import eigvalsh_tridiagonal
+
+    previous, v = vectors.zeros(), _signed(vectors, 5)
+    diagonal: list[float] = []
+    beside = [vectors.norm(v)]
+    for _ in range(min(_LANCZOS_STEPS, vectors.total_size)):
+        (v,) = vectors.settle(v / beside[-1])
+        w = action.exact(v) - beside[-1] * previous
+        diagonal += vectors.reduce(vectors.dots((v, w)))
+        previous, v = v, w - diagonal[-1] * v
+        beside.append(vectors.norm(v))
+        if not math.sqrt(vectors.eps) * abs(diagonal[-1]) < beside[-1] < math.inf:
+            break
+    if not diagonal or not np.isfinite(diagonal).all():
+        return math.nan if diagonal else 1.0
+    values = eigvalsh_tridiagonal(diagonal, beside[1:-1])
+    return float(values[0] / max(np.abs(values).max(), vectors.tiny))

@@ -1,0 +1,91 @@
+"""A sparse matrix whose rows are spread over MPI ranks."""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from stepsizes.operators._base import Action, BaseOperator
+from stepsizes.operators._checks import asymmetry
+from stepsizes.operators._matrix import Matrix, valid_matrix
+from stepsizes.operators._ranks import MpiRanks
+from stepsizes.operators._types import Array
+from stepsizes.operators._vectors import Vectors
+
+_HALO_TAG = 22249
+
+
+class DistributedMatrix(BaseOperator):
+    """A sparse matrix of which each MPI rank holds consecutive rows.
+
+    A product sends each rank only the entries of the vector that its rows touch, while the
+    rank's own block runs on the fused kernels. Every rank must build it, and multiply with it,
+    at the same point of the program.
+
+    Parameters
+    ----------
+    rows : SciPy sparse matrix
+        This rank's rows, with all their columns. Rank 0 holds the first rows, rank 1 the next,
+        and so on; the counts may differ, and may be zero. They are copied.
+    comm : mpi4py.MPI.Comm
+        The ranks that hold the matrix.
+
+    Attributes
+    ----------
+    shape : tuple of int
+        That of this rank's diagonal block, which matches its slice of a vector.
+    """
+
+    def __init__(self, rows: Any, comm: Any) -> None:
+        ranks = MpiRanks(comm)
+        with ranks.agreeing():
+            rows = sparse.csr_array(valid_matrix(rows, "rows"))
+        shapes = ranks.gather(rows.shape)
+        firsts = np.cumsum([0] + [shape[0] for shape in shapes])
+        if any(shape[1] != firsts[-1] for shape in shapes):
+            raise ValueError(f"The ranks' rows do not make a square matrix: shapes {shapes}.")
+        begin, end = firsts[ranks.rank : ranks.rank + 2]
+        self._comm, self.dtype = comm, np.result_type(*ranks.gather(rows.dtype))
+        self._own_block = Matrix(rows[:, begin:end], "rows")
+        self.shape, self._array = self._own_block.shape, self._own_block._array
+
+        halo = np.unique(rows.indices[(rows.indices < begin) | (rows.indices >= end)])
+        coupling = rows[:, halo]
+        self._border = np.flatnonzero(np.diff(coupling.indptr))
+        self._coupling = coupling[self._border]
+        cuts = halo.searchsorted(firsts)
+        spans = [slice(cuts[rank], cuts[rank + 1]) for rank in range(ranks.count)]
+        wanted = comm.alltoall([halo[span] for span in spans])
+        self._receives = [(rank, span) for rank, span in enumerate(spans) if halo[span].size]
+        self._sends = [(rank, needed - begin) for rank, needed in enumerate(wanted) if needed.size]
+
+    def diagonal(self) -> Array:
+        """Return this rank's slice of the diagonal."""
+        return self._own_block.diagonal()
+
+    def _bind(self, vectors: Vectors, name: str, check: bool) -> Action:
+        own = self._own_block._bind(vectors, name, check)
+        coupling = self._coupling.astype(vectors.dtype)
+
+        def with_halo(own_product: Any, x: Array) -> Array:
+            halo = np.empty(coupling.shape[1], dtype=x.dtype)
+            outgoing = [(rank, x[needed]) for rank, needed in self._sends]
+            requests = [self._comm.Irecv(halo[s], rank, _HALO_TAG) for rank, s in self._receives]
+            requests += [self._comm.Isend(part, rank, _HALO_TAG) for rank, part in outgoing]
+            y = own_product(x)
+            for request in requests:
+                request.Wait()
+            y[self._border] += coupling @ halo
+            return y
+
+        action = Action(
+            lambda x: with_halo(own.apply, x),
+            own.diagonal,
+            lambda x: with_halo(own.exact, x),
+            is_symmetric=check,
+        )
+        if check and not (skew := asymmetry(action, vectors)) <= math.sqrt(vectors.eps):
+            fault = "symmetric" if math.isfinite(skew) else "finite"
+            raise ValueError(f"{name} is not {fault} in the blocks that couple its ranks.")
+        return action

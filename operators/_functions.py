@@ -1,0 +1,108 @@
+"""Calls into the user's code, which may keep, change or reuse any array that it touches."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from stepsizes.operators._backends import NUMPY, backend_of
+from stepsizes.operators._base import Action, BaseOperator
+from stepsizes.operators._space import numbers, type_name
+from stepsizes.operators._types import Array
+from stepsizes.operators._vectors import Vectors
+
+# Up to this length a copy costs less than finding out whether one is needed.
+_ALWAYS_COPIED = 30_000
+_WATCHED_CALLS = 3
+
+
+class ComplexOutputError(TypeError):
+    """A function answered a real vector with a complex one."""
+
+
+class UserFunction:
+    """Calls a function of one array with flat vectors, and keeps them from being changed.
+
+    The first calls get a copy. If they leave it as it was, later calls get the vector itself.
+    """
+
+    def __init__(
+        self, function: Callable[[Array], Any], vectors: Vectors, shape: tuple[int, ...], name: str
+    ) -> None:
+        self._function, self._vectors, self._shape, self.name = function, vectors, shape, name
+        self._copies = vectors.on_host and vectors.size <= _ALWAYS_COPIED
+        self._watched_calls = 0 if self._copies else _WATCHED_CALLS
+
+    def __call__(self, x: Array, copy: bool = False) -> Any:
+        vectors = self._vectors
+        copy = copy or self._copies or self._watched_calls > 0
+        given = vectors.copy(x) if copy else vectors.backend.detach(x)
+        flat = len(self._shape) == 1
+        answer = self._function(given if flat else vectors.xp.reshape(given, self._shape))
+        if self._watched_calls:
+            self._watched_calls -= 1
+            self._copies = self._copies or not bool(vectors.xp.all(given == x))
+        return answer
+
+    def vector(self, answer: Any, name: str | None = None) -> Array:
+        """An answer as a flat vector of the run's type. It may still be the user's buffer."""
+        vectors, name = self._vectors, name or self.name
+        if (
+            type(answer) is np.ndarray
+            and vectors.on_host
+            and answer.dtype == vectors.dtype
+            and answer.shape == (vectors.size,)
+        ):
+            return answer
+        backend = backend_of(answer)
+        if backend is None or isinstance(answer, np.generic):
+            backend, answer = NUMPY, numbers(answer, f"The value that {name} returns")
+        elif backend.name != vectors.backend.name:
+            raise TypeError(
+                f"{name} returned a {backend.name} array for a {vectors.backend.name} argument; "
+                f"write {name} with {vectors.backend.name}, or convert the other arguments."
+            )
+        elif backend.device(answer) != vectors.space.device:
+            raise ValueError(
+                f"{name} returned an array on device {backend.device(answer)} for an argument on "
+                f"device {vectors.space.device}."
+            )
+        shape, n = tuple(answer.shape), vectors.size
+        if shape not in (self._shape, (n,), (n, 1), (1, n)) and (shape, n) != ((), 1):
+            raise ValueError(
+                f"{name} does not match its argument: it returned shape {shape} for an argument "
+                f"of shape {self._shape}."
+            )
+        if "complex" in type_name(answer.dtype) and not vectors.is_complex:
+            raise ComplexOutputError(f"{name} returned complex values for a real argument.")
+        return vectors.xp.reshape(vectors.space.convert(answer, name), (-1,))
+
+    def image(self, x: Array, copy: bool = False) -> Array:
+        """The function's value at `x`, as a flat vector of our own."""
+        try:
+            return self._vectors.copy(self.vector(self(x, copy)))
+        except Exception as error:
+            self._vectors.ranks.defer(error)
+            return self._vectors.zeros()
+
+
+class UserOperator(BaseOperator):
+    """A function, or an object with a shape and ``@`` or ``matvec``."""
+
+    def __init__(
+        self, product: Callable[[Array], Array], vector_shape: tuple[int, ...], source: Any
+    ) -> None:
+        n = int(np.prod(vector_shape))
+        self._product, self._grid, self._source = product, vector_shape, source
+        self.shape, self.dtype = (n, n), getattr(source, "dtype", None)
+
+    def _bind(self, vectors: Vectors, name: str, check: bool) -> Action:
+        assert self._grid is not None
+        function = UserFunction(self._product, vectors, self._grid, name)
+
+        def diagonal() -> Array:
+            entries = getattr(self._source, "diagonal", None)
+            entries = entries() if callable(entries) else None
+            return None if entries is None else function.vector(entries, f"{name}.diagonal()")
+
+        return Action(function.image, diagonal, lambda x: function.image(x, copy=True))

@@ -1,0 +1,60 @@
+"""Choose the layout that moves the fewest bytes."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from stepsizes.operators._fused.blocks import block_bytes, symmetric_blocks
+from stepsizes.operators._fused.diagonals import find_repeated_rows, symmetric_diagonals
+from stepsizes.operators._fused.layout import Layout
+from stepsizes.operators._fused.rows import Rows, plain_rows
+from stepsizes.operators._threads import worth_waking
+from stepsizes.operators._types import Array, DType
+
+_BLOCK_SIZES = range(2, 9)
+_SAMPLED_ROWS = 128
+
+
+def choose_layout(matrix: Any, dtype: DType, symmetric: Callable[[], bool], workers: int) -> Layout:
+    """Lay out a validated CSR matrix for vectors of `dtype`.
+
+    A sample of rows only ranks the candidates: each is then built from every entry, and gives up
+    if the sample misled. `symmetric` is asked only when half of the matrix could be left out.
+    """
+    rows = Rows.of(matrix)
+    plain_bytes = rows.values.nbytes + rows.columns.nbytes
+    workers = worth_waking(workers, plain_bytes)
+    if dtype.kind == "c":
+        return plain_rows(rows, True, workers)
+    n = matrix.shape[0]
+    sample = np.random.default_rng(0).integers(n, size=_SAMPLED_ROWS)
+    _, row, column = _entries(rows, sample, 1)
+    diagonals = np.unique(np.abs(column - row)).size
+    if diagonals <= 4 * row.size / sample.size + 64 and (
+        layout := find_repeated_rows(rows, workers)
+    ):
+        return layout
+    candidates = [(diagonals * n * dtype.itemsize, partial(symmetric_diagonals, rows))]
+    for size in _BLOCK_SIZES:
+        if n % size == 0:
+            which, _, column = _entries(rows, sample // size * size, size)
+            blocks = np.unique(which * n + column // size).size / sample.size * n / size
+            stored = int((blocks + n / size) / 2) * block_bytes(size, dtype.itemsize)
+            candidates.append((stored, partial(symmetric_blocks, rows, size)))
+    for expected_bytes, build in sorted(candidates, key=lambda candidate: candidate[0]):
+        if expected_bytes > plain_bytes or not symmetric():
+            break
+        if layout := build(plain_bytes, workers):
+            return layout
+    return plain_rows(rows, False, workers)
+
+
+def _entries(rows: Rows, first_rows: Array, count: int) -> tuple[Array, Array, Array]:
+    """The entries of `count` rows from each of `first_rows`: group number, first row, column."""
+    begins = rows.starts[first_rows].astype(np.int64)
+    lengths = rows.starts[first_rows + count].astype(np.int64) - begins
+    which = np.repeat(np.arange(first_rows.size), lengths)
+    places = np.arange(which.size) + (begins + lengths - np.cumsum(lengths))[which]
+    return which, first_rows[which], rows.columns[places].astype(np.int64)

@@ -1,0 +1,134 @@
+"""Small dense blocks, as in meshes with several unknowns at a node. Half of them are stored."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy import uint64
+from scipy import sparse
+
+from stepsizes.operators._fused.jit import kernel
+from stepsizes.operators._fused.lanes import (
+    WIDTH,
+    in_every_column,
+    in_every_row,
+    lane,
+    load,
+    prefetch,
+    splat,
+)
+from stepsizes.operators._fused.layout import Layout, multiplies
+from stepsizes.operators._fused.rows import Rows
+from stepsizes.operators._threads import in_ranges
+from stepsizes.operators._types import Array
+
+# How many values ahead of the current block to fetch.
+_AHEAD = 512
+
+
+class Blocks(NamedTuple):
+    """The blocks on and above the diagonal, and for those below, which block they mirror.
+
+    A row gathers its mirrored blocks rather than have them scattered to it, so no two threads
+    write to one place and the order of each sum is fixed.
+    """
+
+    size: tuple[int, ...]
+    """As many zeros as a block has rows: a tuple's length is a constant to the compiler."""
+    upper_starts: Array
+    upper_columns: Array
+    lower_starts: Array
+    lower_columns: Array
+    lower_mirrors: Array
+    values: Array
+
+
+@multiplies(Blocks)
+def _product(kind: Any) -> Any:
+    size = len(kind.types[0])
+    area = size * size
+
+    def multiply(blocks: Blocks, x: Array, y: Array, begin: int, end: int) -> None:
+        _, upper_starts, upper_columns, lower_starts, lower_columns, lower_mirrors, values = blocks
+        for i in range(uint64(begin // size), uint64(end // size)):
+            lower = upper = splat(0, x, area)
+            for k in range(lower_starts[i], lower_starts[i + uint64(1)]):
+                window = in_every_column(load(x, size * lower_columns[k], size))
+                lower = lower + load(values, area * lower_mirrors[k], area) * window
+            for k in range(upper_starts[i], upper_starts[i + uint64(1)]):
+                prefetch(values, area * k + _AHEAD)
+                window = in_every_row(load(x, size * upper_columns[k], size))
+                upper = upper + load(values, area * k, area) * window
+            for r in range(size):
+                total = lane(upper, size * r) + lane(lower, r)
+                for c in range(1, size):
+                    total += lane(upper, size * r + c) + lane(lower, size * c + r)
+                y[uint64(size) * i + uint64(r)] = total
+
+    return multiply
+
+
+def symmetric_blocks(rows: Rows, size: int, most_bytes: int, workers: int) -> Layout | None:
+    """Store a symmetric matrix in blocks of `size`, unless they take more than `most_bytes`."""
+    count = (rows.starts.size - 1) // size
+    block_of = np.repeat(np.arange(count, dtype=np.uint32), size)
+    starts = np.zeros(count + 1, dtype=np.uint32)
+
+    def pack(columns: Array, values: Array, begin: int, end: int) -> None:
+        place = np.full(count, -1, dtype=np.int64)
+        _pack(rows, block_of, place, starts, columns, values, begin, end)
+
+    empty = np.empty((0, size, size), dtype=rows.values.dtype)
+    in_ranges(pack, count, workers, starts[:0], empty)
+    stored = int(starts.sum(dtype=np.int64))
+    if not 0 < stored < 2**31 or stored * block_bytes(size, empty.itemsize) > most_bytes:
+        return None
+    np.cumsum(starts, out=starts)
+    columns = np.empty(stored, dtype=np.uint32)
+    values = np.zeros((stored, size, size), dtype=empty.dtype)
+    in_ranges(pack, count, workers, columns, values)
+
+    distance = columns - np.repeat(np.arange(count, dtype=np.uint32), np.diff(starts))
+    numbers = np.arange(1, stored + 1, dtype=np.uint32) * (distance > 0)
+    indices = columns.view(np.int32), starts.view(np.int32)
+    mirrored = sparse.csr_array((numbers, *indices), shape=(count, count)).tocsc()
+    mirrored.eliminate_zeros()
+    lower = (a.astype(np.uint32) for a in (mirrored.indptr, mirrored.indices, mirrored.data - 1))
+    storage = Blocks((0,) * size, starts, columns, *lower, values.ravel())  # type: ignore[call-arg]
+    reach = size * (int(distance.max()) + 1)
+    return Layout(storage, reach, WIDTH * size, work=starts + storage.lower_starts)
+
+
+def block_bytes(size: int, itemsize: int) -> int:
+    """The bytes that a stored block takes with its three indices."""
+    return size * size * itemsize + 12
+
+
+@kernel
+def _pack(
+    rows: Rows,
+    block_of: Array,
+    place: Array,
+    starts: Array,
+    columns: Array,
+    values: Array,
+    begin: int,
+    end: int,
+) -> None:
+    """Fill in the upper blocks or, while `values` is empty, count those of each block row."""
+    size, counting = values.shape[1], values.shape[0] == 0
+    stored = 0 if counting else np.int64(starts[begin])
+    for i in range(begin, end):
+        first = stored
+        for r in range(size):
+            for k in range(rows.starts[size * i + r], rows.starts[size * i + r + 1]):
+                j = block_of[rows.columns[k]]
+                if j < i:
+                    continue
+                if place[j] < first:
+                    place[j] = stored
+                    stored += 1
+                if not counting:
+                    columns[place[j]] = j
+                    values[place[j], r, np.int64(rows.columns[k]) - size * j] += rows.values[k]
+        if counting:
+            starts[i + 1] = stored - first

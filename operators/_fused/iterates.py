@@ -1,0 +1,120 @@
+"""The iterates of a linear solve on the one-pass kernel."""
+
+from concurrent.futures import Future
+from functools import partial
+
+import numpy as np
+
+from stepsizes.operators._fused.lanes import WIDTH
+from stepsizes.operators._fused.layout import Layout, as_reals
+from stepsizes.operators._fused.sweep import Sweep, signal_count, take_part
+from stepsizes.operators._iterates import Iterates, Products, System
+from stepsizes.operators._threads import start
+from stepsizes.operators._types import Array, DType
+
+# Helpers wait inside the kernel, so a part need only outweigh a few cache misses.
+_BYTES_PER_PART = 250_000
+_BLOCK_ROWS = 1024
+# A row of vector work costs about as much as this many entries of the matrix.
+_ROW_COST = 4
+
+
+class OnePassIterates(Iterates):
+    """For a matrix with a layout, and a diagonal preconditioner or none."""
+
+    def __init__(self, system: System, sides: int, layout: Layout, diagonal: Array) -> None:
+        super().__init__(system, sides)
+        vectors = system.vectors
+        real = np.finfo(vectors.dtype).dtype
+        parts_of_entry = vectors.dtype.itemsize // real.itemsize
+        n = self._size = vectors.size * parts_of_entry
+        block = _BLOCK_ROWS // layout.strip * layout.strip
+        blocks = -(-n // block)
+        traffic = layout.nbytes + 8 * n * real.itemsize * sides
+        parts = max(1, min(vectors.workers, blocks, traffic // _BYTES_PER_PART))
+        m = np.empty(0, real) if diagonal is None else np.require(diagonal.real, real, "CAW")
+        self._storage = layout.storage
+        self._sweep = Sweep(
+            x=_aligned_rows(sides, n, real, 0),
+            g=_aligned_rows(sides, n * system.conjugate, real, 1),
+            d=_aligned_rows(sides, n, real, 2),
+            q=_aligned_rows(sides, n, real, 3),
+            m=m if parts_of_entry == 1 else m.repeat(2),
+            scalars=np.zeros((sides, 8)),
+            sums=np.zeros((sides, blocks, 8)),
+            cuts=_balanced_cuts(layout.work, n, block, parts),
+            signals=np.zeros(signal_count(parts), dtype=np.int64),
+            conjugate=system.conjugate,
+            reach=-(-layout.reach // WIDTH) * WIDTH,
+            strip=layout.strip,
+            block=block,
+        )
+        self._helpers: dict[int, Future[None] | None] = dict.fromkeys(range(1, parts))
+        self._latest = [[0.0] * 8] * sides
+        self._waiting: list[tuple[int, Products]] = []
+
+    def x(self, side: int) -> Array:
+        return self._sweep.x[side, : self._size].view(self.system.vectors.dtype)
+
+    def q(self, side: int) -> Array:
+        return self._sweep.q[side, : self._size].view(self.system.vectors.dtype)
+
+    def restart(self, side: int, x: Array, g: Array) -> None:
+        sweep, n = self._sweep, self._size
+        self.x(side)[:] = 0 if x is None else x
+        sweep.q[side] = 0
+        if sweep.conjugate:
+            sweep.g[side, :n], sweep.d[side] = as_reals(g), 0
+        else:
+            np.multiply(as_reals(g), sweep.m if sweep.m.size else 1, out=sweep.d[side, :n])
+        sweep.scalars[side, :3] = 1, 0, 0
+        self._run([side])
+
+    def advance(self, steps: dict[int, float]) -> None:
+        scalars = self._sweep.scalars
+        for side, alpha in steps.items():
+            scalars[side, 0], scalars[side, 1] = 1.0, alpha
+            if self._sweep.conjugate:
+                # Beta needs the next g.Mg before the pass that forms g, so it is predicted. The
+                # pass then recomputes it, which keeps CG's accuracy (Chen and Carson 2020).
+                gmg, _, qmq, gmq = self._latest[side][4:]
+                scalars[side, 2] = max(0.0, 1 - alpha * (2 * gmq - alpha * qmq) / gmg)
+        self._run(list(steps))
+
+    def release(self) -> None:
+        for helper in self._helpers.values():
+            if helper is not None:
+                helper.cancel()
+        del self._sweep
+
+    def _run(self, sides: list[int]) -> None:
+        for part, helper in self._helpers.items():
+            if helper is None or helper.done():
+                self._helpers[part] = start(partial(take_part, self._storage, self._sweep, part))
+        take_part(self._storage, self._sweep, 0)
+        self._latest = self._sweep.scalars.tolist()
+        for side in sides:
+            self._sweep.scalars[side, 0] = 0.0
+            self._waiting.append((side, Products(*self._latest[side][3:7])))
+
+    def _gather(self) -> list[tuple[int, Products]]:
+        gathered, self._waiting = self._waiting, []
+        return gathered
+
+
+def _aligned_rows(rows: int, n: int, dtype: DType, stagger: int) -> Array:
+    """Zeros whose rows begin on cache lines; each `stagger` has its own place in a page."""
+    stride = WIDTH * (-(-n // WIDTH) | 1) if n else 0
+    buffer = np.zeros(rows * stride + 4096 // dtype.itemsize, dtype)
+    first = (1024 * stagger - buffer.ctypes.data) % 4096 // dtype.itemsize
+    return buffer[first : first + rows * stride].reshape(rows, stride)
+
+
+def _balanced_cuts(work: Array, n: int, block: int, parts: int) -> Array:
+    """Cut the rows at multiples of `block` into parts of about equal work."""
+    edges = np.append(np.arange(0, n, block), n)
+    cost = _ROW_COST * edges
+    if work is not None:
+        cost = cost + work[edges * (work.size - 1) // n].astype(np.int64)
+    shares = np.linspace(0, cost[-1], parts + 1)
+    return edges[np.rint(np.interp(shares, cost, np.arange(edges.size))).astype(np.intp)]

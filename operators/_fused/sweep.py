@@ -1,0 +1,159 @@
+"""One step of CG or of a gradient method, in one pass over memory.
+
+With g the gradient, m a diagonal preconditioner, d the direction and q = A d, a step is
+
+    x -= alpha d;   g -= alpha q;   d = m g + beta d;   q = A d;   five inner products.
+
+A gradient method has beta = 0 and stores d alone. The updates run ahead of the product by the
+matrix's reach, so the product finds its entries in cache. Each thread owns a range of rows; as
+its neighbours read the edges of that range, all edges are updated first.
+
+Inner products are summed in fixed blocks and then in order, so the bits do not depend on the
+number of threads.
+"""
+
+from typing import Any, NamedTuple
+
+from stepsizes.operators._fused.atomics import claim, give_way, increment, read
+from stepsizes.operators._fused.jit import kernel, subroutine
+from stepsizes.operators._fused.lanes import WIDTH, load, prefetch, splat, store, total, unless_zero
+from stepsizes.operators._fused.layout import multiply
+from stepsizes.operators._types import Array
+
+# Places in `Sweep.signals`, a cache line apart. A claim for each phase and part follows them.
+_LINE = 8
+_TICKET, _FINISHED, _CLAIMS = 0, _LINE, 2 * _LINE
+# A helper waits about this many microseconds for the next step before it goes to sleep.
+_PATIENCE = 600
+# How many entries ahead of the updates to fetch.
+_AHEAD = 256
+
+
+class Sweep(NamedTuple):
+    """The vectors of a run, a row for each right-hand side, and how to divide the work."""
+
+    x: Array
+    g: Array
+    d: Array
+    q: Array
+    m: Array
+    """Empty without a preconditioner."""
+    scalars: Array
+    """For each right-hand side: whether it moves, alpha, beta, and the five inner products."""
+    sums: Array
+    """The inner products of each right-hand side and block."""
+    cuts: Array
+    """Where each thread's rows begin, at multiples of `block`, and where the last ones end."""
+    signals: Array
+    conjugate: bool
+    reach: int
+    strip: int
+    block: int
+
+
+def signal_count(parts: int) -> int:
+    """The length of `Sweep.signals`."""
+    return _CLAIMS + 2 * parts * _LINE
+
+
+@subroutine
+def _update(sweep: Sweep, side: int, begin: int, end: int) -> None:
+    n, m = sweep.cuts[-1], sweep.m
+    x, g, d, q = sweep.x[side, :n], sweep.g[side, :n], sweep.d[side, :n], sweep.q[side, :n]
+    alpha, beta = splat(sweep.scalars[side, 1], x, WIDTH), splat(sweep.scalars[side, 2], x, WIDTH)
+    for i in range(begin, end, WIDTH):
+        for line in range(i + _AHEAD, i + _AHEAD + WIDTH, 64 // x.itemsize):
+            prefetch(x, line)
+            prefetch(d, line)
+            prefetch(q, line)
+            if sweep.conjugate:
+                prefetch(g, line)
+            if m.size:
+                prefetch(m, line)
+        di, qi = load(d, i, WIDTH), load(q, i, WIDTH)
+        mi = load(m, i, WIDTH) if m.size else splat(1, x, WIDTH)
+        store(x, i, load(x, i, WIDTH) - alpha * di)
+        if sweep.conjugate:
+            gi = load(g, i, WIDTH) - alpha * qi
+            store(g, i, gi)
+            store(d, i, mi * gi + beta * di)
+        else:
+            store(d, i, di - alpha * (mi * qi))
+
+
+@subroutine
+def _advance_block(storage: Any, sweep: Sweep, side: int, begin: int, inner_end: int) -> None:
+    """Multiply one block of rows and sum its products, updating the rows ahead on the way."""
+    n, m = sweep.cuts[-1], sweep.m
+    g, d, q = sweep.g[side, :n], sweep.d[side, :n], sweep.q[side, :n]
+    gg = gmg = dq = qmq = gmq = splat(0, d, WIDTH)
+    for first in range(begin, min(begin + sweep.block, n), sweep.strip):
+        last = min(first + sweep.strip, n)
+        _update(sweep, side, first + sweep.reach, min(last + sweep.reach, inner_end))
+        multiply(storage, d, q, first, last)
+        for i in range(first, last, WIDTH):
+            di, qi = load(d, i, WIDTH), load(q, i, WIDTH)
+            mi = load(m, i, WIDTH) if m.size else splat(1, d, WIDTH)
+            if sweep.conjugate:
+                gi = load(g, i, WIDTH)
+            else:
+                gi = unless_zero(di / mi, mi) if m.size else di  # m is 0 past its end
+            zi = mi * gi
+            gg, gmg, gmq = gg + gi * gi, gmg + gi * zi, gmq + zi * qi
+            dq, qmq = dq + di * qi, qmq + qi * (mi * qi)
+    sums = sweep.sums[side, begin // sweep.block]
+    sums[0], sums[1], sums[2] = total(gg), total(gmg), total(dq)
+    sums[3], sums[4] = total(qmq), total(gmq)
+
+
+@subroutine
+def _run_part(storage: Any, sweep: Sweep, phase: int, part: int) -> None:
+    begin, end = sweep.cuts[part], sweep.cuts[part + 1]
+    inner_begin = min(begin + sweep.reach, end)
+    inner_end = end if end == sweep.cuts[-1] else max(end - sweep.reach, inner_begin)
+    if phase == 0:
+        for side in range(sweep.x.shape[0]):
+            if sweep.scalars[side, 0]:
+                _update(sweep, side, begin, inner_begin)
+                _update(sweep, side, inner_end, end)
+        return
+    for first in range(begin, end, sweep.block):
+        # The block of the matrix stays in cache from one right-hand side to the next.
+        for side in range(sweep.x.shape[0]):
+            if sweep.scalars[side, 0]:
+                _advance_block(storage, sweep, side, first, inner_end)
+
+
+@kernel
+def take_part(storage: Any, sweep: Sweep, own: int) -> None:
+    """As thread 0, take one step. As any other, help with each step until none comes soon.
+
+    A thread does its own part and then any that nobody has claimed, so a step never waits for a
+    helper that is asleep or was never started.
+    """
+    signals, parts = sweep.signals, sweep.cuts.size - 1
+    ticket = increment(signals, _TICKET) + 1 if own == 0 else read(signals, _TICKET)
+    while True:
+        for phase in range(2 if ticket else 0):
+            for turn in range(parts):
+                part = (own + turn) % parts
+                if claim(signals, _CLAIMS + (2 * part + phase) * _LINE, ticket):
+                    _run_part(storage, sweep, phase, part)
+                    increment(signals, _FINISHED)
+            while read(signals, _FINISHED) < (2 * ticket - 1 + phase) * parts:
+                give_way()
+        if own == 0:
+            break
+        waited = 0
+        while read(signals, _TICKET) == ticket:
+            waited += 1
+            if waited > _PATIENCE:
+                return
+            give_way()
+        ticket = read(signals, _TICKET)
+    for side in range(sweep.x.shape[0]):
+        for product in range(5):
+            summed = 0.0
+            for block in range(sweep.sums.shape[1]):
+                summed += sweep.sums[side, block, product]
+            sweep.scalars[side, 3 + product] = summed

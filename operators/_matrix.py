@@ -1,0 +1,184 @@
+"""Dense and sparse matrices of every backend."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from stepsizes.operators import _fused
+from stepsizes.operators._backends import NUMPY, backend_of
+from stepsizes.operators._base import Action, BaseOperator
+from stepsizes.operators._ranks import Ranks
+from stepsizes.operators._space import numbers, type_name
+from stepsizes.operators._threads import together, worth_waking
+from stepsizes.operators._types import Array
+from stepsizes.operators._vectors import Vectors
+
+# A layout may store half of a matrix whose asymmetry is within this many roundings.
+_ROUNDINGS = 32
+
+
+class Matrix(BaseOperator):
+    """A matrix. It is checked and laid out once for each floating type that it meets."""
+
+    def __init__(self, matrix: Any, name: str, copy: bool = False) -> None:
+        self._backend = backend_of(matrix) or NUMPY
+        self._is_list = isinstance(matrix, list | tuple)
+        self._array = matrix = valid_matrix(matrix, name)
+        if matrix.shape[0] != matrix.shape[1]:
+            raise ValueError(
+                f"{name} must be square, but has shape {tuple(matrix.shape)}. For least squares, "
+                "use stepsizes.operators.NormalEquations."
+            )
+        if copy:
+            self._array = self._backend.prepare(matrix, matrix.dtype, copy=True)
+        self.shape, self.dtype = (matrix.shape[0], matrix.shape[1]), matrix.dtype
+        self._actions: dict[str, _Prepared] = {}
+
+    def diagonal(self) -> Array:
+        """Return the diagonal."""
+        return 1 * self._backend.diagonal(self._backend.prepare(self._array, self.dtype, False))
+
+    def _bind(self, vectors: Vectors, name: str, check: bool) -> Action:
+        # The scans are of this rank's matrix alone.
+        local = type(vectors)(vectors.space, vectors.template, Ranks(), vectors.workers)
+        key = vectors.space.type_name
+        if key not in self._actions:
+            matrix = vectors.space.convert(self._array, name) if self._is_list else self._array
+            matrix = vectors.backend.prepare(matrix, vectors.dtype, copy=False)
+            self._actions[key] = _Prepared(matrix)
+        prepared = self._actions[key]
+        if check:
+            with vectors.ranks.agreeing():
+                self._refuse_unfit(prepared, local, name)
+        return prepared.action(local, check)
+
+    def _refuse_unfit(self, prepared: "_Prepared", vectors: Vectors, name: str) -> None:
+        asymmetry = prepared.asymmetry(vectors)
+        xp, entries = vectors.xp, vectors.backend.entries(prepared.matrix)
+        if not math.isfinite(asymmetry) and not bool(xp.all(xp.isfinite(entries))):
+            raise ValueError(f"{name} is not finite: it holds NaN or infinity.")
+        single = type_name(self.dtype) in ("float32", "complex64")
+        if asymmetry > math.sqrt(float(np.finfo(np.float32).eps) if single else vectors.eps):
+            kind = "Hermitian (conjugate symmetric)" if vectors.is_complex else "symmetric"
+            raise ValueError(
+                f"{name} is not {kind}: it differs from its transpose by about {asymmetry:.1g} "
+                "of its size. If only one triangle is stored, add the other. Pass check=False to "
+                "go on regardless, or use stepsizes.root, which needs no symmetry."
+            )
+
+
+class _Prepared:
+    """A matrix in one floating type, and what has been learnt about it."""
+
+    def __init__(self, matrix: Any) -> None:
+        self.matrix = matrix
+        self._asymmetry: float | None = None
+        self._layout: Any = None
+
+    def asymmetry(self, vectors: Vectors) -> float:
+        """Compare A u with A^H u for a random u, in the scaling that makes the diagonal 1.
+
+        Any entry that differs from its mirror shows in its row, for the price of two products.
+        """
+        if self._asymmetry is None:
+            xp, backend, matrix = vectors.xp, vectors.backend, self.matrix
+            scale = xp.sqrt(xp.abs(backend.diagonal(matrix)))
+            scale = xp.where(scale > 0, scale, xp.ones_like(scale))
+            u = vectors.random(seed=0)
+            u /= scale
+            direct, mirrored = together(
+                [lambda: matrix @ u, lambda: backend.transpose(matrix) @ u],
+                worth_waking(vectors.workers, 16 * getattr(matrix, "nnz", 0) * vectors.on_host),
+            )
+            u = None
+            mirrored = xp.conj(mirrored) if vectors.is_complex else mirrored
+            mirrored -= direct
+            mirrored /= scale
+            direct /= scale
+            gap, size = vectors.reduce([vectors.largest(mirrored), vectors.largest(direct)], 2)
+            self._asymmetry = gap / max(size, 1.0) if math.isfinite(gap + size) else math.nan
+        return self._asymmetry
+
+    def action(self, vectors: Vectors, checked: bool) -> Action:
+        """The fastest way to multiply these vectors."""
+        matrix, backend, n = self.matrix, vectors.backend, vectors.size
+        by_scipy = vectors.on_host and backend.is_sparse(matrix)
+        if by_scipy and _fused.pays_off(n):
+            if self._layout is None:
+                from stepsizes.operators._fused.analysis import choose_layout
+
+                self._layout = choose_layout(
+                    matrix,
+                    vectors.dtype,
+                    lambda: self.asymmetry(vectors) <= _ROUNDINGS * vectors.eps,
+                    vectors.workers,
+                )
+            layout = self._layout
+        else:
+            layout = None
+        return Action(
+            (lambda x: layout.apply(x, vectors.workers)) if layout else matrix.__matmul__,
+            lambda: backend.diagonal(matrix),
+            reference=matrix.__matmul__,
+            apply_block=None if layout else matrix.__matmul__,
+            layout=layout,
+            is_diagonal=by_scipy and _holds_only_its_diagonal(matrix),
+            is_symmetric=checked,
+        )
+
+
+def _holds_only_its_diagonal(matrix: Any) -> bool:
+    n = matrix.shape[0]
+    return bool(matrix.nnz == n and np.count_nonzero(matrix.diagonal()) == n)
+
+
+def valid_matrix(matrix: Any, name: str) -> Any:
+    """Return a 2-D dense or sparse array whose indices are safe to follow."""
+    backend = backend_of(matrix) or NUMPY
+    if backend is NUMPY and not backend.is_sparse(matrix):
+        matrix = numbers(matrix, name)
+    if len(matrix.shape) != 2:
+        raise ValueError(
+            f"{name} must be a matrix, an operator or a function, but is an array of shape "
+            f"{tuple(matrix.shape)}. For a diagonal matrix, use stepsizes.operators.Diagonal."
+        )
+    if backend is NUMPY and backend.is_sparse(matrix) and not _indices_fit(matrix):
+        raise ValueError(
+            f"{name} is a damaged {matrix.format.upper()} matrix: its indices are out of range "
+            f"for its shape {matrix.shape}, or do not match its values."
+        )
+    return backend.detach(matrix)
+
+
+def _indices_fit(matrix: Any) -> bool:
+    """Whether SciPy's converters and our kernels, which trust indices, would stay in bounds."""
+
+    def below(indices: Array, limit: int) -> bool:
+        # Seen as unsigned, negative indices are huge, so one pass tests both ends.
+        unsigned = indices.view(f"u{indices.itemsize}")
+        return indices.dtype.kind in "iu" and (not indices.size or int(unsigned.max()) < limit)
+
+    rows, columns = matrix.shape
+    if matrix.format == "coo":
+        same_length = matrix.row.shape == matrix.col.shape == matrix.data.shape
+        return same_length and below(matrix.row, rows) and below(matrix.col, columns)
+    if matrix.format == "lil":
+        paired = list(map(len, matrix.rows)) == list(map(len, matrix.data))
+        return paired and len(matrix.rows) == rows and _indices_fit(matrix.tocsr())
+    if matrix.format == "dia":
+        return bool(matrix.data.ndim == 2 and matrix.offsets.shape == matrix.data.shape[:1])
+    if matrix.format == "bsr":
+        rows, columns = rows // matrix.blocksize[0], columns // matrix.blocksize[1]
+    elif matrix.format == "csc":
+        rows, columns = columns, rows
+    elif matrix.format != "csr":
+        return True
+    starts = matrix.indptr
+    return bool(
+        starts.shape == (rows + 1,)
+        and starts[0] == 0
+        and (starts[:-1] <= starts[1:]).all()
+        and starts[-1] <= len(matrix.indices) == len(matrix.data)
+        and below(matrix.indices[: starts[-1]], columns)
+    )

@@ -1,0 +1,90 @@
+"""Least squares through the normal equations."""
+
+import math
+from typing import Any
+
+from stepsizes.operators._adapters import is_matrix
+from stepsizes.operators._base import Action, BaseOperator
+from stepsizes.operators._functions import UserOperator
+from stepsizes.operators._matrix import valid_matrix
+from stepsizes.operators._space import Space, common_space
+from stepsizes.operators._types import Array
+from stepsizes.operators._vectors import Vectors
+
+
+class NormalEquations(BaseOperator):
+    """The operator ``A^H A + damping * I``, which is never formed.
+
+    Solving with it and the right-hand side ``rhs(b)`` minimises
+    ``|A x - b|^2 + damping * |x|^2``. Its condition number is the square of A's.
+
+    Parameters
+    ----------
+    A : matrix or operator
+        Of any shape. An operator needs ``shape``, ``matvec`` and ``rmatvec``, as those of SciPy
+        and PyLops have.
+    damping : float
+        The weight of ``|x|^2``: the square of ``damp`` in SciPy's ``lsqr``.
+
+    Examples
+    --------
+    >>> import stepsizes as ss
+    >>> normal = ss.operators.NormalEquations([[1.0], [1.0]])
+    >>> ss.solve(normal, normal.rhs([1.0, 3.0])).x
+    array([2.])
+    """
+
+    def __init__(self, A: Any, damping: float = 0.0) -> None:
+        if not 0 <= damping < math.inf:
+            raise ValueError(f"damping must be finite and not negative, but got {damping!r}.")
+        if is_matrix(A):
+            A = self._array = valid_matrix(A, "A")
+        elif not all(hasattr(A, name) for name in ("shape", "matvec", "rmatvec")):
+            raise TypeError("A must be a matrix, or an operator with shape, matvec and rmatvec.")
+        self._A, self._damping = A, float(damping)
+        self.shape, self.dtype = (int(A.shape[1]),) * 2, getattr(A, "dtype", None)
+
+    def rhs(self, b: Any) -> Array:
+        """Return ``A^H b``, the right-hand side that goes with the data `b`."""
+        space = common_space({"b": b, "A": self._array}, (self.dtype,))
+        b = space.convert(b, "b")
+        if b.ndim not in (1, 2) or b.shape[0] != self._A.shape[0]:
+            raise ValueError(f"A has shape {tuple(self._A.shape)} but b has {tuple(b.shape)}.")
+        _, adjoint, _ = self._products(space)
+        if b.ndim == 1:
+            return adjoint(b)
+        return space.xp.stack([adjoint(b[:, k]) for k in range(b.shape[1])], axis=1)
+
+    def _products(self, space: Space) -> tuple[Any, Any, Any]:
+        """Multiplication by A and by its adjoint, and the matrix if there is one."""
+        if self._array is None:
+            return self._A.matvec, self._A.rmatvec, None
+        matrix = space.backend.prepare(self._array, space.dtype, copy=False)
+        transpose, conj = space.backend.transpose(matrix), space.xp.conj
+        if "complex" in space.type_name:
+            return matrix.__matmul__, lambda y: conj(transpose @ conj(y)), matrix
+        return matrix.__matmul__, transpose.__matmul__, matrix
+
+    def _bind(self, vectors: Vectors, name: str, check: bool) -> Action:
+        forward, adjoint, matrix = self._products(vectors.space)
+        xp, backend = vectors.xp, vectors.backend
+
+        def product(x: Array) -> Array:
+            damped = self._damping * x if self._damping else None  # before A can change x
+            y = xp.reshape(adjoint(forward(x)), (-1,))
+            return y if damped is None else y + damped
+
+        def diagonal() -> Array:
+            if not backend.is_sparse(matrix):
+                squares = xp.sum(xp.abs(matrix) ** 2, axis=0)
+            elif vectors.on_host:
+                squares = matrix.multiply(matrix.conj()).sum(axis=0)
+            else:
+                return None
+            return vectors.space.convert(squares, name) + self._damping
+
+        if matrix is None:
+            return UserOperator(product, self.shape[:1], None)._bind(vectors, name, check)
+        if check and not bool(xp.all(xp.isfinite(backend.entries(matrix)))):
+            raise ValueError(f"{name} is not finite: it holds NaN or infinity.")
+        return Action(product, diagonal, is_symmetric=True)

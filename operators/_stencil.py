@@ -1,0 +1,203 @@
+"""Matrix-free operators on regular grids."""
+
+import math
+import operator
+import sys
+from functools import reduce
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import sparse
+
+from stepsizes.operators import _fused
+from stepsizes.operators._base import Action, BaseOperator, require_finite, snapshot
+from stepsizes.operators._space import numbers, shape_of, type_name
+from stepsizes.operators._types import Array, DType, Namespace
+from stepsizes.operators._vectors import Vectors
+
+if TYPE_CHECKING:
+    from stepsizes.operators._fused.layout import Layout
+
+
+class Stencil(BaseOperator):
+    """A constant symmetric stencil on a 1-, 2- or 3-D grid, with zeros outside the grid.
+
+    It multiplies flat or grid-shaped arrays of any backend, in their own precision.
+
+    Parameters
+    ----------
+    weights : array_like
+        Real weights with one axis of odd length for each axis of the grid. The middle one
+        belongs to the point itself. Reversing every axis must leave them unchanged.
+    grid : int or tuple of int
+        The number of points along each axis. Unknowns are numbered in C order.
+    diagonal : float or array, optional
+        Real values added to the diagonal: one for all points, or one for each. An array is
+        copied, and ties the operator to its backend and precision.
+
+    Examples
+    --------
+    >>> import stepsizes as ss
+    >>> ss.operators.Stencil([-1, 2, -1], 4, diagonal=0.5) @ [1, 1, 1, 1]
+    array([1.5, 0.5, 0.5, 1.5])
+    """
+
+    _grid: tuple[int, ...]
+
+    def __init__(self, weights: Any, grid: int | tuple[int, ...], diagonal: Any = None) -> None:
+        self._grid = _grid_shape(grid)
+        n = math.prod(self._grid)
+        self.shape = (n, n)
+        weights = _symmetric_weights(weights, len(self._grid))
+        self._radii = [length // 2 for length in weights.shape]
+        if diagonal is not None:
+            added = snapshot(diagonal, "diagonal")
+            if "complex" in type_name(added.dtype):
+                raise TypeError("diagonal must be real, or the stencil is not Hermitian.")
+            shape = shape_of(diagonal, "diagonal")
+            if shape == ():
+                weights[tuple(self._radii)] += float(added[0])
+            elif shape in ((n,), self._grid):
+                self._array, self.dtype = added, added.dtype
+            else:
+                raise ValueError(f"diagonal has shape {shape} but the grid has shape {self._grid}.")
+        if not np.isfinite(weights).all():
+            raise ValueError("weights and diagonal must be finite.")
+        self._centre = float(weights[tuple(self._radii)])
+        present = weights != 0
+        present[tuple(self._radii)] = True
+        self._shifts, self._weights = np.argwhere(present) - self._radii, weights[present]
+        self._layouts: dict[DType, Layout | None] = {}
+
+    def diagonal(self) -> Array:
+        """Return the diagonal as a flat array."""
+        if self._array is None:
+            return np.full(self.shape[0], self._centre)
+        return self._array + self._centre
+
+    def tocsr(self) -> Any:
+        """Return the same operator as a SciPy CSR array."""
+        matrix = sparse.csr_array(self.shape)
+        for shift, weight in zip(self._shifts, self._weights, strict=True):
+            if (np.abs(shift) < self._grid).all():
+                axes = (sparse.eye_array(n, k=k) for n, k in zip(self._grid, shift, strict=True))
+                matrix += weight * reduce(lambda a, b: sparse.kron(a, b, "csr"), axes)
+        if self._array is not None:
+            matrix += sparse.diags_array(numbers(self._array, "diagonal"), dtype=float)
+        return matrix
+
+    def _bind(self, vectors: Vectors, name: str, check: bool) -> Action:
+        added = None if self._array is None else vectors.space.convert(self._array, "diagonal")
+        if check and added is not None:
+            require_finite(vectors, added, f"The diagonal of {name}")
+
+        def diagonal() -> Array:
+            return (vectors.zeros() if added is None else added) + self._centre
+
+        if vectors.on_host and _fused.pays_off(vectors.size) and (layout := self._layout(vectors)):
+            return Action(
+                lambda x: layout.apply(x, vectors.workers),
+                diagonal,
+                layout=layout,
+                is_symmetric=True,
+            )
+        return Action(
+            lambda x: self._shift_and_add(vectors.xp, x, added), diagonal, is_symmetric=True
+        )
+
+    def _shift_and_add(self, xp: Namespace, x: Array, added: Array) -> Array:
+        padded = xp.reshape(x, self._grid)
+        for axis, radius in enumerate(self._radii):
+            if radius:
+                face = xp.zeros_like(padded[(slice(None),) * axis + (slice(0, 1), ...)])
+                padded = xp.concat([face] * radius + [padded] + [face] * radius, axis=axis)
+        # Neighbours of equal weight are added first, which saves a multiplication for each.
+        groups: dict[float, list[Array]] = {}
+        for corner, weight in zip(
+            (self._shifts + self._radii).tolist(), self._weights.tolist(), strict=True
+        ):
+            window = tuple(slice(i, i + n) for i, n in zip(corner, self._grid, strict=True))
+            groups.setdefault(weight, []).append(padded[window])
+        terms = (weight * reduce(operator.add, group) for weight, group in groups.items())
+        y = xp.reshape(reduce(operator.add, terms), (-1,))
+        return y if added is None else y + added * x
+
+    def _layout(self, vectors: Vectors) -> "Layout | None":
+        from stepsizes.operators._fused.diagonals import repeated_rows
+
+        if vectors.dtype not in self._layouts:
+            # A point's kind is how near it lies to each face, up to the stencil's radius.
+            kinds = np.zeros((), dtype=np.uint16)
+            inside = np.ones((1, self._weights.size), dtype=bool)
+            for n, radius, shifts in zip(self._grid, self._radii, self._shifts.T, strict=True):
+                points = np.arange(n)
+                room = np.minimum(np.stack([points, points[::-1]], axis=1), radius)
+                room, kind = np.unique(room, axis=0, return_inverse=True)
+                if len(inside) * len(room) >= 2**16:
+                    return None
+                kinds = kinds[..., None] * len(room) + kind.ravel().astype(np.uint16)
+                fits = (-room[:, :1] <= shifts) & (shifts <= room[:, 1:])
+                inside = (inside[:, None] & fits).reshape(-1, shifts.size)
+            strides = np.cumprod((1, *self._grid[:0:-1]))[::-1]
+            parts = 2 if vectors.is_complex else 1
+            self._layouts[vectors.dtype] = repeated_rows(
+                kinds.repeat(2) if vectors.is_complex else kinds.ravel(),
+                parts * (self._shifts @ strides),
+                (inside * self._weights).astype(np.finfo(vectors.dtype).dtype),
+                None if self._array is None else self._array.repeat(parts),
+                most_values=sys.maxsize,
+            )
+        return self._layouts[vectors.dtype]
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} on a grid of shape {self._grid}>"
+
+
+class Laplacian(Stencil):
+    """The negative Laplacian with Dirichlet boundaries, not divided by the squared spacing.
+
+    It has twice the number of axes on the diagonal and -1 for each neighbour.
+
+    Parameters
+    ----------
+    grid : int or tuple of int
+        The number of interior points along each of one, two or three axes.
+    diagonal : float or array, optional
+        Added to the diagonal, as in `Stencil`.
+
+    Examples
+    --------
+    >>> import stepsizes as ss
+    >>> ss.operators.Laplacian(3).tocsr().toarray()
+    array([[ 2., -1.,  0.],
+           [-1.,  2., -1.],
+           [ 0., -1.,  2.]])
+    """
+
+    def __init__(self, grid: int | tuple[int, ...], diagonal: Any = None) -> None:
+        axes = len(_grid_shape(grid))
+        distance = np.abs(np.indices((3,) * axes) - 1).sum(axis=0)
+        super().__init__(2 * axes * (distance == 0) - 1 * (distance == 1), grid, diagonal)
+
+
+def _grid_shape(grid: Any) -> tuple[int, ...]:
+    shape = np.atleast_1d(grid)
+    if shape.ndim > 1 or shape.dtype.kind not in "iu" or not 1 <= shape.size <= 3 or min(shape) < 1:
+        raise ValueError(f"grid must be one, two or three positive integers, but got {grid!r}.")
+    return tuple(shape.tolist())
+
+
+def _symmetric_weights(weights: Any, axes: int) -> Array:
+    weights = numbers(weights, "weights")
+    if weights.dtype.kind == "c":
+        raise TypeError("weights must be real.")
+    if weights.ndim != axes or not all(length % 2 for length in weights.shape):
+        raise ValueError(
+            f"weights must have {axes} axes of odd length, like the grid, "
+            f"but have shape {weights.shape}."
+        )
+    weights = weights.astype(float)
+    mirrored = np.flip(weights)
+    if not np.allclose(weights, mirrored, rtol=1e-12, atol=0, equal_nan=True):
+        raise ValueError("weights are not symmetric: opposite neighbours must have equal weights.")
+    return np.where(weights == mirrored, weights, (weights + mirrored) / 2)

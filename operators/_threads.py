@@ -1,0 +1,65 @@
+"""One pool of sleeping threads for work that releases the GIL.
+
+The calling thread always takes part, and does whatever no other thread has begun. So a busy pool,
+a forked child or an interpreter that is shutting down makes a run slower, but never stops it.
+"""
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cache, partial
+from itertools import pairwise
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+# Waking a thread takes about as long as streaming this many bytes.
+_BYTES_PER_WAKE = 2_000_000
+
+
+def available_cores() -> int:
+    """The number of cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def worth_waking(workers: int, traffic: int) -> int:
+    """How many of `workers` threads pay for themselves on a job that moves `traffic` bytes."""
+    return max(1, min(workers, traffic // _BYTES_PER_WAKE))
+
+
+@cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(max(32, 2 * available_cores()), thread_name_prefix="stepsizes")
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+def start(task: Callable[[], T]) -> Future[T]:
+    """Offer a task to the pool. It may never begin."""
+    try:
+        return _pool().submit(task)
+    except RuntimeError:  # no new threads: the interpreter is exiting, or a limit was reached
+        return Future()
+
+
+def together(tasks: Sequence[Callable[[], T]], workers: int) -> list[T]:
+    """Run the tasks, side by side if there are several workers, and return their results."""
+    if workers == 1:
+        return [task() for task in tasks]
+    futures = [start(task) for task in tasks[1:]]
+    results = [tasks[0]()]
+    for task, future in zip(tasks[1:], futures, strict=True):
+        results.append(task() if future.cancel() else future.result())
+    return results
+
+
+def in_ranges(work: Callable[..., T], count: int, workers: int, *arguments: Any) -> list[T]:
+    """Call ``work(*arguments, begin, end)`` on one part of ``range(count)`` for each worker."""
+    if workers == 1:
+        return [work(*arguments, 0, count)]
+    cuts = [count * part // workers for part in range(workers + 1)]
+    return together([partial(work, *arguments, *span) for span in pairwise(cuts)], workers)
