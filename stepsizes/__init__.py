@@ -1,1 +1,32 @@
-"""Gradient methods with modern step-size rules."""
+"""Fast, verified gradient methods with Barzilai-Borwein step sizes and their descendants."""
+
+from stepsizes import compat, directions, line_searches, operators, problems, rules
+from stepsizes._gradient_check import GradientReport, check_gradient
+from stepsizes._methods import methods
+from stepsizes._minimize import minimize
+from stepsizes._result import History, Result, State
+from stepsizes._root import root
+from stepsizes._solve import solve
+from stepsizes._status import ConvergenceWarning, Status
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceWarning",
+    "GradientReport",
+    "History",
+    "Result",
+    "State",
+    "Status",
+    "check_gradient",
+    "compat",
+    "directions",
+    "line_searches",
+    "methods",
+    "minimize",
+    "operators",
+    "problems",
+    "root",
+    "rules",
+    "solve",
+]

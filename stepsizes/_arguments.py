@@ -1,0 +1,75 @@
+"""Checks of the settings that users pass, with errors that name them."""
+
+import difflib
+import functools
+import inspect
+import math
+from collections.abc import Callable, Iterable
+from numbers import Real
+from typing import Any, ParamSpec, TypeVar
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+def number(
+    name: str, value: Any, low: float = 0.0, high: float = math.inf, *, strict: bool = False
+) -> float:
+    """Return a finite real number between `low` and `high`, which `strict` excludes."""
+    if isinstance(value, bool) or not (
+        isinstance(value, Real) or getattr(value, "shape", None) == ()
+    ):
+        raise TypeError(f"{name} must be a number, but got {value!r}.")
+    real = float(value)
+    if not (low < real < high if strict else low <= real <= high and math.isfinite(real)):
+        wanted = f"above {low:g}" if strict else f"at least {low:g}"
+        wanted += (
+            " and finite"
+            if high == math.inf
+            else f" and {'below' if strict else 'at most'} {high:g}"
+        )
+        raise ValueError(f"{name} must be {wanted}, but got {value!r}.")
+    return real
+
+
+def count(name: str, value: Any, least: int = 0) -> int:
+    """Return a whole number of at least `least`; 1e6 will do."""
+    real = number(name, value, least)
+    if not real.is_integer():
+        raise ValueError(f"{name} must be a whole number, but got {value!r}.")
+    return int(real)
+
+
+def optional_step(first_step: Any) -> float | None:
+    """Return a checked `first_step`."""
+    return None if first_step is None else number("first_step", first_step, strict=True)
+
+
+def optional_workers(workers: Any) -> int | None:
+    """Return a checked `workers`. As in SciPy, -1 means every core."""
+    return None if workers is None or workers == -1 else count("workers", workers, 1)
+
+
+def suggestion(word: str, choices: Iterable[str]) -> str:
+    """A question that offers the nearest choice, or nothing if none is near."""
+    nearest = difflib.get_close_matches(word.lower(), list(choices), n=1)
+    return f" Did you mean {nearest[0]!r}?" if nearest else ""
+
+
+def with_hints(**hints: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
+    """Make a function answer an unknown keyword with a hint, or with the nearest known one."""
+
+    def decorate(function: Callable[P, R]) -> Callable[P, R]:
+        known = inspect.signature(function).parameters
+
+        @functools.wraps(function)
+        def checked(*args: P.args, **keywords: P.kwargs) -> R:
+            for word in keywords:
+                if word not in known:
+                    hint = f" {hints[word]}" if word in hints else suggestion(word, known)
+                    raise TypeError(f"{function.__name__}() has no argument {word!r}.{hint}")
+            return function(*args, **keywords)
+
+        return checked
+
+    return decorate

@@ -1,0 +1,141 @@
+"""What every loop shares: the iteration limit, history, callbacks, progress and the verdict."""
+
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+
+from stepsizes._arguments import count
+from stepsizes._result import History, Result, State
+from stepsizes._status import ConvergenceWarning, Status
+from stepsizes.operators._space import type_name
+from stepsizes.operators._vectors import Vectors
+
+Callback = Callable[[State], Any]
+
+_SILENT: ContextVar[bool] = ContextVar("silent", default=False)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """A block whose caller reports failures itself. Unlike a warnings filter, it is thread-safe."""
+    token = _SILENT.set(True)
+    try:
+        yield
+    finally:
+        _SILENT.reset(token)
+
+
+@dataclass
+class Trace:
+    """A history while it grows."""
+
+    step: list[float] = field(default_factory=list)
+    grad_norm: list[float] = field(default_factory=list)
+    fun: list[float] = field(default_factory=list)
+    backtracked: list[bool] = field(default_factory=list)
+
+    def add(
+        self, grad_norm: float, fun: float, step: float | None = None, backtracked: bool = False
+    ) -> None:
+        """Record an iterate, and the step that led to it unless it is the start."""
+        self.grad_norm.append(grad_norm)
+        self.fun.append(fun)
+        if step is not None:
+            self.step.append(step)
+            self.backtracked.append(backtracked)
+
+    def history(self) -> History:
+        """The finished record."""
+        numbers = (
+            np.array(values, dtype=float) for values in (self.step, self.grad_norm, self.fun)
+        )
+        return History(*numbers, np.array(self.backtracked, dtype=bool))  # type: ignore[call-arg]
+
+
+class Monitor:
+    """Watches one call of a solver, and never changes its course except to end it."""
+
+    def __init__(
+        self,
+        vectors: Vectors,
+        maxiter: int | None,
+        callback: Callback | None,
+        history: bool,
+        progress: bool,
+        default_maxiter: int,
+    ) -> None:
+        self._ranks = ranks = vectors.ranks
+        with ranks.agreeing():
+            self.maxiter = default_maxiter if maxiter is None else count("maxiter", maxiter)
+            if callback is not None and not callable(callback):
+                raise TypeError(f"callback must be a function, but got {callback!r}.")
+        ranks.require_same(maxiter=self.maxiter)
+        self._callback, self.keeps_history = callback, any(ranks.gather(bool(history)))
+        # If one rank has a callback, all must take part in what it needs.
+        self.has_callback = any(ranks.gather(callback is not None))
+        self._own_limits = {Status.CALLBACK, Status.MAX_EVALUATIONS}
+        if maxiter is not None:
+            self._own_limits.add(Status.MAX_ITERATIONS)
+        self._shows_progress = bool(progress) and ranks.leader
+        self._bar: Any = None
+        self.is_watching = self.has_callback or self._shows_progress
+
+    def __enter__(self) -> Self:
+        if self._shows_progress:
+            from tqdm import tqdm
+
+            self._bar = tqdm(unit=" steps", file=sys.stderr)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    def trace(self) -> Trace | None:
+        """A new record, if the user wants one."""
+        return Trace() if self.keeps_history else None
+
+    def stops(
+        self,
+        x: Callable[[], Any],
+        nit: int,
+        grad_norm: float,
+        step: float,
+        fun: float | None = None,
+    ) -> bool:
+        """Report a step, and return whether the callback ends the run. `x` makes a copy."""
+        if self._bar is not None:
+            self._bar.set_postfix_str(f"norm {grad_norm:.1e}", refresh=False)
+            self._bar.update()
+        if not self.has_callback:
+            return False
+        stop = False
+        try:
+            answer = self._callback and self._callback(State(x(), nit, grad_norm, step, fun))
+            # Only a true boolean stops: a callback such as file.write returns a count.
+            kind = getattr(answer, "dtype", type(answer))
+            stop = type_name(kind) == "bool" and bool(answer)
+        except StopIteration:
+            stop = True
+        except Exception as error:
+            self._ranks.defer(error)
+        return self._ranks.combine([float(stop)], 0)[0] > 0
+
+    def was_users_choice(self, status: Status) -> bool:
+        """Whether the user's own limit or callback is what ends the run with this status."""
+        return status in self._own_limits
+
+    def announce(self, result: Result) -> Result:
+        """Warn of a failure that the user did not ask for, at the line that called the solver."""
+        if not (result.success or self.was_users_choice(result.status) or _SILENT.get()):
+            level, frame = 1, sys._getframe()
+            while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] == "stepsizes":
+                level, frame = level + 1, frame.f_back
+            warnings.warn(result.message, ConvergenceWarning, stacklevel=level)
+        return result

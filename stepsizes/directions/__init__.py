@@ -1,0 +1,6 @@
+"""Methods of `stepsizes.minimize` that change the direction. Pass one as ``method``."""
+
+from stepsizes.directions._diagonal import MDGrad, QuasiCauchy, Quotient, TMDGrad
+from stepsizes.directions._lbfgs import LBFGS
+
+__all__ = ["LBFGS", "MDGrad", "QuasiCauchy", "Quotient", "TMDGrad"]
