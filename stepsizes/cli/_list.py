@@ -1,0 +1,37 @@
+"""``stepsizes list``."""
+
+import argparse
+from typing import Any
+
+from stepsizes import problems
+from stepsizes._methods import BY_SOLVER, methods
+
+
+def register(commands: Any) -> None:
+    """Add the command."""
+    summary = "list the methods and the built-in problems"
+    commands.add_parser("list", help=summary, description=summary).set_defaults(run=run)
+
+
+def run(_: argparse.Namespace) -> int:
+    """Print the methods, and the problems by kind."""
+    print("Methods")
+    for name in methods():
+        solvers = [solver for solver, known in BY_SOLVER.items() if name in known]
+        method = BY_SOLVER[solvers[0]][name]
+        summary = (
+            "Conjugate gradients (Hestenes and Stiefel 1952)." if method is None else method.__doc__
+        )
+        print(
+            f"  {name:<16}{', '.join(solvers):<23}{(summary or '').partition(chr(10))[0].replace('`', '')}"
+        )
+    linear = problems.names("linear")
+    for title, names in (
+        ("Linear systems, for solve and minimize", linear),
+        ("Functions, for minimize", [n for n in problems.names("objective") if n not in linear]),
+        ("Nonlinear equations, for stepsizes.root", problems.names("equations")),
+    ):
+        print(f"\n{title}")
+        for name in names:
+            print(f"  {name:<30}{problems.describe(name)}")
+    return 0
