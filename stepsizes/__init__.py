@@ -1,6 +1,6 @@
 """Fast, verified gradient methods with Barzilai-Borwein step sizes and their descendants."""
 
-from stepsizes import compat, directions, line_searches, operators, problems, rules
+from stepsizes import compat, directions, line_searches, operators, plot, problems, rules
 from stepsizes._gradient_check import GradientReport, check_gradient
 from stepsizes._methods import methods
 from stepsizes._minimize import minimize
@@ -25,6 +25,7 @@ __all__ = [
     "methods",
     "minimize",
     "operators",
+    "plot",
     "problems",
     "root",
     "rules",

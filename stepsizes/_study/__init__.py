@@ -1,0 +1,1 @@
+"""What `compare` and `plot` are made of."""

@@ -1,0 +1,55 @@
+"""Matplotlib, loaded on demand, and the styles that keep many methods apart."""
+
+import importlib
+import math
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_COLORS, _DASHES = 10, ("-", "--", ":", "-.")
+_MOST_ENTRIES_INSIDE, _ENTRIES_PER_COLUMN = 4, 18
+
+
+def matplotlib_module(name: str = "matplotlib") -> Any:
+    """Import a part of Matplotlib, or say how to install it."""
+    try:
+        return importlib.import_module(name)
+    except ImportError as error:
+        raise ImportError(
+            f"Pictures need Matplotlib: pip install 'stepsizes[plot]' ({error})."
+        ) from None
+
+
+def axes(ax: "Axes | None") -> "Axes":
+    """The user's Axes, or those of a new figure."""
+    if ax is None:
+        pyplot = matplotlib_module("matplotlib.pyplot")
+        ax = pyplot.subplots(figsize=(8, 4.8), layout="constrained")[1]
+    return ax
+
+
+def next_style(ax: "Axes") -> dict[str, Any]:
+    """The style of the next labelled line. When the colours run out, the dashes change."""
+    lap, color = divmod(len(_labelled(ax)), _COLORS)
+    return {"color": f"C{color}", "linestyle": _DASHES[lap % len(_DASHES)]}
+
+
+def add_legend(ax: "Axes", *, below: bool = False, title: str | None = None) -> None:
+    """Name the lines, outside the Axes if the legend would hide them."""
+    lines = _labelled(ax)
+    if not lines:
+        return
+    place: dict[str, Any] = {"loc": "best"}
+    if below:
+        # The gap is in font sizes, so that it clears the axis label on Axes of any height.
+        place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 4, "ncols": 2}
+    elif len(lines) > _MOST_ENTRIES_INSIDE:
+        columns = math.ceil(len(lines) / _ENTRIES_PER_COLUMN)
+        place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "ncols": columns}
+    is_inside = place["loc"] == "best"
+    ax.legend(handles=lines, title=title, fontsize="small", frameon=is_inside, **place)
+
+
+def _labelled(ax: "Axes") -> list[Any]:
+    return ax.get_legend_handles_labels()[0]

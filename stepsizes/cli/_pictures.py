@@ -1,0 +1,41 @@
+"""What ``--plot`` saves. Figures are made without pyplot, so they need no display."""
+
+import os
+from typing import TYPE_CHECKING
+
+from stepsizes import plot
+from stepsizes._result import Result
+from stepsizes._study._canvas import matplotlib_module
+from stepsizes.problems.files import atomic_write, check_writable
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_SUFFIXES = (".png", ".svg", ".pdf")
+
+
+def check_picture(path: str | os.PathLike[str]) -> None:
+    """Raise now what saving a picture would raise after a long run."""
+    check_writable(path, _SUFFIXES)
+    matplotlib_module("matplotlib.figure")
+
+
+def new_figure(width: float, height: float) -> "Figure":
+    """An empty figure of this size in inches, which makes room for legends."""
+    module = matplotlib_module("matplotlib.figure")
+    figure: Figure = module.Figure(figsize=(width, height), layout="constrained")
+    return figure
+
+
+def save_figure(figure: "Figure", path: str | os.PathLike[str]) -> None:
+    """Save atomically, in the format that the suffix names."""
+    with atomic_write(path) as file:
+        figure.savefig(file, format=os.fspath(path).rpartition(".")[2].lower(), dpi=150)
+
+
+def save_history(result: Result, path: str | os.PathLike[str]) -> None:
+    """Save a run's convergence beside its inverse step lengths."""
+    figure = new_figure(11, 4.8)
+    plot.convergence(result, ax=figure.add_subplot(1, 2, 1))
+    plot.steps(result, ax=figure.add_subplot(1, 2, 2))
+    save_figure(figure, path)
