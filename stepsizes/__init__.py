@@ -8,10 +8,13 @@ from stepsizes._result import History, Result, State
 from stepsizes._root import root
 from stepsizes._solve import solve
 from stepsizes._status import ConvergenceWarning, Status
+from stepsizes._study._compare import compare
+from stepsizes._study._comparison import Comparison
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Comparison",
     "ConvergenceWarning",
     "GradientReport",
     "History",
@@ -19,6 +22,7 @@ __all__ = [
     "State",
     "Status",
     "check_gradient",
+    "compare",
     "compat",
     "directions",
     "line_searches",

@@ -62,12 +62,13 @@ def convergence(
         raise ValueError("results is empty, so there is nothing to draw.")
     ax = axes(ax)
     for label, columns in zip(labels, histories, strict=True):
-        style = next_style(ax)
-        for k, history in enumerate(columns):
+        style = next_style(ax, label)
+        for history in columns:
             values = _positive(history.grad_norm if f_min is None else history.fun - f_min)
             # The dot at the end keeps a run of one step visible.
             last = np.flatnonzero(np.isfinite(values))[-1:].tolist()
-            ax.plot(values, ".", markevery=last, label=None if k else label, lw=1.1, **style)
+            ax.plot(values, ".", markevery=last, lw=1.1, **style)
+            style["label"] = None
     is_residual = all(run.residual_norm is not None for run in runs)
     norm = "residual norm" if is_residual else "gradient norm"
     return _over_steps(ax, norm if f_min is None else r"$f - f_\mathrm{min}$")
@@ -230,10 +231,9 @@ def profile(comparison: "Comparison", measure: str = "work", *, ax: "Axes | None
     ax = axes(ax)
     for method in sorted(shares, key=lambda name: -shares[name] @ np.diff(np.log(edges))):
         heights = np.append(shares[method], shares[method][-1])
-        style = next_style(ax)
         # Earlier curves are wider, so that one still shows where a later one covers it.
         width = 1.2 + 2 * 0.7 ** len(ax.lines)
-        ax.step(edges, heights, where="post", label=method, lw=width, **style)
+        ax.step(edges, heights, where="post", lw=width, **next_style(ax, method))
     ax.set_xscale("log", base=2)
     ax.xaxis.set_major_formatter("{x:g}")
     ax.set(xlim=(1, edges[-1]), ylim=(-0.02, 1.02), ylabel="share of the problems solved")

@@ -29,10 +29,11 @@ def axes(ax: "Axes | None") -> "Axes":
     return ax
 
 
-def next_style(ax: "Axes") -> dict[str, Any]:
+def next_style(ax: "Axes", label: str) -> dict[str, Any]:
     """The style of the next labelled line. When the colours run out, the dashes change."""
     lap, color = divmod(len(_labelled(ax)), _COLORS)
-    return {"color": f"C{color}", "linestyle": _DASHES[lap % len(_DASHES)]}
+    shown = f" {label}" if label[:1] in "_" else label  # or legends would leave it out
+    return {"color": f"C{color}", "linestyle": _DASHES[lap % len(_DASHES)], "label": shown}
 
 
 def add_legend(ax: "Axes", *, below: bool = False, title: str | None = None) -> None:

@@ -8,11 +8,11 @@ from collections.abc import Sequence
 
 from stepsizes import __version__
 from stepsizes._monitor import silenced
-from stepsizes.cli import _list, _minimize, _solve
+from stepsizes.cli import _compare, _list, _minimize, _reproduce, _solve
 
 __all__ = ["main"]
 
-_COMMANDS = (_solve, _minimize, _list)
+_COMMANDS = (_solve, _minimize, _compare, _reproduce, _list)
 _BAD_INPUT, _INTERRUPTED = 2, 130
 
 

@@ -1,0 +1,113 @@
+"""``stepsizes compare``."""
+
+import argparse
+import importlib
+import importlib.util
+import os
+import sys
+from contextlib import redirect_stdout
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from stepsizes import plot
+from stepsizes._study._compare import compare
+from stepsizes.cli._common import shows_progress, whole_number
+from stepsizes.cli._pictures import check_picture, new_figure, save_figure
+from stepsizes.problems.files import check_writable
+
+# Each takes any -n.
+_DEMO = ["qp1", "qp2", "qp3", "laplace1d"]
+
+
+def register(commands: Any) -> None:
+    """Add the command."""
+    parser = commands.add_parser(
+        "compare",
+        help="rank methods on problems",
+        description="Run methods and SciPy's solvers under one stopping test, and rank them. "
+        "Name a method or problem of your own as file.py:Name or module:Name.",
+        epilog="Exit status: 0 if the comparison ran, whatever converged; 2 on bad input.",
+    )
+    add = parser.add_argument
+    add(
+        "problems",
+        nargs="*",
+        metavar="PROBLEM",
+        help=f"a name from `stepsizes list`, or a matrix file (default: {' '.join(_DEMO)})",
+    )
+    add(
+        "--methods",
+        nargs="+",
+        action="extend",
+        metavar="METHOD",
+        help="names from `stepsizes list`, scipy-cg, scipy-minres, scipy-lbfgsb, scipy-df-sane, "
+        "or all that apply (default: all)",
+    )
+    add("-n", type=whole_number, help="the number of unknowns of the built-in problems")
+    add("--seed", type=whole_number, default=0, help="their seed (default: 0)")
+    add(
+        "--rtol", type=float, default=1e-6, help="the norm to reach, over its first (default: 1e-6)"
+    )
+    add("--atol", type=float, default=0.0, help="an absolute norm that will do (default: 0)")
+    add("--maxiter", type=whole_number, default=5000, help="the most steps (default: 5000)")
+    add("--solver", choices=["solve", "minimize"], help="what runs linear systems (default: solve)")
+    add("-o", "--output", metavar="FILE", help="save the rows as .csv or .json")
+    add("--plot", metavar="FILE", help="draw the performance profiles, as .png, .svg or .pdf")
+    add("--json", action="store_true", help="print the rows as JSON")
+    parser.set_defaults(run=run)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    """Compare, report and save."""
+    if arguments.output:
+        check_writable(arguments.output, (".csv", ".json"))
+    if arguments.plot:
+        check_picture(arguments.plot)
+    settings = ("rtol", "atol", "maxiter", "n", "seed", "solver")
+    # Whatever the user's own code prints must not end up in the table or the JSON.
+    with redirect_stdout(sys.stderr):
+        comparison = compare(
+            [_resolve(word) for word in arguments.problems or _DEMO],
+            [_resolve(word) for word in arguments.methods or ["all"]],
+            progress=shows_progress(),
+            **{name: getattr(arguments, name) for name in settings},
+        )
+    if arguments.output:
+        is_csv = arguments.output.lower().endswith(".csv")
+        (comparison.to_csv if is_csv else comparison.to_json)(arguments.output)
+    if arguments.plot:
+        figure = new_figure(9, 4.8)
+        plot.profile(comparison, ax=figure.add_subplot())
+        save_figure(figure, arguments.plot)
+    print(comparison._json() if arguments.json else comparison)
+    return 0
+
+
+def _resolve(word: str) -> Any:
+    """The object that ``file.py:Name`` or ``module:Name`` names, or else the word itself."""
+    source, _, name = word.rpartition(":")
+    if not (source and name.isidentifier()) or os.path.exists(word):
+        return word
+    try:
+        found = getattr(_import(source), name)
+        return found() if isinstance(found, type) else found
+    except Exception as error:  # the user's own code may raise anything
+        raise ValueError(f"cannot load {word}: {type(error).__name__}: {error}") from error
+
+
+def _import(source: str) -> ModuleType:
+    """Import as Python would for a script: a file sees its neighbours, a module this folder."""
+    path = Path(source).resolve() if source.endswith(".py") else None
+    folder = str(Path.cwd() if path is None else path.parent)
+    if folder not in sys.path:
+        sys.path.append(folder)
+    if path is None:
+        return importlib.import_module(source)
+    # Under its own name, a file such as random.py would displace the real module.
+    spec = importlib.util.spec_from_file_location(f"_stepsizes_user_{path.stem}", path)
+    assert spec is not None
+    assert spec.loader is not None
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
