@@ -235,6 +235,8 @@ def profile(comparison: "Comparison", measure: str = "work", *, ax: "Axes | None
         width = 1.2 + 2 * 0.7 ** len(ax.lines)
         ax.step(edges, heights, where="post", lw=width, **next_style(ax, method))
     ax.set_xscale("log", base=2)
+    if edges[-1] < 4:  # too narrow for powers of two alone
+        ax.set_xticks([1, 1.2, 1.4, 1.6, 1.8, 2, 2.5, 3, 3.5])
     ax.xaxis.set_major_formatter("{x:g}")
     ax.set(xlim=(1, edges[-1]), ylim=(-0.02, 1.02), ylabel="share of the problems solved")
     ax.set_xlabel(f"within this factor of the best method's {measure}")
