@@ -84,7 +84,7 @@ def as_operator(A: Any, n: int | None = None, *, check: bool = True) -> Operator
     operator = adapt(A, "A", None if n is None else (n,), copy=True)
     if isinstance(operator, Matrix):
         space = common_space({"A": operator._array})
-        with space.backend.selecting(space.device), np.errstate(all="ignore"):
+        with space.selected(), np.errstate(all="ignore"):
             template = space.xp.zeros(operator.shape[0], dtype=space.dtype, device=space.device)
             operator._bind(vectors_for(space, template, Ranks(), None), "A", check)
     return operator

@@ -120,13 +120,14 @@ class _CuPy(Backend):
         return _is_instance(matrix, "cupyx.scipy.sparse", "issparse")
 
     def prepare(self, matrix: Any, dtype: DType, copy: bool) -> Any:
-        if not self.is_sparse(matrix):
-            return super().prepare(matrix, dtype, copy)
-        # Other formats are converted on every product, and a first product merges repeated
-        # entries in place. So work on a CSR matrix of our own.
-        own = matrix.copy().tocsr()
-        own.sum_duplicates()
-        return own if own.dtype == dtype else own.astype(dtype)
+        with self.device(matrix):
+            if not self.is_sparse(matrix):
+                return super().prepare(matrix, dtype, copy)
+            # Other formats are converted on every product, and a first product merges repeated
+            # entries in place. So work on a CSR matrix of our own.
+            own = matrix.copy().tocsr()
+            own.sum_duplicates()
+            return own if own.dtype == dtype else own.astype(dtype)
 
     def diagonal(self, matrix: Any) -> Array:
         return matrix.diagonal()

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 from stepsizes.operators._backends import backend_of
 from stepsizes.operators._ranks import ranks_of
-from stepsizes.operators._space import common_space, numbers
+from stepsizes.operators._space import Space, common_space, numbers
 from stepsizes.operators._types import Array, DType
 from stepsizes.operators._vectors import Vectors, vectors_for
 
@@ -106,6 +106,10 @@ class BaseOperator(ABC):
     def __matmul__(self, x: Any) -> Array:
         """Multiply a vector, or the columns of a matrix."""
         space = common_space({"the vector": x, "the operator": self._array}, (self.dtype,))
+        with space.selected():
+            return self._multiply(space, x)
+
+    def _multiply(self, space: Space, x: Any) -> Array:
         xp = space.xp
         # Unlike `convert`, a plain cast keeps the vector's history for automatic differentiation.
         x = space.convert(x, "x") if xp.__name__ == "numpy" or not backend_of(x) else x
@@ -132,7 +136,8 @@ def snapshot(values: Any, name: str) -> Array:
     if backend is None:
         return numbers(values, name).flatten()
     space = common_space({name: values})
-    return space.xp.reshape(space.xp.asarray(space.convert(values, name), copy=True), (-1,))
+    with space.selected():
+        return space.xp.reshape(space.xp.asarray(space.convert(values, name), copy=True), (-1,))
 
 
 def require_finite(vectors: Vectors, x: Array, name: str) -> float:

@@ -69,7 +69,7 @@ def check_operator(A: Any, like: Any = None) -> OperatorReport:
 
     def probe(dtype: str | None) -> OperatorReport:
         space = common_space({"like": like, "A": operator._array}, (operator.dtype, dtype))
-        with space.backend.selecting(space.device), np.errstate(all="ignore"):
+        with space.selected(), np.errstate(all="ignore"):
             template = space.xp.zeros(operator.shape[0], dtype=space.dtype, device=space.device)
             vectors = vectors_for(space, template, ranks_of(operator._comm), None)
             return _report(operator._bind(vectors, "A", check=False), vectors)

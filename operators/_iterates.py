@@ -142,7 +142,7 @@ class ComposedIterates(Iterates):
         sides = [self._sides[index] for index in known]
         if len(sides) > 1 and system.A.apply_block and not vectors.in_place:
             block = system.A.apply_block(vectors.xp.stack([side.d for side in sides], axis=1))
-            products = [block[:, k] for k in range(len(sides))]
+            products = [vectors.copy(block[:, k]) for k in range(len(sides))]
         else:
             products = [system.A.apply(side.d) for side in sides]
         for (index, scalars), side, q in zip(known.items(), sides, products, strict=True):

@@ -37,7 +37,9 @@ class Matrix(BaseOperator):
 
     def diagonal(self) -> Array:
         """Return the diagonal."""
-        return 1 * self._backend.diagonal(self._backend.prepare(self._array, self.dtype, False))
+        backend = self._backend
+        with backend.selecting(backend.device(self._array)):
+            return 1 * backend.diagonal(backend.prepare(self._array, self.dtype, copy=False))
 
     def _bind(self, vectors: Vectors, name: str, check: bool) -> Action:
         # The scans are of this rank's matrix alone.

@@ -47,13 +47,14 @@ class NormalEquations(BaseOperator):
     def rhs(self, b: Any) -> Array:
         """Return ``A^H b``, the right-hand side that goes with the data `b`."""
         space = common_space({"b": b, "A": self._array}, (self.dtype,))
-        b = space.convert(b, "b")
-        if b.ndim not in (1, 2) or b.shape[0] != self._A.shape[0]:
-            raise ValueError(f"A has shape {tuple(self._A.shape)} but b has {tuple(b.shape)}.")
-        _, adjoint, _ = self._products(space)
-        if b.ndim == 1:
-            return adjoint(b)
-        return space.xp.stack([adjoint(b[:, k]) for k in range(b.shape[1])], axis=1)
+        with space.selected():
+            b = space.convert(b, "b")
+            if b.ndim not in (1, 2) or b.shape[0] != self._A.shape[0]:
+                raise ValueError(f"A has shape {tuple(self._A.shape)} but b has {tuple(b.shape)}.")
+            _, adjoint, _ = self._products(space)
+            if b.ndim == 1:
+                return adjoint(b)
+            return space.xp.stack([adjoint(b[:, k]) for k in range(b.shape[1])], axis=1)
 
     def _products(self, space: Space) -> tuple[Any, Any, Any]:
         """Multiplication by A and by its adjoint, and the matrix if there is one."""

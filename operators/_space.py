@@ -1,5 +1,6 @@
 """Where a run's vectors live: their library, device and floating type."""
 
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -39,6 +40,10 @@ class Space:
         """The floating type, as the library spells it."""
         on_numpy_types = self.backend.name in ("NumPy", "CuPy", "Dask", "JAX")
         return np.dtype(self.type_name) if on_numpy_types else getattr(self.xp, self.type_name)
+
+    def selected(self) -> AbstractContextManager[Any]:
+        """A context in which arithmetic runs, and new arrays land, on this device."""
+        return self.backend.selecting(self.device)
 
     def convert(self, value: Any, name: str) -> Array:
         """A dense array of this space from an array, list or number. It may share memory."""

@@ -106,13 +106,19 @@ class Vectors:
         x = x * scale
         return math.sqrt(self.reduce(self.dots((x, x)))[0]) / scale
 
-    def is_moderate(self, magnitude: float) -> bool:
-        """Whether products of a few numbers of this size stay far from overflow and underflow."""
-        return self.huge**-0.125 <= magnitude <= self.huge**0.125  # type: ignore[no-any-return]
-
     def normaliser(self, magnitude: float) -> float:
         """The power of two that brings `magnitude` near 1. Scaling by it is exact."""
         return math.ldexp(1.0, -math.frexp(max(magnitude, self.tiny))[1] + 1)
+
+    def scale_for(self, magnitude: float) -> float:
+        """1 if a few such numbers can safely be multiplied, and otherwise the `normaliser`."""
+        is_moderate = self.huge**-0.125 <= magnitude <= self.huge**0.125
+        return 1.0 if is_moderate or not 0 < magnitude < math.inf else self.normaliser(magnitude)
+
+    def unit_step(self, x: Array, d: Array) -> float:
+        """The step along `d` that moves `x` by 1 in its largest entry, or more if `x` is huge."""
+        size, peak = self.reduce([self.largest(x), self.largest(d)], maxima=2)
+        return max(1.0, math.sqrt(self.eps) * size) / peak if peak else 1.0
 
     def update(self, y: Array, factor: Any, x: Array, keep: Any = None) -> Array:
         """Return ``keep * y + factor * x``. The caller gives up `y`, which may be overwritten."""

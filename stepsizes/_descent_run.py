@@ -21,11 +21,9 @@ class _NotConvex(Exception):
 
 
 def safe_first_step(path: Path) -> float:
-    """The step along M g that moves x by 1 in its largest entry, or more if x is huge."""
-    here, vectors = path.here, path.vectors
-    free = path.region.free_part(here.x, here.g, here.Mg)
-    size, peak = vectors.reduce([vectors.largest(here.x), vectors.largest(free)], maxima=2)
-    return max(1.0, math.sqrt(vectors.eps) * size) / peak if peak else 1.0
+    """The default first trial along M g."""
+    here = path.here
+    return path.vectors.unit_step(here.x, path.region.free_part(here.x, here.g, here.Mg))
 
 
 def nonconvex_step(move: Point, step: float) -> float:

@@ -42,8 +42,7 @@ class LinearSolve:
             # The literature tests rules on b = 0; anyone else wants the exact answer.
             wanted = start_peak and (peak or tolerances[1])
             self._starts.append(x0 if wanted else None)
-            size = peak or start_peak or 1.0
-            self._b_scales.append(1.0 if vectors.is_moderate(size) else vectors.normaliser(size))
+            self._b_scales.append(vectors.scale_for(peak or start_peak))
         self._begin(system, settings)
         if not all(map(self._is_in_range, self._runs)):
             self._begin_rescaled(system, settings)
@@ -73,9 +72,8 @@ class LinearSolve:
         probe = (vectors.random(seed=0) - 1.5) / 1024  # small, so that a huge A does not overflow
         for action in (system.A, system.M):
             size = 1.0 if action is None else 1024 * vectors.peak(action.apply(probe))
-            as_it_is = vectors.is_moderate(size) or not 0 < size < math.inf
-            scales.append(1.0 if as_it_is else vectors.normaliser(size))
-            actions.append(action if as_it_is or action is None else action.scaled(scales[-1]))
+            scales.append(scale := vectors.scale_for(size))
+            actions.append(action if scale == 1 or action is None else action.scaled(scale))
         spent = [run.nmatvec + 1 for run in self._runs]
         if scales != [1.0, 1.0]:
             self._A_scale = scales[0]
@@ -163,8 +161,8 @@ class LinearSolve:
     def _history(self, run: LinearRun, scale: float) -> dict[str, Any]:
         if run.log is None:
             return {}
-        steps, changes = (np.array([entry[k] for entry in run.log]) for k in (0, 2))
-        products = np.array([entry[1] for entry in run.log]).reshape(-1, 4)
+        log = np.array(run.log).reshape(-1, 7)
+        (steps, changes, norms), products = log.T[:3], log[:, 3:]
         # Summed backwards from the last iterate, small values of f keep their digits.
         last = run.last_measured
         if last.f is not None and math.isfinite(last.f):
@@ -173,7 +171,7 @@ class LinearSolve:
             values = np.cumsum(np.append(run.start.f or 0.0, changes))
         history = Trace(
             list(steps * self._unit),
-            list(np.append(np.sqrt(products[:, 0]), last.norm) / scale),
+            list(np.append(np.append(run.start.norm, norms)[:-1], last.norm) / scale),
             list(values / scale * self._A_scale / scale),
             [False] * run.nit,
         ).history()

@@ -67,8 +67,8 @@ class LinearRun(Run):
         self.status: Status | None = None
         self.remark = ""
         self.nit = self.nmatvec = 0
-        # For the history: each step, the products that it started from, and its change in f.
-        self.log: list[tuple[float, Products, float]] | None = [] if monitor.keeps_history else None
+        # For the history: each step, its change in f, the norm after it and the products before.
+        self.log: list[tuple[float, ...]] | None = [] if monitor.keeps_history else None
         self.restarts: list[int] = []
         memory = self._method.gradients_kept if isinstance(self._method, Rule) else 0
         self._products: deque[Products] = deque(maxlen=max(memory, 1) + 1)
@@ -254,7 +254,7 @@ class LinearRun(Run):
                 self._f_change, self._f_jump = self._f_change + change, 0.0
                 self._taken.append(step)
                 if self.log is not None:
-                    self.log.append((step, before, change))
+                    self.log.append((step, change, math.sqrt(gg), *before))
                 if self._method is None and before.gMg:
                     beta = gMg / before.gMg
                     dd += beta * beta * self._dd  # CG's direction is longer than the gradient
@@ -349,6 +349,6 @@ class LinearRun(Run):
             return cause
         if lowest < 4 * vectors.eps * highest:
             return Status.SINGULAR
-        if cause is Status.MAX_ITERATIONS and self._reviewed < 1.1 * self._lowest:
+        if cause is Status.STALLED or self._reviewed < 1.1 * self._lowest:
             self.remark = "The residual stopped falling: A looks singular or very ill-conditioned."
         return cause

@@ -44,7 +44,7 @@ BY_SOLVER: dict[str, dict[str, Any]] = {
     "minimize": {**_SECANT, **_QUADRATIC, **_DIRECTIONS},
     "root": _SECANT,
 }
-_AUTO = {"solve": "cg", "minimize": "bbq", "root": "bb2"}
+_AUTO = {"solve": "cg", "minimize": "bbq", "root": "abbmin"}
 _OTHER_KINDS = {"solve": rules.SafeguardedBB, "minimize": Direction, "root": rules.Rule}
 
 
@@ -85,6 +85,11 @@ def name_of(method: Any) -> str:
         if plain
         else repr(method).replace(type(method).__qualname__, type(method).__name__)
     )
+
+
+def is_auto(method: Any) -> bool:
+    """Whether the user left the choice to us."""
+    return isinstance(method, str) and method.lower() == "auto"
 
 
 def choose_method(method: Any, solver: str) -> tuple[str, Any]:

@@ -76,10 +76,7 @@ class Path:
 
     def rescale(self, raw: Array) -> None:
         """Measure the current point anew, with its gradient scaled so that no square overflows."""
-        vectors, peak = self.vectors, self.vectors.peak(raw)
-        as_it_is = vectors.is_moderate(peak) or not 0 < peak < math.inf
-        scale = 1.0 if as_it_is else vectors.normaliser(peak)
-        zeros = vectors.zeros()
+        scale, zeros = self.vectors.scale_for(self.vectors.peak(raw)), self.vectors.zeros()
         self.here = Point(self.here.x, 0.0, self.here.f, g=zeros, scale=scale, Mg=zeros, gMg=0.0)
         measured = Point(self.here.x, 0.0, self.here.f)
         self._take_gradient(measured, raw, [])

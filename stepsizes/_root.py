@@ -5,8 +5,9 @@ from collections.abc import Callable
 from typing import Any
 
 from stepsizes._arguments import count, number, optional_step, optional_workers, with_hints
-from stepsizes._equation_loop import EquationRun
-from stepsizes._methods import choose_method
+from stepsizes._equation_loop import EquationLoop
+from stepsizes._equation_run import EquationRun, Equations
+from stepsizes._methods import choose_method, is_auto
 from stepsizes._monitor import Callback, Monitor
 from stepsizes._objective import with_args
 from stepsizes._result import Result
@@ -15,7 +16,7 @@ from stepsizes._status import Status
 from stepsizes.operators._functions import UserFunction
 from stepsizes.operators._ranks import ranks_of
 from stepsizes.operators._types import Array
-from stepsizes.rules import Rule
+from stepsizes.rules import BB1, Rule
 
 _STALL_REMARK = (
     "The residual stopped falling. There may be no root nearby, or the Jacobian may need another "
@@ -59,7 +60,8 @@ def root(
     args : tuple
         Further arguments of `fun`.
     method : str or rule
-        A secant rule. ``"auto"`` is BB2.
+        A secant rule. ``"auto"`` is ABBmin; whenever that stops making headway, it takes turns
+        with a second run from `x0` by BB1 with first step 1, the published DF-SANE.
     rtol : float, optional
         The default is the square root of the floating type's epsilon.
     atol : float
@@ -100,20 +102,25 @@ def root(
         rtol, atol = None if rtol is None else number("rtol", rtol), number("atol", atol)
         most_evaluations = math.inf if maxfev is None else count("maxfev", maxfev, 1)
         first_step, workers = optional_step(first_step), optional_workers(workers)
-    ranks.require_same(method=name, rtol=rtol, atol=atol, maxfev=maxfev, first_step=first_step)
+    automatic = is_auto(method)
+    ranks.require_same(
+        method=(name, automatic), rtol=rtol, atol=atol, maxfev=maxfev, first_step=first_step
+    )
     with Start(x0, ranks, workers) as start:
         vectors = start.vectors
         bound = with_args(fun, args if isinstance(args, tuple) else (args,))
         function = UserFunction(bound, vectors, start.shape, "fun")
-        with Monitor(
-            vectors, maxiter, callback, history, progress, max(10 * vectors.total_size, 20_000)
-        ) as monitor:
-            run = EquationRun(function, start, monitor, most_evaluations, first_step)
-            tolerance = max(
-                (math.sqrt(vectors.eps) if rtol is None else rtol) * run.best.norm, atol
-            )
-            status = run.iterate(rule, tolerance)
-        best = run.best
+        most_steps = max(10 * vectors.total_size, 20_000)
+        with Monitor(vectors, maxiter, callback, history, progress, most_steps) as monitor:
+            equations = Equations(function, vectors, vectors.copy(start.x), most_evaluations)
+            relative = math.sqrt(vectors.eps) if rtol is None else rtol
+            tolerance = max(relative * equations.start.norm, atol)
+            runs = {name: EquationRun(equations, rule, first_step, tolerance)}
+            if automatic:
+                runs["bb1"] = EquationRun(equations, BB1(), first_step or 1.0, tolerance)
+            loop = EquationLoop(equations, monitor, start.shaped)
+            status = loop.run(runs, tolerance)
+        best = loop.best
         remark = _STALL_REMARK if status is Status.STALLED else ""
         remark = remark if math.isfinite(best.norm) else "fun is not finite at x0."
         sizes = f"The residual is {best.norm:.2g}, for a tolerance of {tolerance:.2g}."
@@ -122,11 +129,11 @@ def root(
             success=status is Status.CONVERGED,
             status=status,
             message=status._explain(remark, sizes if math.isfinite(best.norm) else ""),
-            method=name,
-            nit=run.nit,
+            method=loop.method,
+            nit=loop.nit,
             fun=start.shaped(best.F),
             residual_norm=best.norm,
-            nfev=run.nfev,
-            history=run.trace.history() if run.trace else None,
+            nfev=equations.nfev,
+            history=loop.trace.history() if loop.trace else None,
         )
     return monitor.announce(result)

@@ -11,7 +11,7 @@ import numpy as np
 from stepsizes._arguments import count, number, optional_step, optional_workers, with_hints
 from stepsizes._linear_loop import LinearSolve
 from stepsizes._linear_run import Settings
-from stepsizes._methods import choose_method
+from stepsizes._methods import choose_method, is_auto
 from stepsizes._monitor import Callback, Monitor
 from stepsizes._result import Result
 from stepsizes._status import ConvergenceWarning, Status
@@ -124,7 +124,7 @@ def solve(
         workers = optional_workers(workers)
         operands = _Operands(A, b, x0, M)
     named = M.lower() if isinstance(M, str) else None
-    automatic = M is None and isinstance(method, str) and method.lower() == "auto"
+    automatic = M is None and is_auto(method)
     ranks.require_same(
         method=(name, automatic), M=named or M is None, x0=x0 is None, rtol=rtol, atol=atol,
         check=bool(check), first_step=first_step, check_every=check_every, columns=operands.sides,
@@ -132,7 +132,7 @@ def solve(
 
     def attempt(*dtypes: str) -> tuple[Monitor, Result]:
         space = operands.space(*dtypes, *ranks.gather(operands.space().type_name))
-        with space.backend.selecting(space.device), np.errstate(all="ignore"):
+        with space.selected(), np.errstate(all="ignore"):
             sides = operands.split(space.convert(b, "b"))
             starts = [None] * len(sides) if x0 is None else operands.split(space.convert(x0, "x0"))
             vectors = vectors_for(space, sides[0], ranks, workers)

@@ -4,14 +4,13 @@ from stepsizes.operators._types import Array
 from stepsizes.operators._vectors import Vectors
 
 _WINDOW = 10
-_LEAST_PATIENCE = 500
 
 
 class Stagnation:
     """Counts the steps since a run last set a record."""
 
-    def __init__(self, vectors: Vectors, norm: float) -> None:
-        self._vectors, self._lowest = vectors, norm
+    def __init__(self, vectors: Vectors, norm: float, patience: int = 500) -> None:
+        self._vectors, self._lowest, self._patience = vectors, norm, patience
         self._steps = self._idle = 0
         self._earlier_x: Array = None
 
@@ -26,7 +25,7 @@ class Stagnation:
             self._lowest, self._idle, self._earlier_x = min(norm, self._lowest), 0, None
             return False
         self._idle += 1
-        if self._idle > max(_LEAST_PATIENCE, 3 * (self._steps - self._idle)):
+        if self._idle > max(self._patience, 3 * (self._steps - self._idle)):
             return True
         if self._idle % _WINDOW:
             return False

@@ -22,13 +22,13 @@ class Start(ExitStack):
             own = common_space({"x0": x0})
             x0 = own.backend.detach(x0)
         self._space = space = common_space({"x0": x0}, tuple(ranks.gather(own.type_name)))
-        with space.backend.selecting(space.device):
+        with space.selected():
             self.x = space.xp.reshape(space.convert(x0, "x0"), (-1,))
             self.vectors = vectors_for(space, self.x, ranks, workers)
             require_finite(self.vectors, self.x, "x0")
 
     def __enter__(self) -> Self:
-        self.enter_context(self._space.backend.selecting(self._space.device))
+        self.enter_context(self._space.selected())
         self.enter_context(np.errstate(all="ignore"))
         return self
 

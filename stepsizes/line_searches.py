@@ -104,6 +104,8 @@ class _Backtracking(LineSearch):
         def search(step: float) -> Point:
             nonlocal change
             allowance, rejections = allowances.send(change), None
+            if path.here.yy == 0:  # no curvature was seen, so this trial is a guess and must pay
+                allowance = 0.0
             for _ in range(_MOST_TRIALS):
                 trial = path.at(step)
                 change, flat = path.change(trial, rounding)

@@ -1,0 +1,167 @@
+"""The matrices and objectives that the benchmarks share."""
+
+import numpy as np
+from scipy import sparse, spatial
+
+import stepsizes as ss
+
+
+def grid_laplacian(*grid):
+    return ss.operators.Laplacian(grid).tocsr()
+
+
+def variable_diffusion(*grid):
+    """Finite volumes with a coefficient from U(1, 10) on each face, and Dirichlet boundaries."""
+    rng, terms = np.random.default_rng(0), []
+    for axis, n in enumerate(grid):
+        difference = sparse.eye_array(n + 1, n) - sparse.eye_array(n + 1, n, k=-1)
+        before, after = (sparse.eye_array(int(np.prod(g))) for g in (grid[:axis], grid[axis + 1 :]))
+        gradient = sparse.kron(sparse.kron(before, difference, "csr"), after, "csr")
+        terms.append(
+            gradient.T @ sparse.diags_array(rng.uniform(1, 10, gradient.shape[0])) @ gradient
+        )
+    return _tidy(sum(terms))
+
+
+def elasticity(points=40, axes=3):
+    """P1 elements on a jittered mesh of the unit cube or square, with one face clamped."""
+    import skfem
+    from skfem.models.elasticity import lame_parameters, linear_elasticity
+
+    kind, element = {
+        2: (skfem.MeshTri, skfem.ElementTriP1),
+        3: (skfem.MeshTet, skfem.ElementTetP1),
+    }[axes]
+    mesh = kind.init_tensor(*[np.linspace(0, 1, points)] * axes)
+    jitter = np.random.default_rng(0).uniform(-0.2, 0.2, mesh.p.shape) / (points - 1)
+    basis = skfem.Basis(kind(mesh.p + jitter, mesh.t), skfem.ElementVector(element()), intorder=1)
+    stiffness = linear_elasticity(*lame_parameters(1.0, 0.3)).assemble(basis)
+    free = np.sort(basis.nodal_dofs[:, mesh.p[0] > 0].ravel())
+    return _tidy(stiffness[free][:, free])
+
+
+def graph_laplacian(rows, columns, n, shift):
+    weights = np.random.default_rng(1).uniform(0.5, 2, rows.size)
+    edges = sparse.csr_array((weights, (rows, columns)), shape=(n, n))
+    edges = edges + edges.T
+    return _tidy(sparse.diags_array(edges.sum(axis=1) + shift) - edges)
+
+
+def delaunay(n, local=True):
+    """A triangulation of random points, numbered along one axis or not at all."""
+    points = np.random.default_rng(0).random((n, 2))
+    triangles = spatial.Delaunay(points[points[:, 0].argsort()] if local else points).simplices
+    return graph_laplacian(triangles.ravel(), np.roll(triangles, 1, axis=1).ravel(), n, 1e-2)
+
+
+def hubs(n):
+    """A path with links to a few popular nodes, so that row lengths differ wildly."""
+    rng, nodes = np.random.default_rng(0), np.arange(n)
+    linked = rng.choice(n, n // 20)
+    rows = np.concatenate([nodes[:-1], linked])
+    columns = np.concatenate([nodes[1:], (n * rng.random(linked.size) ** 6).astype(int)])
+    return graph_laplacian(rows, columns, n, 1e-3)
+
+
+def shuffled(matrix):
+    order = np.random.default_rng(0).permutation(matrix.shape[0])
+    return matrix[order][:, order]
+
+
+def _wide_stencil():
+    weights = -np.ones((3, 3, 3))
+    weights[1, 1, 1] = 26
+    return ss.operators.Stencil(weights, (90, 70, 50)).tocsr()
+
+
+def _coupled(size):
+    """Several unknowns at each node of a triangulation."""
+    mixing = np.random.default_rng(0).uniform(-1, 1, (size, size))
+    return _tidy(sparse.kron(delaunay(20_000), mixing @ mixing.T + 4 * np.eye(size)))
+
+
+def _tidy(matrix):
+    """Sorted CSR with 32-bit indices, which is what SciPy multiplies fastest."""
+    matrix = sparse.csr_array(matrix)
+    matrix.sum_duplicates()
+    indices = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
+    return sparse.csr_array((matrix.data, *indices), shape=matrix.shape)
+
+
+# The cases that the kernels were tuned on. "matrix-free" is "constant" as a Laplacian.
+MAIN = {
+    "constant": lambda: _tidy(grid_laplacian(100, 100, 100)),
+    "matrix-free": lambda: _tidy(grid_laplacian(100, 100, 100)),
+    "variable": lambda: variable_diffusion(100, 100, 100),
+    "elasticity": elasticity,
+    "small": lambda: _tidy(grid_laplacian(100, 100)),
+}
+OTHERS = {
+    "27-point 90x70x50": lambda: _tidy(_wide_stencil()),
+    "variable 701x303": lambda: variable_diffusion(701, 303),
+    "variable, float32": lambda: variable_diffusion(80, 80, 80).astype(np.float32),
+    "2x2 blocks": lambda: elasticity(150, axes=2),
+    "5x5 blocks": lambda: _coupled(5),
+    "triangulation": lambda: delaunay(200_000),
+    "triangulation, 1e4": lambda: delaunay(10_000, local=False),
+    "graph with hubs": lambda: hubs(200_000),
+    "shuffled grid": lambda: _tidy(shuffled(variable_diffusion(60, 60, 60))),
+    "shuffled, float32": lambda: delaunay(100_000, local=False).astype(np.float32),
+}
+
+
+def operand(name, matrix):
+    """What `solve` is given for a case whose peers get `matrix`."""
+    return ss.operators.Laplacian((100, 100, 100)) if name == "matrix-free" else matrix
+
+
+def right_hand_side(matrix, *columns):
+    return (
+        np.random.default_rng(0).standard_normal((matrix.shape[0], *columns)).astype(matrix.dtype)
+    )
+
+
+def laplace2(n):
+    """NQP4(a) of di Serafino et al., with a CSR product."""
+    side = round(n ** (1 / 3))
+    problem, A = ss.problems.get("nqp4a", side**3), _tidy(grid_laplacian(side, side, side))
+    weight = (side + 1.0) ** -2
+    b = A @ problem.x_min + weight * problem.x_min**3
+
+    def evaluate(x, with_gradient=True):
+        Ax, squares = A @ x, x * x
+        value = x @ Ax / 2 - b @ x + weight / 4 * (squares @ squares)
+        return (value, Ax - b + weight * squares * x) if with_gradient else value
+
+    return evaluate, problem.x0
+
+
+def rosenbrock(n):
+    """Extended Rosenbrock, from a start perturbed by 10%."""
+
+    def evaluate(x, with_gradient=True):
+        a = x[::2]
+        valley, gap = x[1::2] - a * a, 1 - a
+        value = 100 * (valley @ valley) + gap @ gap
+        if not with_gradient:
+            return value
+        gradient = np.empty_like(x)
+        gradient[::2], gradient[1::2] = -400 * a * valley - 2 * gap, 200 * valley
+        return value, gradient
+
+    return evaluate, np.tile([-1.2, 1.0], n // 2) * np.random.default_rng(0).uniform(0.9, 1.1, n)
+
+
+def convex(n):
+    """The sum of w (exp(x) - 1 - x), with w from 1 to 1000."""
+    weights = np.linspace(1, 1000, n)
+
+    def evaluate(x, with_gradient=True):
+        growth = np.expm1(x)
+        value = weights @ (growth - x)
+        return (value, weights * growth) if with_gradient else value
+
+    return evaluate, np.ones(n)
+
+
+OBJECTIVES = {"laplace2": laplace2, "rosenbrock": rosenbrock, "convex": convex}

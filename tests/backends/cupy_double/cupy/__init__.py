@@ -1,0 +1,170 @@
+"""A stand-in for CuPy 13 with two devices. It computes with NumPy and refuses what CuPy refuses.
+
+`transfers` counts the operations that would make the host wait for a GPU.
+"""
+
+import sys
+import types
+
+import numpy as np
+
+transfers = 0
+_current = [0]
+
+
+class Device:
+    def __init__(self, device=None):
+        self.id = _current[-1] if device is None else int(device)
+        if self.id > 1:
+            raise RuntimeError("cudaErrorInvalidDevice: invalid device ordinal")
+
+    def __int__(self):
+        return self.id
+
+    def __enter__(self):
+        _current.append(self.id)
+        return self
+
+    def __exit__(self, *_):
+        _current.pop()
+
+    def __eq__(self, other):
+        return isinstance(other, Device) and other.id == self.id
+
+    def __repr__(self):
+        return f"<CUDA Device {self.id}>"
+
+    def synchronize(self):
+        pass
+
+
+def _unwrap(value):
+    if isinstance(value, ndarray):
+        if value.device != Device():
+            raise ValueError(f"The array is on {value.device}, but {Device()} is current.")
+        return value._values
+    if isinstance(value, np.ndarray):
+        raise TypeError("Unsupported type <class 'numpy.ndarray'>")
+    return type(value)(map(_unwrap, value)) if isinstance(value, list | tuple) else value
+
+
+def _on_device(function):
+    def call(*args, **keywords):
+        if "device" in keywords:
+            raise TypeError("got an unexpected keyword argument 'device'")
+        with np.errstate(all="ignore"):
+            result = function(*_unwrap(args), **{k: _unwrap(v) for k, v in keywords.items()})
+        if isinstance(result, list | tuple):
+            return type(result)(map(ndarray, result))
+        return ndarray(result) if isinstance(result, np.ndarray | np.generic) else result
+
+    return call
+
+
+def _waiting(convert):
+    def call(self):
+        global transfers
+        transfers += 1
+        return convert(self._values)
+
+    return call
+
+
+class ndarray:
+    __array_ufunc__ = None
+
+    def __init__(self, values):
+        self._values, self.device = np.asarray(values), Device()
+        self.shape, self.dtype = self._values.shape, self._values.dtype
+        self.ndim, self.size = self._values.ndim, self._values.size
+
+    def __array__(self, *_, **__):
+        raise TypeError("Implicit conversion to a NumPy array is not allowed.")
+
+    def __len__(self):
+        return len(self._values)
+
+    T = property(_on_device(np.transpose))
+    get, item, tolist = map(_waiting, (np.array, np.ndarray.item, np.ndarray.tolist))
+    __bool__, __float__, __int__, __complex__ = map(_waiting, (bool, float, int, complex))
+
+
+_BINARY = ["add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul", "and", "or"]
+_OTHERS = [
+    "neg",
+    "abs",
+    "invert",
+    "lt",
+    "le",
+    "gt",
+    "ge",
+    "eq",
+    "ne",
+    "getitem",
+    "setitem",
+    "iadd",
+    "isub",
+    "itruediv",
+]
+for _name in [f"__{n}__" for n in _BINARY + [f"r{n}" for n in _BINARY] + _OTHERS] + [
+    "astype",
+    "copy",
+    "diagonal",
+    "reshape",
+]:
+    setattr(ndarray, _name, _on_device(getattr(np.ndarray, _name)))
+
+
+def array(values, dtype=None, copy=True):
+    if isinstance(values, ndarray):
+        return ndarray(np.array(values._values, dtype, copy=copy or None))
+    return ndarray(np.array(values, dtype))
+
+
+def asarray(values, dtype=None):
+    return array(values, dtype, copy=False)
+
+
+def stack(arrays, axis=0):
+    if not builtins_all(isinstance(part, ndarray) for part in arrays):
+        raise TypeError("Only cupy arrays can be concatenated")
+    return _on_device(np.stack)(arrays, axis)
+
+
+def _submodule(name, **members):
+    module = sys.modules[f"cupy.{name}"] = types.ModuleType(f"cupy.{name}")
+    vars(module).update(members, __all__=list(members))
+    return module
+
+
+def _mirror(module, absent=()):
+    members = {name: getattr(module, name) for name in module.__all__ if name not in absent}
+    plain = ("finfo", "iinfo", "result_type", "can_cast", "issubdtype")
+    return {
+        name: member
+        if isinstance(member, type) or not callable(member) or name in plain
+        else _on_device(member)
+        for name, member in members.items()
+        if not name.startswith("_") and not isinstance(member, types.ModuleType)
+    }
+
+
+builtins_all = all
+_NEWER_THAN_CUPY_13 = [
+    "vecdot",
+    "astype",
+    "concat",
+    "isdtype",
+    "pow",
+    "unstack",
+    "cumulative_sum",
+    "permute_dims",
+]
+_public = _mirror(np, [*_NEWER_THAN_CUPY_13, "ndarray", "array", "asarray", "stack", "bool"])
+globals().update(_public)
+linalg, fft = _submodule("linalg", **_mirror(np.linalg)), _submodule("fft", **_mirror(np.fft))
+cuda = _submodule(
+    "cuda", Device=Device, Stream=object, runtime=types.SimpleNamespace(getDeviceCount=lambda: 2)
+)
+cuda.device = _submodule("cuda.device", Device=Device)
+__all__ = [*_public, "ndarray", "array", "asarray", "stack", "cuda"]

@@ -1,0 +1,134 @@
+"""Runs on every rank under mpiexec. A failed assertion aborts all of them."""
+
+import warnings
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+
+import stepsizes as ss
+from stepsizes.operators import DistributedMatrix
+
+
+class CountingComm(MPI.Intracomm):
+    reductions = 0
+
+    def Allreduce(self, *args):
+        CountingComm.reductions += 1
+        return super().Allreduce(*args)
+
+
+comm = CountingComm(MPI.COMM_WORLD)
+is_last = comm.rank == comm.size - 1
+
+
+def system(side, shift=1.0, shares=(0, 0.2, 0.9)):
+    rng, n = np.random.default_rng(0), side * side
+    A = ss.operators.Laplacian((side, side), diagonal=shift * rng.uniform(1, 2, n)).tocsr()
+    cuts = [int(share * n) for share in shares[: comm.size]] + [n]
+    return A, rng.standard_normal(n), slice(*cuts[comm.rank : comm.rank + 2])
+
+
+def alike(result):
+    assert len(set(comm.allgather((result.status, result.nit, result.message)))) == 1
+    return result
+
+
+def every_method_of_solve():
+    # The large grid puts one rank on the fused kernels; the last case leaves rank 0 empty.
+    for A, b, own in (system(9), system(120), system(5, shares=(0, 0, 0.5))):
+        matrix, exact = DistributedMatrix(A[own], comm), spsolve(A.tocsc(), b)
+        np.testing.assert_allclose(matrix @ b[own], (A @ b)[own], atol=1e-13)
+        for method in ["auto", *ss.methods("solve")]:
+            result = alike(ss.solve(matrix, b[own], method=method, comm=comm, history=True))
+            np.testing.assert_allclose(result.x, exact[own], atol=1e-5)
+    A, b, own = system(20)
+    B = np.column_stack([b, 1e200j * b])
+    result = alike(ss.solve(DistributedMatrix(A[own], comm), B[own], M="amg"))
+    np.testing.assert_allclose(
+        result.x / [1, 1e200j], spsolve(A.tocsc(), b)[own, None] * [1, 1], atol=1e-6
+    )
+
+
+def minimize_and_root():
+    A, b, own = system(7)
+    matrix, rhs = DistributedMatrix(A[own], comm), b[own]
+    serial = ss.root(lambda x: A @ x + x**3 - b, 0 * b).x
+    for method in ss.methods("root"):
+        result = alike(
+            ss.root(lambda x: matrix @ x + x**3 - rhs, 0 * rhs, method=method, comm=comm)
+        )
+        np.testing.assert_allclose(result.x, serial[own], atol=1e-6)
+    for method in ss.methods("minimize"):
+        result = ss.minimize(
+            lambda x: x @ (matrix @ x / 2 - rhs + x**3 / 4), 0 * rhs, jac=lambda x: matrix @ x + x**3 - rhs,
+            hessp=lambda x, v: matrix @ v + 3 * x * x * v, method=method, comm=comm,
+            bounds=None if method == "lbfgs" else (-5, 5),
+        )  # fmt: skip
+        np.testing.assert_allclose(alike(result).x, serial[own], atol=1e-5)
+        assert result.fun == pytest.approx(serial @ (A @ serial / 2 - b + serial**3 / 4))
+
+
+def reductions_for_each_step():
+    A, b, own = system(60, shift=0)
+    matrix = DistributedMatrix(A[own], comm)
+    for method, check_every, expected in [
+        ("cg", 1, 96), ("bbq", 1, 48), ("sd", 1, 48), (ss.rules.LMSD(4), 24, 12), (ss.rules.Chebyshev((0.005, 8)), 24, 2),
+    ]:  # fmt: skip
+        counts = []
+        for maxiter in (24, 72):
+            before = comm.reductions
+            ss.solve(
+                matrix, b[own], method=method, check_every=check_every, maxiter=maxiter, comm=comm
+            )
+            counts.append(comm.reductions - before)
+        assert abs(counts[1] - counts[0] - expected) <= 2, (method, counts)
+
+
+def trouble_on_one_rank_hangs_none():
+    A, b, own = system(9)
+    matrix, rhs = DistributedMatrix(A[own], comm), b[own]
+    for text, spoilt in [
+        ("not finite", {"b": rhs * np.nan}), ("shape", {"b": rhs[1:]}), ("rtol", {"rtol": -1}),
+        ("rtol must be the same", {"rtol": 1e-3}), ("maxiter", {"maxiter": 3}), ("abbmin", {"method": "abmin"}),
+    ]:  # fmt: skip
+        with pytest.raises(ValueError, match=text):
+            ss.solve(**{"A": matrix, "b": rhs, "comm": comm, **(spoilt if is_last else {})})
+    coupled = sparse.csr_array(([1.0], ([80], [0])), shape=A.shape)
+    with pytest.raises(ValueError, match="not symmetric"):
+        ss.solve(DistributedMatrix((A + coupled)[own], comm), rhs)
+    with pytest.raises(ValueError, match="square"):
+        DistributedMatrix(A[own][is_last:], comm)
+
+    def quadratic(x):
+        return x @ (x * (2 + np.arange(x.size))) / 2, x * (2 + np.arange(x.size))
+
+    def fail_later(x):
+        if is_last and np.abs(x).max() < 0.5:
+            raise KeyError("mine")
+        return quadratic(x)
+
+    for run in (
+        lambda **options: ss.solve(matrix, rhs, check_every=5, **options),
+        lambda **options: ss.minimize(quadratic, rhs, jac=True, **options),
+        lambda **options: ss.root(lambda x: quadratic(x)[1], rhs, **options),
+    ):
+        result = alike(run(callback=(lambda state: state.nit == 2) if is_last else None, comm=comm))
+        assert (result.status, result.nit) == (ss.Status.CALLBACK, 2)
+        with pytest.raises(ZeroDivisionError if is_last else RuntimeError):
+            run(callback=lambda state: 0 / (not is_last), comm=comm)
+    with pytest.raises(KeyError if is_last else RuntimeError, match="mine"):
+        ss.minimize(fail_later, rhs, jac=True, comm=comm)
+    with pytest.raises(ValueError, match="no room"):
+        ss.minimize(quadratic, rhs, jac=True, bounds=(2 * is_last, 1), comm=comm)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("error")
+    every_method_of_solve()
+    minimize_and_root()
+    reductions_for_each_step()
+    trouble_on_one_rank_hangs_none()
+    print("finished")

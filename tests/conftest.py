@@ -1,0 +1,39 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from stepsizes.operators import _fused
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=int(os.environ.get("STEPSIZES_EXAMPLES", "100")),
+    suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def fused(monkeypatch):
+    """Send even the smallest problem through the kernels."""
+    monkeypatch.setattr(_fused, "SMALLEST_SIZE", 1)
+
+
+@pytest.fixture(params=["array-api", "fused"])
+def either_path(request):
+    if request.param == "fused":
+        request.getfixturevalue("fused")
+
+
+@pytest.fixture
+def matrices():
+    """A folder of SuiteSparse matrices, which are not ours to distribute."""
+    if not os.environ.get("STEPSIZES_MATRICES"):
+        pytest.skip("STEPSIZES_MATRICES names no folder of real matrices")
+    return Path(os.environ["STEPSIZES_MATRICES"])

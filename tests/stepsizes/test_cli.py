@@ -1,0 +1,139 @@
+import json
+import sys
+
+import numpy as np
+import pytest
+from scipy import io, sparse
+
+import stepsizes as ss
+from stepsizes.cli import _solve, main
+from tests.support import relative_residual, run, tridiagonal
+
+
+@pytest.fixture(autouse=True)
+def files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    io.mmwrite("A.mtx", tridiagonal(20, corners=3))
+    io.mmwrite("lower.mtx", sparse.tril(tridiagonal(20)))
+    sparse.save_npz("A.npz", tridiagonal(20, corners=3))
+    np.save("A.npy", tridiagonal(20, corners=3).toarray())
+    np.savetxt("b.txt", np.arange(1.0, 21))
+    np.savetxt("short.txt", np.ones(3))
+
+
+def summary(capsys, *arguments):
+    status = main([*arguments, "--json"])
+    return status, json.loads(capsys.readouterr().out)
+
+
+@pytest.mark.parametrize(
+    ("matrix", "output"), [("A.mtx", "x.npy"), ("A.npz", "x.mtx"), ("A.npy", "x.txt")]
+)
+def test_files_in_and_out(matrix, output):
+    assert main(["solve", matrix, "b.txt", "-o", output, "--method", "BBQ", "--rtol", "1e-10"]) == 0
+    x = {"x.npy": np.load, "x.mtx": io.mmread, "x.txt": np.loadtxt}[output](output).ravel()
+    assert relative_residual(tridiagonal(20, corners=3), x, np.arange(1, 21)) <= 1e-10
+
+
+def test_without_b_it_uses_ones_and_says_so(capsys):
+    assert main(["solve", "A.mtx", "-o", "x.npy"]) == 0
+    assert "A times ones" in capsys.readouterr().out
+    np.testing.assert_allclose(np.load("x.npy"), 1)
+
+
+@pytest.mark.parametrize(
+    ("choice", "expected"),
+    [([], "jacobi"), (["--preconditioner", "none"], None), (["--preconditioner", "AMG"], "amg")],
+)
+def test_the_json_summary(capsys, choice, expected):
+    status, facts = summary(capsys, "solve", "A.mtx", *choice)
+    assert (status, facts["version"], facts["status"], facts["n"]) == (0, 1, "converged", 20)
+    assert facts["preconditioner"] == expected
+    assert facts["relative_residual"] <= 1.5e-8
+
+
+def test_an_unconverged_x_is_saved_and_flagged(capsys):
+    assert main(["solve", "A.mtx", "b.txt", "--maxiter", "2", "-o", "x.npy"]) == 1
+    assert "x.npy (not converged" in capsys.readouterr().out
+    assert np.load("x.npy").any()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "text"),
+    [
+        ("solve missing.mtx", "neither a file nor"),
+        ("solve laplace3", "Did you mean 'laplace3d'"),
+        ("solve lower.mtx", "not symmetric"),
+        ("solve A.mtx short.txt", "(20, 20) but b has shape (3,)"),
+        ("solve A.mtx --method abmin", "abbmin"),
+        ("solve A.mtx -o nowhere/x.npy", "nowhere"),
+        ("solve A.mtx -o x.doc", ".npy"),
+        ("solve A.mtx --device cuda", "CPU only"),
+        ("solve A.mtx --backend torch --device nonsense", "nonsense"),
+        ("solve nqp3", "not a linear system"),
+        ("minimize eq_bratu", "not a function"),
+        ("minimize ext_beale -n 7", "7"),
+    ],
+)
+def test_bad_input_exits_with_2(capsys, arguments, text):
+    assert main(arguments.split()) == 2
+    printed = capsys.readouterr()
+    assert text in printed.err
+    assert not printed.out
+
+
+def test_a_missing_backend_names_its_extra(capsys, monkeypatch):
+    monkeypatch.setitem(sys.modules, "cupy", None)
+    assert main(["minimize", "nqp3", "--backend", "cupy"]) == 2
+    assert "stepsizes[cuda12]" in capsys.readouterr().err
+
+
+def test_ctrl_c_leaves_the_old_output(tmp_path, monkeypatch):
+    def interrupted(*_, **__):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(_solve, "solve", interrupted)
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    assert main(["solve", "A.mtx", "-o", "A.npy"]) == 130
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+@pytest.mark.parametrize("backend", ["torch", "jax", "dask"])
+def test_other_backends(tmp_path, backend):
+    command = sys.executable, "-m", "stepsizes"
+    run(
+        *command,
+        "solve",
+        "A.mtx",
+        "--backend",
+        backend,
+        "--device",
+        "cpu",
+        "-o",
+        "x.npy",
+        cwd=tmp_path,
+    )
+    np.testing.assert_allclose(np.load("x.npy"), 1)
+    assert json.loads(run(*command, "minimize", "raydan2", "--backend", backend, "--json"))[
+        "fun"
+    ] == pytest.approx(100)
+
+
+def test_minimize_and_list(capsys):
+    status, facts = summary(capsys, "minimize", "raydan1", "-n", "1e3", "--method", "lmsd")
+    assert (status, facts["n"], facts["method"]) == (0, 1000, "lmsd")
+    assert facts["fun"] == pytest.approx(1000 * 1001 / 20)
+    assert main(["list"]) == 0
+    assert {*ss.methods(), *ss.problems.names()} <= set(capsys.readouterr().out.split())
+
+
+def test_real_matrices(matrices, capsys):
+    paths = sorted(matrices.glob("*.mtx.gz"))
+    assert paths
+    for path in paths:
+        status, facts = summary(capsys, "solve", str(path), "--rtol", "1e-8", "-o", "x.npy")
+        A = io.mmread(path).tocsr()
+        true = relative_residual(A, np.load("x.npy"), A @ np.ones(A.shape[0]))
+        assert facts["relative_residual"] == pytest.approx(true)
+        assert (status == 0) == (true <= 1e-8)
+        assert status == 0 or (path.name, facts["status"]) == ("nos7.mtx.gz", "stalled")

@@ -1,0 +1,87 @@
+"""The package as it is installed and imported, also where Numba cannot do its job."""
+
+import ast
+import shutil
+import sys
+import zipfile
+
+import pytest
+
+from tests.support import ROOT, run, run_python
+
+LARGE_SOLVE = """
+import numpy as np, stepsizes as ss
+assert ss.solve(ss.operators.Laplacian((100, 100)), np.ones(10_000)).success
+"""
+PACKAGES = ["stepsizes", "operators", "problems"]
+
+
+def test_a_wheel_holds_every_file_under_one_name_without_the_links(tmp_path):
+    source = tmp_path / "source"
+    for name in PACKAGES:
+        shutil.copytree(
+            ROOT / name, source / name, ignore=shutil.ignore_patterns("__pycache__", *PACKAGES)
+        )
+    expected = {
+        "stepsizes/" + path.relative_to(source).as_posix().removeprefix("stepsizes/")
+        for path in source.rglob("*") if path.is_file()
+    }  # fmt: skip
+    for name in ("pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, source)
+    run(sys.executable, "-m", "pip", "wheel", "-q", "--no-deps", "-w", tmp_path, source)
+    (wheel,) = tmp_path.glob("*.whl")
+    with zipfile.ZipFile(wheel) as archive:
+        assert {name for name in archive.namelist() if ".dist-info" not in name} == expected
+
+
+def test_small_problems_load_nothing_heavy():
+    run_python("""
+        import sys, numpy as np, stepsizes as ss
+        ss.solve(ss.operators.Laplacian((30, 30)).tocsr(), np.ones(900))
+        ss.minimize(lambda x: x @ x, np.ones(5))
+        heavy = {"numba", "matplotlib", "torch", "jax", "dask", "cupy", "mpi4py", "pyamg", "scipy.optimize"}
+        assert not heavy & set(sys.modules), heavy & set(sys.modules)
+    """)
+
+
+@pytest.mark.parametrize(
+    ("package", "allowed"), [("operators", {"operators"}), ("problems", {"operators", "problems"})]
+)
+def test_imports_run_one_way(package, allowed):
+    for path in (ROOT / package).rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("stepsizes"):
+                assert node.module.split(".")[1] in allowed, path
+
+
+def test_a_broken_numba_costs_one_warning(tmp_path):
+    (tmp_path / "numba.py").write_text("raise OSError('no llvmlite')")
+    script = f"""
+        import warnings
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            exec({LARGE_SOLVE * 2!r})
+        print([str(warning.message)[:22] for warning in caught])
+    """
+    assert run_python(script, PYTHONPATH=str(tmp_path)).strip() == "['Numba failed to import']"
+
+
+def test_no_cache_folder_is_writable():
+    # Permissions do not bind root, so refuse in the place where Numba tests them.
+    refusal = """
+import tempfile
+def refuse(*args, **keywords):
+    raise PermissionError
+tempfile.TemporaryFile = refuse
+"""
+    check = """
+from stepsizes.operators._fused.sweep import take_part
+assert take_part.signatures and type(take_part._cache).__name__ == "NullCache"
+"""
+    run_python(refusal + LARGE_SOLVE + check)
+
+
+def test_the_kernels_pass_with_bounds_checking():
+    tests = ROOT / "tests/operators/test_layouts.py"
+    selection = "any_pattern or same_bits and not forked"
+    run(sys.executable, "-m", "pytest", "-q", tests, "-k", selection, NUMBA_BOUNDSCHECK="1")
