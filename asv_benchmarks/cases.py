@@ -152,9 +152,9 @@ def rosenbrock(n):
     return evaluate, np.tile([-1.2, 1.0], n // 2) * np.random.default_rng(0).uniform(0.9, 1.1, n)
 
 
-def convex(n):
-    """The sum of w (exp(x) - 1 - x), with w from 1 to 1000."""
-    weights = np.linspace(1, 1000, n)
+def convex(n, heaviest=1000):
+    """The sum of w (exp(x) - 1 - x), with w evenly spaced from 1 up."""
+    weights = np.linspace(1, heaviest, n)
 
     def evaluate(x, with_gradient=True):
         growth = np.expm1(x)

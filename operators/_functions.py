@@ -62,7 +62,7 @@ class UserFunction:
                 f"{name} returned a {backend.name} array for a {vectors.backend.name} argument; "
                 f"write {name} with {vectors.backend.name}, or convert the other arguments."
             )
-        elif backend.device(answer) != vectors.space.device:
+        elif backend.device(answer := backend.detach(answer)) != vectors.space.device:
             raise ValueError(
                 f"{name} returned an array on device {backend.device(answer)} for an argument on "
                 f"device {vectors.space.device}."

@@ -123,10 +123,10 @@ class ComposedIterates(Iterates):
         system, vectors = self.system, self.system.vectors
         if not system.conjugate:
             # M q was needed for the short step; reusing it keeps to one use of M for each step.
-            recurs = step is not None and system.M and not system.M.is_diagonal
-            side.d = (
-                vectors.update(side.d, -step, side.Mq) if recurs else system.precondition(side.g)
-            )  # type: ignore[operator]
+            if step is not None and system.M and not system.M.is_diagonal:
+                side.d = vectors.update(side.d, -step, side.Mq)
+            else:
+                side.d = system.precondition(side.g)
             return []
         z = system.precondition(side.g)
         known = (
@@ -170,7 +170,7 @@ def iterates_for(system: System, sides: int) -> Iterates:
     """The one-pass implementation where it applies, or else the composed one."""
     M, layout = system.M, system.A.layout
     if layout and system.vectors.ranks.count == 1 and (M is None or M.is_diagonal):
-        diagonal = None if M is None else M.diagonal()
+        diagonal: Array = None if M is None else M.diagonal()
         # The kernel takes a real diagonal, and divides by it.
         if M is None or (
             diagonal.real.min() > 0 and (not system.vectors.is_complex or not diagonal.imag.any())

@@ -61,10 +61,10 @@ def _multigrid(operator: BaseOperator, vectors: Vectors) -> Action:
         import pyamg
     except ImportError:
         raise ImportError('M="amg" needs PyAMG: install the extra, stepsizes[amg].') from None
-    operator = getattr(operator, "_own_block", operator)
-    if not vectors.on_host or not (isinstance(operator, Matrix) or hasattr(operator, "tocsr")):
+    own: Any = getattr(operator, "_own_block", operator)
+    if not vectors.on_host or not (isinstance(own, Matrix) or hasattr(own, "tocsr")):
         raise ValueError('M="amg" needs A as a NumPy or SciPy matrix, or a Stencil, on the CPU.')
-    source: Any = operator._array if isinstance(operator, Matrix) else operator.tocsr()
+    source = own._array if isinstance(own, Matrix) else own.tocsr()
     # PyAMG sorts its matrix in place and takes 32-bit indices only.
     matrix = sparse.csr_array(source, dtype=vectors.dtype, copy=True)
     matrix.sum_duplicates()

@@ -75,9 +75,9 @@ class LinearRun(Run):
         self._taken: deque[float] = deque(maxlen=max(memory, 1))
         self._untested: deque[float] = deque()
         self._fetched: list[Products] = []
-        self._f_change = self._f_jump = 0.0
+        self._f_change = self._f_jump = self._dd = 0.0
         self._strikes = self._kept_at = 0
-        self._next_review = 256
+        self._next_review = 256.0
 
         g, start = self.measure(x0)
         if x0 is not None and not start.norm < self._vectors.norm(b) * self._vectors.huge**0.25 > 0:

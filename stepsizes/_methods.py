@@ -79,12 +79,9 @@ def name_of(method: Any) -> str:
         for name, default in known.items():
             if type(method) is type(default) and method == default:
                 return name
-    plain = type(method).__repr__ is object.__repr__ or repr(method).endswith("()")
-    return (
-        type(method).__name__
-        if plain
-        else repr(method).replace(type(method).__qualname__, type(method).__name__)
-    )
+    kind, text = type(method), repr(method)
+    shows_settings = text != object.__repr__(method) and not text.endswith("()")
+    return text.replace(kind.__qualname__, kind.__name__) if shows_settings else kind.__name__
 
 
 def is_auto(method: Any) -> bool:

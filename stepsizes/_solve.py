@@ -139,12 +139,11 @@ def solve(
             most_steps = max(10 * vectors.total_size, 10_000)
             monitor = Monitor(vectors, maxiter, callback, history, progress, most_steps)
             action = operands.A._bind(vectors, "A", check)
-            if named:
+            inverse = _preconditioners.jacobi_if_useful(action, vectors) if automatic else None
+            if named is not None:
                 inverse = _preconditioners.named(named, operands.A, action, vectors)
             elif operands.M is not None:
                 inverse = operands.M._bind(vectors, "M", check)
-            else:
-                inverse = _preconditioners.jacobi_if_useful(action, vectors) if automatic else None
             system = System(action, inverse, vectors, conjugate=chosen is None)
             tolerances = math.sqrt(vectors.eps) if rtol is None else rtol, atol
             with monitor:
@@ -193,10 +192,8 @@ class _Operands:
         one_vector = shape if self.sides is None else shape[:1]
         self.M = None if isinstance(M, str) else adapt_preconditioner(M, one_vector)
         flat = (self.A.shape[0],)
-        if x0 is not None and shape_of(x0, "x0") not in (
-            shape,
-            *[flat, (*flat, 1)] * ((self.sides or 1) == 1),
-        ):
+        fitting = (shape, flat, (*flat, 1)) if self.sides in (None, 1) else (shape,)
+        if x0 is not None and shape_of(x0, "x0") not in fitting:
             raise ValueError(f"x0 has shape {shape_of(x0, 'x0')} but b has shape {shape}.")
         self._named = {"b": b, "x0": x0, "A": self.A._array}
         if isinstance(A, list | tuple):  # like any list, it goes with the arrays beside it
@@ -216,10 +213,10 @@ class _Operands:
     def split(self, array: Array) -> list[Array]:
         """The flat vectors of an array shaped like b."""
         xp = self.space().xp
-        table = xp.reshape(array, (self.A.shape[0], self.sides or 1)) if self.sides else None
-        if table is None:
+        if not self.sides:
             return [xp.reshape(array, (self.A.shape[0],))]
-        return [table[:, k] for k in range(table.shape[1])]
+        table = xp.reshape(array, (self.A.shape[0], self.sides))
+        return [table[:, k] for k in range(self.sides)]
 
     def join(self, vectors: list[Array]) -> Array:
         """The array, shaped like b, of these flat vectors."""

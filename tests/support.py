@@ -17,7 +17,8 @@ SOLVE_METHODS = ss.methods("solve")
 SECANT_METHODS = ss.methods("root")
 # These run in `minimize` without a Hessian.
 GRADIENT_ONLY = [
-    *SECANT_METHODS, "lmsd", "sd", "ss1", "ss2", "tmdgrad", "mdgrad", "quasi-cauchy", "quotient", "lbfgs",
+    *SECANT_METHODS, "lmsd", "sd", "ss1", "ss2",
+    "tmdgrad", "mdgrad", "quasi-cauchy", "quotient", "lbfgs",
 ]  # fmt: skip
 
 

@@ -6,6 +6,8 @@ from typing import Any
 from stepsizes import problems
 from stepsizes._methods import BY_SOLVER, methods
 
+_CG = "Conjugate gradients (Hestenes and Stiefel 1952)."
+
 
 def register(commands: Any) -> None:
     """Add the command."""
@@ -19,12 +21,9 @@ def run(_: argparse.Namespace) -> int:
     for name in methods():
         solvers = [solver for solver, known in BY_SOLVER.items() if name in known]
         method = BY_SOLVER[solvers[0]][name]
-        summary = (
-            "Conjugate gradients (Hestenes and Stiefel 1952)." if method is None else method.__doc__
-        )
-        print(
-            f"  {name:<16}{', '.join(solvers):<23}{(summary or '').partition(chr(10))[0].replace('`', '')}"
-        )
+        text = _CG if method is None else method.__doc__ or ""
+        summary = text.partition("\n")[0].replace("`", "")
+        print(f"  {name:<16}{', '.join(solvers):<23}{summary}")
     linear = problems.names("linear")
     for title, names in (
         ("Linear systems, for solve and minimize", linear),

@@ -103,6 +103,7 @@ def _system(arguments: argparse.Namespace, target: Target) -> tuple[Any, Any, An
             raise ValueError(f"{name} is not a linear system; see `stepsizes list`.")
         n = arguments.n or (None if arguments.A else _DEMO_SIZE)
         problem = problems.get(name, n, seed=arguments.seed, xp=target.xp, device=target.device)
+        assert isinstance(problem, problems.Quadratic)
         A, b, x0, source = problem.A, problem.b, problem.x0, "the problem's own"
     elif not Path(name).exists():
         hint = suggestion(name, problems.names("linear"))

@@ -63,8 +63,8 @@ def minimize_and_root():
         np.testing.assert_allclose(result.x, serial[own], atol=1e-6)
     for method in ss.methods("minimize"):
         result = ss.minimize(
-            lambda x: x @ (matrix @ x / 2 - rhs + x**3 / 4), 0 * rhs, jac=lambda x: matrix @ x + x**3 - rhs,
-            hessp=lambda x, v: matrix @ v + 3 * x * x * v, method=method, comm=comm,
+            lambda x: x @ (matrix @ x / 2 - rhs + x**3 / 4), 0 * rhs, method=method, comm=comm,
+            jac=lambda x: matrix @ x + x**3 - rhs, hessp=lambda x, v: matrix @ v + 3 * x * x * v,
             bounds=None if method == "lbfgs" else (-5, 5),
         )  # fmt: skip
         np.testing.assert_allclose(alike(result).x, serial[own], atol=1e-5)
@@ -75,7 +75,8 @@ def reductions_for_each_step():
     A, b, own = system(60, shift=0)
     matrix = DistributedMatrix(A[own], comm)
     for method, check_every, expected in [
-        ("cg", 1, 96), ("bbq", 1, 48), ("sd", 1, 48), (ss.rules.LMSD(4), 24, 12), (ss.rules.Chebyshev((0.005, 8)), 24, 2),
+        ("cg", 1, 96), ("bbq", 1, 48), ("sd", 1, 48), (ss.rules.LMSD(4), 24, 12),
+        (ss.rules.Chebyshev((0.005, 8)), 24, 2),
     ]:  # fmt: skip
         counts = []
         for maxiter in (24, 72):
@@ -92,7 +93,8 @@ def trouble_on_one_rank_hangs_none():
     matrix, rhs = DistributedMatrix(A[own], comm), b[own]
     for text, spoilt in [
         ("not finite", {"b": rhs * np.nan}), ("shape", {"b": rhs[1:]}), ("rtol", {"rtol": -1}),
-        ("rtol must be the same", {"rtol": 1e-3}), ("maxiter", {"maxiter": 3}), ("abbmin", {"method": "abmin"}),
+        ("rtol must be the same", {"rtol": 1e-3}), ("maxiter", {"maxiter": 3}),
+        ("abbmin", {"method": "abmin"}),
     ]:  # fmt: skip
         with pytest.raises(ValueError, match=text):
             ss.solve(**{"A": matrix, "b": rhs, "comm": comm, **(spoilt if is_last else {})})

@@ -103,9 +103,9 @@ def test_root(backend, method):
 @pytest.mark.parametrize("name", ["obstacle", "logistic", "tv_denoising", "nqp3"])
 def test_problems_run_as_on_numpy(backend, name):
     with backend.current():
-        theirs = ss.problems.get(name, 16, xp=backend.target.xp, device=backend.target.device)
+        theirs = ss.problems.get(name, 25, xp=backend.target.xp, device=backend.target.device)
     results = [
         ss.minimize(p.fun, p.x0, jac=p.jac, bounds=p.bounds, maxiter=4)
-        for p in (theirs, ss.problems.get(name, 16))
+        for p in (theirs, ss.problems.get(name, 25))
     ]
     np.testing.assert_allclose(backend.host(results[0].x, theirs.x0), results[1].x, atol=1e-10)

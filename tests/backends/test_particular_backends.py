@@ -51,7 +51,8 @@ def test_no_graph_grows_with_the_steps():
     for jac in (None, lambda x: weight @ x - rhs):
         result = ss.minimize(lambda x: x @ weight @ x / 2 - rhs @ x, rhs, jac=jac)
         assert result.success
-        assert not (result.x.requires_grad or result.jac.requires_grad)
+        assert not result.x.requires_grad
+        assert not result.jac.requires_grad
     assert weight.grad is rhs.grad is None
 
 

@@ -90,8 +90,8 @@ def test_a_search_accepts_exactly_what_its_reference_value_allows(search):
         return values[-1]
 
     result = ss.minimize(
-        fun, np.tile(START, 3), jac=rosen_der, method="bb1", line_search=search, norm=2, maxiter=150,
-        history=True, callback=lambda _: counts.append(len(values)),
+        fun, np.tile(START, 3), jac=rosen_der, method="bb1", line_search=search, norm=2,
+        maxiter=150, history=True, callback=lambda _: counts.append(len(values)),
     )  # fmt: skip
     history = result.history
     references = np.array(reference_values(search, history.fun))[:-1]

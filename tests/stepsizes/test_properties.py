@@ -118,7 +118,8 @@ def test_success_means_a_small_true_gradient(seed, method, line_search, dtype, b
         return x @ A @ x / 2 - b @ x + quartic * (x**4).sum() / 4, A @ x - b + quartic * x**3
 
     result = warned_only_of_failure(
-        ss.minimize, fun, np.ones(5, dtype), jac=True, hess=lambda x: A + quartic * np.diag(3 * x * x),
+        ss.minimize, fun, np.ones(5, dtype), jac=True,
+        hess=lambda x: A + quartic * np.diag(3 * x * x),
         method=method, line_search=line_search, bounds=(-limit, limit) if limit < 1 else None,
         gtol=1e-4, maxiter=200, history=True,
     )  # fmt: skip

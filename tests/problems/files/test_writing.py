@@ -1,4 +1,7 @@
+import contextlib
 import os
+import tempfile
+from pathlib import Path
 import stat
 
 import numpy as np
@@ -142,10 +145,22 @@ def test_check_writable_names_the_obstacle(tmp_path, name, error, message):
         check_writable(f"{tmp_path}/{name}", VECTOR_SUFFIXES)
 
 
-@pytest.mark.skipif(os.name != "posix" or os.geteuid() == 0, reason="modes must be enforced")
+@pytest.fixture
+def ordinary_users_folder():
+    """Modes do not bind root, so root is someone else for the length of the test."""
+    with contextlib.ExitStack() as stack:
+        if os.geteuid() == 0:
+            os.setresuid(65534, 65534, 0)
+            stack.callback(os.setresuid, 0, 0, 0)
+        yield Path(stack.enter_context(tempfile.TemporaryDirectory(dir="/tmp")))
+
+
+@posix_only
 @pytest.mark.parametrize("locked", [".", "x.npy"])
-def test_check_writable_without_permission(tmp_path, locked):
-    (tmp_path / "x.npy").touch()
-    (tmp_path / locked).chmod(0o500)
+def test_check_writable_without_permission(ordinary_users_folder, locked):
+    path = ordinary_users_folder / "x.npy"
+    path.touch()
+    check_writable(path)
+    (ordinary_users_folder / locked).chmod(0o500)
     with pytest.raises(PermissionError, match=r"x\.npy"):
-        check_writable(tmp_path / "x.npy")
+        check_writable(path)

@@ -1,0 +1,80 @@
+# Every target makes the virtual environment that it needs.
+PYTHON ?= python3
+TORCH ?= torch==2.13.0
+CUDA ?= cuda12
+COMMITS ?= -5 HEAD
+OLD ?= HEAD~1
+NEW ?= HEAD
+
+# These would hold the peers' BLAS below its full speed.
+UNTHROTTLED = env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE
+PYTEST = -m pytest -q -rs -n auto
+ASV = .venv-bench/bin/asv
+
+packages_demo = -e .
+packages_test = $(TORCH) -e ".[amg,plot,torch,jax,dask,mpi,test,lint,docs]"
+packages_oldest = "numpy==2.0.0" "scipy==1.13.0" "numba==0.60.0" "array-api-compat==1.12.0" \
+	-e ".[amg,plot,test]"
+packages_bench = -e ".[bench,mpi]"
+packages_gpu = -e ".[$(CUDA),test]"
+
+.PHONY: demo test test-oldest test-gpu lint docs bench bench-gpu asv-check asv-history asv-compare
+.PRECIOUS: .venv-%/ready
+
+.venv-%/ready: pyproject.toml
+	$(PYTHON) -m venv .venv-$*
+	.venv-$*/bin/python -m pip install --quiet --disable-pip-version-check $(packages_$*)
+	touch $@
+
+demo: .venv-demo/ready
+	.venv-demo/bin/stepsizes solve
+
+test: .venv-test/ready
+	OMP_NUM_THREADS=1 .venv-test/bin/python $(PYTEST) $(ARGS)
+
+test-oldest: .venv-oldest/ready
+	OMP_NUM_THREADS=1 .venv-oldest/bin/python $(PYTEST) tests/operators tests/stepsizes \
+		tests/problems --ignore tests/problems/test_backends.py $(ARGS)
+
+lint: .venv-test/ready
+	.venv-test/bin/ruff check .
+	.venv-test/bin/ruff format --check .
+	.venv-test/bin/mypy
+
+docs: .venv-test/ready
+	.venv-test/bin/mkdocs build --strict
+
+# Looking first spares a machine without a GPU the download of CuPy.
+define with_gpu
+	@nvidia-smi -L 2>/dev/null | grep GPU || { echo "No GPU: nvidia-smi lists none."; exit 1; }
+	$(MAKE) .venv-gpu/ready
+	.venv-gpu/bin/python -m asv_benchmarks.peers.gpu --probe
+endef
+
+test-gpu:
+	$(with_gpu)
+	.venv-gpu/bin/python -m pytest -q -rs -k "cupy and not stand_in" \
+		tests/backends/test_every_backend.py tests/backends/test_cupy.py
+
+bench-gpu:
+	$(with_gpu)
+	.venv-gpu/bin/python -m asv_benchmarks.peers.gpu
+
+bench: .venv-bench/ready
+	$(UNTHROTTLED) .venv-bench/bin/python -m asv_benchmarks.peers $(ARGS)
+
+asv-check: .venv-bench/ready
+	$(ASV) machine --yes > /dev/null
+	$(ASV) run --python=same --quick --dry-run --show-stderr
+	.venv-bench/bin/python -m asv_benchmarks.gate $(ARGS)
+
+asv-history: .venv-bench/ready
+	$(ASV) machine --yes > /dev/null
+	git rev-list --first-parent $(COMMITS) > .venv-bench/commits
+	$(ASV) run --skip-existing-successful $(ARGS) HASHFILE:.venv-bench/commits
+	$(ASV) publish
+	@echo "To see the graphs: $(ASV) preview"
+
+asv-compare: .venv-bench/ready
+	$(ASV) machine --yes > /dev/null
+	$(ASV) continuous --factor 1.3 --split $(ARGS) $(OLD) $(NEW)

@@ -1,0 +1,47 @@
+"""Fail if a tracked count has risen above its record. Counts do not depend on a machine's load."""
+
+import argparse
+import itertools
+import json
+import sys
+from pathlib import Path
+
+from asv_benchmarks import backends, minimizing, solving
+
+RECORD = Path(__file__).with_name("counts.json")
+# Another CPU rounds differently, which moves the step counts of nonmonotone rules.
+ROOM = {solving.Methods: 1.2, minimizing.Methods: 1.2, backends.DeviceTraffic: 1.05}
+
+
+def counts():
+    """Each `track_` value's name, the value, and the factor by which it may rise."""
+    for suite, room in ROOM.items():
+        for values in itertools.product(*suite.params):
+            benchmark = suite()
+            benchmark.setup(*values)
+            for name in dir(suite):
+                if name.startswith("track_"):
+                    label = f"{suite.__module__.partition('.')[2]}.{name[6:]}({', '.join(values)})"
+                    yield label, round(getattr(benchmark, name)(*values), 2), room
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--record", action="store_true", help="accept the present counts")
+    records, measured = parser.parse_args().record, list(counts())
+    if records:
+        document = {"version": 1, "counts": {label: value for label, value, _ in measured}}
+        RECORD.write_text(json.dumps(document, indent=1) + "\n")
+    recorded = json.loads(RECORD.read_text())["counts"]
+    risen = [
+        f"{label}: {value}, but the record is {recorded.get(label)}"
+        for label, value, room in measured
+        if value > room * recorded.get(label, -1)
+    ]
+    if risen:
+        sys.exit("\n".join([*risen, "If that is intended, run: make asv-check ARGS=--record"]))
+    print(f"All {len(measured)} counts are within their records.")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,37 @@
+"""`minimize` by objective, size and method."""
+
+import stepsizes as ss
+from asv_benchmarks import cases
+from asv_benchmarks.timing import Timed
+
+
+class _Minimize(Timed):
+    def time_minimize(self, *_):
+        self.run()
+
+
+class Cases(_Minimize):
+    param_names, params = ["objective", "n"], [list(cases.OBJECTIVES), [100, 10**6]]
+
+    def setup(self, name, n):
+        self.prepare(ss.minimize, *cases.OBJECTIVES[name](n), jac=True, gtol=1e-5)
+
+    def peakmem_minimize(self, name, n):
+        self.run()
+
+
+class Methods(_Minimize):
+    param_names = ["method"]
+    params = [["auto", *ss.methods("root"), "lmsd", "ss1", "tmdgrad", "lbfgs"]]
+
+    def setup(self, method):
+        problem = cases.convex(10**5, heaviest=30)
+        self.prepare(ss.minimize, *problem, jac=True, gtol=1e-5, method=method)
+
+    def track_steps(self, method):
+        return self.run().nit
+
+    def track_evaluations(self, method):
+        return self.run().nfev
+
+    track_steps.unit, track_evaluations.unit = "steps", "evaluations"

@@ -1,0 +1,1 @@
+"""Ratios to other solvers, each measured in one run. `make bench` prints them."""

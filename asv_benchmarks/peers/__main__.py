@@ -1,0 +1,37 @@
+"""Print tables of speed against SciPy, PyAMG, PETSc, L-BFGS-B and CG_DESCENT."""
+
+import argparse
+import platform
+from importlib.metadata import version
+
+from asv_benchmarks.peers import linear, nonlinear, scaling
+from stepsizes.operators._threads import available_cores
+
+SECTIONS = {
+    "solve": linear.generated,
+    "real": linear.real,
+    "minimize": nonlinear.large,
+    "overhead": nonlinear.overhead,
+    "collection": nonlinear.collection,
+    "columns": scaling.columns,
+    "mpi": scaling.ranks,
+    "size": scaling.size,
+    "start": scaling.start_up,
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)} (default: all)")
+    chosen = parser.parse_args().sections or list(SECTIONS)
+    if unknown := set(chosen) - set(SECTIONS):
+        parser.error(f"unknown sections: {', '.join(unknown)}")
+    packages = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "numba", "pyamg"))
+    print(f"{available_cores()} cores ({platform.machine()}), {packages}")
+    for name in chosen:
+        print(f"\n## {name}\n\n{SECTIONS[name].__doc__}\n")
+        SECTIONS[name]()
+
+
+if __name__ == "__main__":
+    main()
