@@ -1,6 +1,7 @@
 """Dense and sparse matrices of every backend."""
 
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -78,6 +79,11 @@ class _Prepared:
         self._asymmetry: float | None = None
         self._layout: Any = None
 
+    @cached_property
+    def diagonal(self) -> Array:
+        """The main diagonal, which costs a sparse matrix as much as a product."""
+        return (backend_of(self.matrix) or NUMPY).diagonal(self.matrix)
+
     def asymmetry(self, vectors: Vectors) -> float:
         """Compare A u with A^H u for a random u, in the scaling that makes the diagonal 1.
 
@@ -85,7 +91,7 @@ class _Prepared:
         """
         if self._asymmetry is None:
             xp, backend, matrix = vectors.xp, vectors.backend, self.matrix
-            scale = xp.sqrt(xp.abs(backend.diagonal(matrix)))
+            scale = xp.sqrt(xp.abs(self.diagonal))
             scale = xp.where(scale > 0, scale, xp.ones_like(scale))
             u = vectors.random(seed=0)
             u /= scale
@@ -106,33 +112,25 @@ class _Prepared:
         """The fastest way to multiply these vectors."""
         matrix, backend, n = self.matrix, vectors.backend, vectors.size
         by_scipy = vectors.on_host and backend.is_sparse(matrix)
-        if by_scipy and _fused.pays_off(n):
-            if self._layout is None:
-                from stepsizes.operators._fused.analysis import choose_layout
+        if by_scipy and self._layout is None and _fused.pays_off(n):
+            from stepsizes.operators._fused.analysis import choose_layout
 
-                self._layout = choose_layout(
-                    matrix,
-                    vectors.dtype,
-                    lambda: self.asymmetry(vectors) <= _ROUNDINGS * vectors.eps,
-                    vectors.workers,
-                )
-            layout = self._layout
-        else:
-            layout = None
+            self._layout = choose_layout(
+                matrix,
+                vectors.dtype,
+                lambda: self.asymmetry(vectors) <= _ROUNDINGS * vectors.eps,
+                vectors.workers,
+            )
+        layout = self._layout
         return Action(
             (lambda x: layout.apply(x, vectors.workers)) if layout else matrix.__matmul__,
-            lambda: backend.diagonal(matrix),
+            lambda: self.diagonal,
             reference=matrix.__matmul__,
             apply_block=None if layout else matrix.__matmul__,
             layout=layout,
-            is_diagonal=by_scipy and _holds_only_its_diagonal(matrix),
+            is_diagonal=by_scipy and matrix.nnz == n and bool(np.all(self.diagonal)),
             is_symmetric=checked,
         )
-
-
-def _holds_only_its_diagonal(matrix: Any) -> bool:
-    n = matrix.shape[0]
-    return bool(matrix.nnz == n and np.count_nonzero(matrix.diagonal()) == n)
 
 
 def valid_matrix(matrix: Any, name: str) -> Any:

@@ -10,6 +10,7 @@ from stepsizes.operators._fused.blocks import block_bytes, symmetric_blocks
 from stepsizes.operators._fused.diagonals import find_repeated_rows, symmetric_diagonals
 from stepsizes.operators._fused.layout import Layout
 from stepsizes.operators._fused.rows import Rows, plain_rows
+from stepsizes.operators._fused.slices import sliced_rows
 from stepsizes.operators._threads import worth_waking
 from stepsizes.operators._types import Array, DType
 
@@ -31,7 +32,7 @@ def choose_layout(matrix: Any, dtype: DType, symmetric: Callable[[], bool], work
     n = matrix.shape[0]
     sample = np.random.default_rng(0).integers(n, size=_SAMPLED_ROWS)
     _, row, column = _entries(rows, sample, 1)
-    diagonals = np.unique(np.abs(column - row)).size
+    diagonals = _count_distinct(np.abs(column - row))
     if diagonals <= 4 * row.size / sample.size + 64 and (
         layout := find_repeated_rows(rows, workers)
     ):
@@ -40,7 +41,7 @@ def choose_layout(matrix: Any, dtype: DType, symmetric: Callable[[], bool], work
     for size in _BLOCK_SIZES:
         if n % size == 0:
             which, _, column = _entries(rows, sample // size * size, size)
-            blocks = np.unique(which * n + column // size).size / sample.size * n / size
+            blocks = _count_distinct(which * n + column // size) / sample.size * n / size
             stored = int((blocks + n / size) / 2) * block_bytes(size, dtype.itemsize)
             candidates.append((stored, partial(symmetric_blocks, rows, size)))
     for expected_bytes, build in sorted(candidates, key=lambda candidate: candidate[0]):
@@ -48,7 +49,13 @@ def choose_layout(matrix: Any, dtype: DType, symmetric: Callable[[], bool], work
             break
         if layout := build(plain_bytes, workers):
             return layout
-    return plain_rows(rows, False, workers)
+    plain = plain_rows(rows, False, workers)
+    return sliced_rows(rows, plain.reach, workers) or plain
+
+
+def _count_distinct(values: Array) -> int:
+    """Ten times as fast as the hash table of NumPy's `unique`."""
+    return int(np.count_nonzero(np.diff(np.sort(values), prepend=-1)))
 
 
 def _entries(rows: Rows, first_rows: Array, count: int) -> tuple[Array, Array, Array]:

@@ -3,19 +3,12 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba.cpython.unsafe.tuple import tuple_setitem
 from numpy import uint64
 from scipy import sparse
 
 from stepsizes.operators._fused.jit import kernel
-from stepsizes.operators._fused.lanes import (
-    WIDTH,
-    in_every_column,
-    in_every_row,
-    lane,
-    load,
-    prefetch,
-    splat,
-)
+from stepsizes.operators._fused.lanes import WIDTH, lane, load_inside, prefetch, splat
 from stepsizes.operators._fused.layout import Layout, multiplies
 from stepsizes.operators._fused.rows import Rows
 from stepsizes.operators._threads import in_ranges
@@ -40,28 +33,40 @@ class Blocks(NamedTuple):
     lower_columns: Array
     lower_mirrors: Array
     values: Array
+    """Block after block, column by column, and then a block of zeros for loads to run into."""
 
 
 @multiplies(Blocks)
 def _product(kind: Any) -> Any:
     size = len(kind.types[0])
-    area = size * size
+    # Loads are a power of two wide. Their spare lanes hold whatever comes next, and go unused.
+    area, width = size * size, 1 << (size - 1).bit_length()
+    per_line = 512 // kind.types[-1].dtype.bitwidth
 
     def multiply(blocks: Blocks, x: Array, y: Array, begin: int, end: int) -> None:
         _, upper_starts, upper_columns, lower_starts, lower_columns, lower_mirrors, values = blocks
+        zero = splat(0, x, width)
         for i in range(uint64(begin // size), uint64(end // size)):
-            lower = upper = splat(0, x, area)
-            for k in range(lower_starts[i], lower_starts[i + uint64(1)]):
-                window = in_every_column(load(x, size * lower_columns[k], size))
-                lower = lower + load(values, area * lower_mirrors[k], area) * window
+            upper = zero
             for k in range(upper_starts[i], upper_starts[i + uint64(1)]):
-                prefetch(values, area * k + _AHEAD)
-                window = in_every_row(load(x, size * upper_columns[k], size))
-                upper = upper + load(values, area * k, area) * window
-            for r in range(size):
-                total = lane(upper, size * r) + lane(lower, r)
+                for line in range(0, area, per_line):
+                    prefetch(values, area * k + line + _AHEAD)
+                j = uint64(size) * upper_columns[k]
+                term = load_inside(values, area * k, width) * splat(x[j], x, width)
                 for c in range(1, size):
-                    total += lane(upper, size * r + c) + lane(lower, size * c + r)
+                    column = load_inside(values, area * k + size * c, width)
+                    term = term + column * splat(x[j + uint64(c)], x, width)
+                upper = upper + term
+            lower = (zero, zero, zero, zero, zero, zero, zero, zero)  # registers, once unrolled
+            for k in range(lower_starts[i], lower_starts[i + uint64(1)]):
+                window = load_inside(x, size * lower_columns[k], width)
+                for r in range(size):
+                    row = load_inside(values, area * lower_mirrors[k] + size * r, width)
+                    lower = tuple_setitem(lower, r, lower[r] + row * window)
+            for r in range(size):
+                total = lane(upper, r)
+                for c in range(size):
+                    total += lane(lower[r], c)
                 y[uint64(size) * i + uint64(r)] = total
 
     return multiply
@@ -84,7 +89,7 @@ def symmetric_blocks(rows: Rows, size: int, most_bytes: int, workers: int) -> La
         return None
     np.cumsum(starts, out=starts)
     columns = np.empty(stored, dtype=np.uint32)
-    values = np.zeros((stored, size, size), dtype=empty.dtype)
+    values = np.zeros((stored+1, size, size), dtype=empty.dtype)
     in_ranges(pack, count, workers, columns, values)
 
     distance = columns - np.repeat(np.arange(count, dtype=np.uint32), np.diff(starts))
@@ -129,6 +134,6 @@ def _pack(
                     stored += 1
                 if not counting:
                     columns[place[j]] = j
-                    values[place[j], r, np.int64(rows.columns[k]) - size * j] += rows.values[k]
+                    values[place[j], np.int64(rows.columns[k]) - size * j, r] += rows.values[k]
         if counting:
             starts[i + 1] = stored - first

@@ -20,6 +20,7 @@ from stepsizes.operators._types import Array
 _MOST_KINDS = 1024
 _MOST_OFFSETS = 512
 _FOLLOWS_ROW, _STAYS = -1, 0
+_HASH = np.random.default_rng(0).integers(2**63, size=WIDTH, dtype=np.uint64)
 
 
 class Diagonals(NamedTuple):
@@ -63,12 +64,12 @@ def repeated_rows(
     padded = np.full(-(-kinds.size // WIDTH) * WIDTH, len(table), dtype=np.uint16)
     padded[: kinds.size] = kinds
     table = np.vstack([table, np.zeros_like(table[:1])])
-    numbers: dict[bytes, int] = {}
-    slices = padded.view(f"V{2 * WIDTH}").tolist()
-    pattern_of_slice = np.array([numbers.setdefault(key, len(numbers)) for key in slices])
-    if len(numbers) * offsets.size * WIDTH > most_values:
+    # Sorting a hash of each slice is ten times as fast as sorting the slices.
+    slices = padded.reshape(-1, WIDTH)
+    _, examples, pattern_of_slice = np.unique(slices @ _HASH, True, True)
+    patterns = slices[examples]
+    if patterns.size * offsets.size > most_values or (patterns[pattern_of_slice] != slices).any():
         return None
-    patterns = np.frombuffer(b"".join(numbers), dtype=np.uint16).reshape(-1, WIDTH)
     weights = table[patterns].transpose(0, 2, 1)
     present = weights.any(axis=2)
     pattern, k = present.nonzero()
@@ -98,7 +99,8 @@ def find_repeated_rows(rows: Rows, workers: int) -> Layout | None:
         return None
     # Each worker numbered the kinds that it met; number them all in order of first appearance.
     numbers: dict[tuple[bytes, bytes], int] = {}
-    examples, entries = [], []
+    examples: list[int] = []
+    entries = []
     for begin, end, met in sorted(found, key=lambda part: part[0]):
         renumbered = np.empty(met.size, dtype=np.uint16)
         for kind, row in enumerate(met):
@@ -109,14 +111,14 @@ def find_repeated_rows(rows: Rows, workers: int) -> Layout | None:
             if len(numbers) > len(examples):
                 examples.append(row)
                 entries.append((offsets, values))
-        kinds[begin:end] = renumbered[kinds[begin:end]]
+        kinds[begin:end] = renumbered.take(kinds[begin:end])
     offsets = np.unique(np.concatenate([[0], *(offsets for offsets, _ in entries)]))
     if len(examples) > _MOST_KINDS or offsets.size > _MOST_OFFSETS:
         return None
     table = np.zeros((len(examples), offsets.size), dtype=diagonal.dtype)
     for weights, (own_offsets, values) in zip(table, entries, strict=True):
         np.add.at(weights, offsets.searchsorted(own_offsets), values)
-    repeats = np.array_equal(diagonal[examples][kinds], diagonal)
+    repeats = np.array_equal(diagonal[examples].take(kinds), diagonal)
     if repeats:
         table[:, offsets.searchsorted(0)] = diagonal[examples]
     # Beyond half of the entries, symmetric diagonals would do better.
@@ -154,7 +156,7 @@ def _classify(
     for i in range(begin, end):
         if kind < 0 or not _same_kind(rows, i, examples[kind]):
             # A hash table with linear probing. Only `_same_kind` decides what is equal.
-            code = 0
+            code = int64(0)
             for k in range(starts[i], starts[i + 1]):
                 if columns[k] != i:
                     code = 31 * code + int64(columns[k]) - i + np.float64(values[k]).view(int64)

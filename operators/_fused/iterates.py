@@ -5,9 +5,10 @@ from functools import partial
 
 import numpy as np
 
+from stepsizes.operators._fused.jit import prepared
 from stepsizes.operators._fused.lanes import WIDTH
-from stepsizes.operators._fused.layout import Layout, as_reals
-from stepsizes.operators._fused.sweep import Sweep, signal_count, take_part
+from stepsizes.operators._fused.layout import Layout, as_reals, for_kernels
+from stepsizes.operators._fused.sweep import ALPHA, AT_REST, Sweep, signal_count, take_part
 from stepsizes.operators._iterates import Iterates, Products, System
 from stepsizes.operators._threads import start
 from stepsizes.operators._types import Array, DType
@@ -32,15 +33,14 @@ class OnePassIterates(Iterates):
         blocks = -(-n // block)
         traffic = layout.nbytes + 8 * n * real.itemsize * sides
         parts = max(1, min(vectors.workers, blocks, traffic // _BYTES_PER_PART))
-        m = np.empty(0, real) if diagonal is None else np.require(diagonal.real, real, "CAW")
-        self._storage = layout.storage
+        m = np.empty(0, real) if diagonal is None else for_kernels(diagonal.real)
         self._sweep = Sweep(
             x=_aligned_rows(sides, n, real, 0),
             g=_aligned_rows(sides, n * system.conjugate, real, 1),
             d=_aligned_rows(sides, n, real, 2),
             q=_aligned_rows(sides, n, real, 3),
             m=m if parts_of_entry == 1 else m.repeat(2),
-            scalars=np.zeros((sides, 8)),
+            scalars=np.full((sides, 8), AT_REST),
             sums=np.zeros((sides, blocks, 8)),
             cuts=_balanced_cuts(layout.work, n, block, parts),
             signals=np.zeros(signal_count(parts), dtype=np.int64),
@@ -49,8 +49,9 @@ class OnePassIterates(Iterates):
             strip=layout.strip,
             block=block,
         )
-        self._helpers: dict[int, Future[None] | None] = dict.fromkeys(range(1, parts))
-        self._latest = [[0.0] * 8] * sides
+        self._take_part = prepared(take_part, layout.storage, self._sweep)
+        self._helpers: dict[int, Future[bool] | None] = dict.fromkeys(range(1, parts))
+        self._helper_is_missing = True
         self._waiting: list[tuple[int, Products]] = []
 
     def x(self, side: int) -> Array:
@@ -67,35 +68,29 @@ class OnePassIterates(Iterates):
             sweep.g[side, :n], sweep.d[side] = as_reals(g), 0
         else:
             np.multiply(as_reals(g), sweep.m if sweep.m.size else 1, out=sweep.d[side, :n])
-        sweep.scalars[side, :3] = 1, 0, 0
-        self._run([side])
+        self.advance({side: 0.0})
 
     def advance(self, steps: dict[int, float]) -> None:
         scalars = self._sweep.scalars
         for side, alpha in steps.items():
-            scalars[side, 0], scalars[side, 1] = 1.0, alpha
-            if self._sweep.conjugate:
-                # Beta needs the next g.Mg before the pass that forms g, so it is predicted. The
-                # pass then recomputes it, which keeps CG's accuracy (Chen and Carson 2020).
-                gmg, _, qmq, gmq = self._latest[side][4:]
-                scalars[side, 2] = max(0.0, 1 - alpha * (2 * gmq - alpha * qmq) / gmg)
-        self._run(list(steps))
+            scalars[side, ALPHA] = alpha
+        if self._helper_is_missing:
+            self._wake_helpers()
+        self._helper_is_missing = self._take_part(0)
+        latest = scalars.tolist()
+        for side in steps:
+            self._waiting.append((side, Products._make(latest[side][:4])))
 
     def release(self) -> None:
         for helper in self._helpers.values():
             if helper is not None:
                 helper.cancel()
-        del self._sweep
+        del self._sweep, self._take_part
 
-    def _run(self, sides: list[int]) -> None:
+    def _wake_helpers(self) -> None:
         for part, helper in self._helpers.items():
             if helper is None or helper.done():
-                self._helpers[part] = start(partial(take_part, self._storage, self._sweep, part))
-        take_part(self._storage, self._sweep, 0)
-        self._latest = self._sweep.scalars.tolist()
-        for side in sides:
-            self._sweep.scalars[side, 0] = 0.0
-            self._waiting.append((side, Products(*self._latest[side][3:7])))
+                self._helpers[part] = start(partial(self._take_part, part))
 
     def _gather(self) -> list[tuple[int, Products]]:
         gathered, self._waiting = self._waiting, []

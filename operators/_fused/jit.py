@@ -2,6 +2,7 @@
 
 import zlib
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -11,7 +12,7 @@ from numba import extending
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Kernels allocate nothing, so they need no reference counts, for which threads would contend.
-_OPTIONS = {"error_model": "numpy", "_nrt": False}
+_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
 # Numba's cache notices edits to a kernel's own file only, and ignores bounds checking.
 _VERSION = zlib.crc32(
@@ -23,7 +24,7 @@ _VERSION = zlib.crc32(
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls. It releases the GIL."""
     function.__qualname__ += f"_{_VERSION:08x}"
-    compiled = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    compiled = numba.njit(nogil=True, **_OPTIONS)(function)
     try:
         compiled.enable_caching()
     except RuntimeError:  # no folder is writable, so each process compiles for itself
@@ -33,6 +34,13 @@ def kernel(function: Function) -> Function:
     cache.load_overload = _forgiving(cache.load_overload)
     cache.save_overload = _forgiving(cache.save_overload)
     return cast(Function, compiled)
+
+
+def prepared(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
+    """Fix a kernel's leading arguments; an integer follows. Calls then skip Numba's dispatch."""
+    dispatcher: Any = function
+    signature = tuple(map(numba.typeof, (*arguments, 0)))
+    return partial(dispatcher.compile(signature), *arguments)
 
 
 def _forgiving(access: Callable[..., Any]) -> Callable[..., Any]:
@@ -48,6 +56,11 @@ def _forgiving(access: Callable[..., Any]) -> Callable[..., Any]:
 def subroutine(function: Function) -> Function:
     """Compile a function that only kernels call."""
     return cast(Function, extending.register_jitable(**_OPTIONS)(function))
+
+
+def inlined(function: Function) -> Function:
+    """A `subroutine` with one caller. Merged into it, it is not compiled twice."""
+    return cast(Function, extending.register_jitable(inline="always", **_OPTIONS)(function))
 
 
 def overload(generic: Callable[..., Any]) -> Callable[[Function], Function]:

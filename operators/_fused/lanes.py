@@ -2,8 +2,8 @@
 
 Numba's own vectoriser gives up on loops that may alias or that sum, and reorders sums when
 forced. `Lanes` says outright what is done side by side, and LLVM maps it to whatever registers
-the CPU has. Loads read zeros beyond an array's ends and stores stop there, so kernels need no
-remainder loops or padding.
+the CPU has. `load` reads zeros beyond an array's ends and `store` stops there, so kernels need no
+remainder loops. Their `_inside` forms are for windows that are known to fit.
 """
 
 import operator
@@ -21,7 +21,7 @@ WIDTH = 16
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
 
 
-class Lanes(types.Type):  # type: ignore[misc]
+class Lanes(types.Type):
     """The Numba type of `count` floats that are worked on together."""
 
     def __init__(self, dtype: Any, count: int) -> None:
@@ -48,12 +48,18 @@ def _splat(builder: Any, scalar: Any, count: int) -> Any:
     return _shuffle(builder, single, [0] * count)
 
 
+def _check_bounds(context: Any, builder: Any, index: Any, size: Any) -> None:
+    if context.enable_boundscheck:
+        cgutils.do_boundscheck(context, builder, index, size)
+
+
 class _Window:
     """The part of an array that a load or store covers."""
 
     def __init__(self, context: Any, builder: Any, signature: Any, args: Any, lanes: Lanes):
         array = context.make_array(signature.args[0])(context, builder, args[0])
-        self.builder, self.count, self.size = builder, lanes.count, array.nitems
+        self.context, self.builder = context, builder
+        self.count, self.size = lanes.count, array.nitems
         self.start = context.cast(builder, args[1], signature.args[1], types.int64)
         self.vector = context.get_value_type(lanes)
         self.alignment = lanes.dtype.bitwidth // 8
@@ -61,69 +67,82 @@ class _Window:
         first = builder.gep(array.data, [self.start])
         self.pointer = builder.bitcast(first, self.vector.as_pointer())
 
-    def branch_on_inside(self) -> Any:
+    def access(self, whole: Callable[[], Any], part: Callable[[], Any], is_inside: bool) -> None:
+        """Emit the access to the whole window and, unless that `is_inside`, to a part of it."""
         builder = self.builder
+        if is_inside:
+            for end in (self.start, builder.add(self.start, _INT64(self.count - 1))):
+                _check_bounds(self.context, builder, end, self.size)
+            whole()
+            return
         starts = builder.sub(self.size, _INT64(self.count - 1))
         starts = builder.select(builder.icmp_signed(">", starts, _INT64(0)), starts, _INT64(0))
-        return builder.if_else(builder.icmp_unsigned("<", self.start, starts), likely=True)
+        fits = builder.icmp_unsigned("<", self.start, starts)
+        with builder.if_else(fits, likely=True) as (inside, across_an_end):
+            with inside:
+                whole()
+            with across_an_end:
+                part()
 
-    def mask(self) -> Any:
+    def masked(self, action: str, result: Any, before: list[Any], after: list[Any]) -> Any:
+        """Call LLVM's masked load or store, on the lanes that lie inside the array."""
         builder = self.builder
         steps = ir.VectorType(_INT64, self.count)(list(range(self.count)))
         indices = builder.add(_splat(builder, self.start, self.count), steps)
-        return builder.icmp_unsigned("<", indices, _splat(builder, self.size, self.count))
-
-    def masked(self, action: str, result: Any, *args: Any) -> Any:
-        function = cgutils.get_or_insert_function(
-            self.builder.module,
-            ir.FunctionType(result, [arg.type for arg in args]),
-            f"llvm.masked.{action}.{self.suffix}",
-        )
-        return self.builder.call(function, args)
+        mask = builder.icmp_unsigned("<", indices, _splat(builder, self.size, self.count))
+        args = [*before, self.pointer, _INT32(self.alignment), mask, *after]
+        kind = ir.FunctionType(result, [arg.type for arg in args])
+        name = f"llvm.masked.{action}.{self.suffix}"
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
 
 
 def _is_flat(array: Any) -> bool:
     return isinstance(array, types.Array) and array.ndim == 1 and array.layout == "C"
 
 
-@intrinsic
-def load(_: Any, array: Any, start: Any, count: Any) -> Any:
-    """Return ``array[start : start + count]``; `count` is a constant."""
-    if not _is_flat(array) or not isinstance(count, types.IntegerLiteral):
-        return None
-    lanes = Lanes(array.dtype, count.literal_value)
+def _loader(is_inside: bool) -> Callable[..., Any]:
+    def load(_: Any, array: Any, start: Any, count: Any) -> Any:
+        """Return ``array[start : start + count]``; `count` is a constant."""
+        if not _is_flat(array) or not isinstance(count, types.IntegerLiteral):
+            return None
+        lanes = Lanes(array.dtype, count.literal_value)
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        window = _Window(context, builder, signature, args, lanes)
-        result = cgutils.alloca_once(builder, window.vector)
-        with window.branch_on_inside() as (inside, across_an_end):
-            with inside:
-                builder.store(builder.load(window.pointer, align=window.alignment), result)
-            with across_an_end:
-                details = _INT32(window.alignment), window.mask(), window.vector(None)
-                part = window.masked("load", window.vector, window.pointer, *details)
-                builder.store(part, result)
-        return builder.load(result)
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            window = _Window(context, builder, signature, args, lanes)
+            result, vector = cgutils.alloca_once(builder, window.vector), window.vector
+            window.access(
+                lambda: builder.store(builder.load(window.pointer, align=window.alignment), result),
+                lambda: builder.store(window.masked("load", vector, [], [vector(None)]), result),
+                is_inside,
+            )
+            return builder.load(result)
 
-    return lanes(array, start, count), generate
+        return lanes(array, start, count), generate
+
+    return intrinsic(load)
 
 
-@intrinsic
-def store(_: Any, array: Any, start: Any, lanes: Any) -> Any:
-    """Write `lanes` to `array` from `start` on."""
-    if not _is_flat(array) or array.dtype != lanes.dtype:
-        return None
+def _storer(is_inside: bool) -> Callable[..., Any]:
+    def store(_: Any, array: Any, start: Any, lanes: Any) -> Any:
+        """Write `lanes` to `array` from `start` on."""
+        if not _is_flat(array) or array.dtype != lanes.dtype:
+            return None
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        window = _Window(context, builder, signature, args, lanes)
-        with window.branch_on_inside() as (inside, across_an_end):
-            with inside:
-                builder.store(args[2], window.pointer, align=window.alignment)
-            with across_an_end:
-                details = _INT32(window.alignment), window.mask()
-                window.masked("store", ir.VoidType(), args[2], window.pointer, *details)
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            window = _Window(context, builder, signature, args, lanes)
+            window.access(
+                lambda: builder.store(args[2], window.pointer, align=window.alignment),
+                lambda: window.masked("store", ir.VoidType(), [args[2]], []),
+                is_inside,
+            )
 
-    return types.void(array, start, lanes), generate
+        return types.void(array, start, lanes), generate
+
+    return intrinsic(store)
+
+
+load, load_inside = _loader(is_inside=False), _loader(is_inside=True)
+store, store_inside = _storer(is_inside=False), _storer(is_inside=True)
 
 
 @intrinsic
@@ -159,18 +178,27 @@ def lane(_: Any, lanes: Any, index: Any) -> Any:
     return lanes.dtype(lanes, index), lambda _, builder, __, args: builder.extract_element(*args)
 
 
-def _rearrangement(order: Callable[[int], list[int]]) -> Callable[..., Any]:
-    def rearranged(_: Any, lanes: Any) -> Any:
-        indices = order(lanes.count)
-        result = Lanes(lanes.dtype, len(indices))
-        return result(lanes), lambda _, builder, __, args: _shuffle(builder, args[0], indices)
+@intrinsic
+def gather(_: Any, array: Any, origin: Any, offsets: Any, start: Any, count: Any) -> Any:
+    """Return ``array[origin + offsets[start : start + count]]``, all of which must exist.
 
-    return intrinsic(rearranged)
+    Single loads are no slower than a CPU's gather instruction, and on some CPUs much faster.
+    """
+    if not (_is_flat(array) and _is_flat(offsets) and isinstance(count, types.IntegerLiteral)):
+        return None
+    lanes = Lanes(array.dtype, count.literal_value)
 
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        source = context.make_array(array)(context, builder, args[0])
+        listed = builder.gep(context.make_array(offsets)(context, builder, args[2]).data, [args[3]])
+        base, result = builder.gep(source.data, [args[1]]), context.get_value_type(lanes)(None)
+        for k in map(_INT32, range(lanes.count)):
+            offset = builder.sext(builder.load(builder.gep(listed, [k])), _INT64)
+            _check_bounds(context, builder, builder.add(args[1], offset), source.nitems)
+            result = builder.insert_element(result, builder.load(builder.gep(base, [offset])), k)
+        return result
 
-# From k lanes to a k x k block, row by row: (a, b) becomes (a, b, a, b) or (a, a, b, b).
-in_every_row = _rearrangement(lambda k: list(range(k)) * k)
-in_every_column = _rearrangement(lambda k: sorted(list(range(k)) * k))
+    return lanes(array, types.int64, offsets, types.int64, count), generate
 
 
 def _larger(builder: Any, a: Any, b: Any) -> Any:

@@ -36,13 +36,18 @@ class Layout:
 
     def apply(self, x: Array, workers: int) -> Array:
         """Return the product with a vector."""
-        x = np.require(x, requirements="CAWE")
+        x = for_kernels(x)
         y = np.empty_like(x)
         reals, out = as_reals(x), as_reals(y)
         workers = worth_waking(workers, self.nbytes + 2 * x.nbytes)
         strips = -(-reals.size // self.strip)
         in_ranges(_multiply_strips, strips, workers, self.storage, reals, out, self.strip)
         return y
+
+
+def for_kernels(x: Array) -> Array:
+    """Copy the rare array that is strided or read-only, rather than compile a kernel for it."""
+    return np.asarray(x) if x.flags.carray else np.array(x, order="C")
 
 
 def as_reals(x: Array) -> Array:

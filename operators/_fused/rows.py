@@ -6,7 +6,7 @@ import numpy as np
 from numpy import uint64
 
 from stepsizes.operators._fused.jit import kernel
-from stepsizes.operators._fused.layout import Layout, multiplies
+from stepsizes.operators._fused.layout import Layout, for_kernels, multiplies
 from stepsizes.operators._threads import in_ranges
 from stepsizes.operators._types import Array
 
@@ -21,10 +21,7 @@ class Rows(NamedTuple):
     @classmethod
     def of(cls, matrix: Any) -> "Rows":
         """View a validated CSR matrix; its entries may be unsorted or repeated."""
-        starts, columns, values = (
-            np.require(array, requirements="CAW")
-            for array in (matrix.indptr, matrix.indices, matrix.data)
-        )
+        starts, columns, values = map(for_kernels, (matrix.indptr, matrix.indices, matrix.data))
         return cls(starts.view(f"u{starts.itemsize}"), columns.view(f"u{columns.itemsize}"), values)
 
 

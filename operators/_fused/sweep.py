@@ -15,8 +15,8 @@ number of threads.
 from typing import Any, NamedTuple
 
 from stepsizes.operators._fused.atomics import claim, give_way, increment, read
-from stepsizes.operators._fused.jit import kernel, subroutine
-from stepsizes.operators._fused.lanes import WIDTH, load, prefetch, splat, store, total, unless_zero
+from stepsizes.operators._fused.jit import inlined, kernel, subroutine
+from stepsizes.operators._fused.lanes import WIDTH, load, load_inside, prefetch, splat, store_inside, total, unless_zero
 from stepsizes.operators._fused.layout import multiply
 from stepsizes.operators._types import Array
 
@@ -27,10 +27,16 @@ _TICKET, _FINISHED, _CLAIMS = 0, _LINE, 2 * _LINE
 _PATIENCE = 600
 # How many entries ahead of the updates to fetch.
 _AHEAD = 256
+# Places in `Sweep.scalars`.
+_BETA, ALPHA = 5, 6
+AT_REST = -1.0
 
 
 class Sweep(NamedTuple):
-    """The vectors of a run, a row for each right-hand side, and how to divide the work."""
+    """The vectors of a run, and how to divide the work.
+
+    They have a row for each right-hand side, padded with zeros to a multiple of `WIDTH`.
+    """
 
     x: Array
     g: Array
@@ -39,7 +45,7 @@ class Sweep(NamedTuple):
     m: Array
     """Empty without a preconditioner."""
     scalars: Array
-    """For each right-hand side: whether it moves, alpha, beta, and the five inner products."""
+    """For each right-hand side: g.g, g.mg, d.q, q.mq, g.mq, beta, and alpha or `AT_REST`."""
     sums: Array
     """The inner products of each right-hand side and block."""
     cuts: Array
@@ -58,44 +64,43 @@ def signal_count(parts: int) -> int:
 
 @subroutine
 def _update(sweep: Sweep, side: int, begin: int, end: int) -> None:
-    n, m = sweep.cuts[-1], sweep.m
-    x, g, d, q = sweep.x[side, :n], sweep.g[side, :n], sweep.d[side, :n], sweep.q[side, :n]
-    alpha, beta = splat(sweep.scalars[side, 1], x, WIDTH), splat(sweep.scalars[side, 2], x, WIDTH)
+    m = sweep.m
+    x, g, d, q = sweep.x[side], sweep.g[side], sweep.d[side], sweep.q[side]
+    alpha = splat(sweep.scalars[side, ALPHA], x, WIDTH)
+    beta = splat(sweep.scalars[side, _BETA], x, WIDTH)
     for i in range(begin, end, WIDTH):
         for line in range(i + _AHEAD, i + _AHEAD + WIDTH, 64 // x.itemsize):
             prefetch(x, line)
             prefetch(d, line)
             prefetch(q, line)
-            if sweep.conjugate:
-                prefetch(g, line)
-            if m.size:
-                prefetch(m, line)
-        di, qi = load(d, i, WIDTH), load(q, i, WIDTH)
+            prefetch(g, line * sweep.conjugate)  # no branch, which LLVM would copy the loop for
+            prefetch(m, min(line, m.size))
+        di, qi = load_inside(d, i, WIDTH), load_inside(q, i, WIDTH)
         mi = load(m, i, WIDTH) if m.size else splat(1, x, WIDTH)
-        store(x, i, load(x, i, WIDTH) - alpha * di)
+        store_inside(x, i, load_inside(x, i, WIDTH) - alpha * di)
         if sweep.conjugate:
-            gi = load(g, i, WIDTH) - alpha * qi
-            store(g, i, gi)
-            store(d, i, mi * gi + beta * di)
+            gi = load_inside(g, i, WIDTH) - alpha * qi
+            store_inside(g, i, gi)
+            store_inside(d, i, mi * gi + beta * di)
         else:
-            store(d, i, di - alpha * (mi * qi))
+            store_inside(d, i, di - alpha * (mi * qi))
 
 
-@subroutine
+@inlined
 def _advance_block(storage: Any, sweep: Sweep, side: int, begin: int, inner_end: int) -> None:
     """Multiply one block of rows and sum its products, updating the rows ahead on the way."""
     n, m = sweep.cuts[-1], sweep.m
-    g, d, q = sweep.g[side, :n], sweep.d[side, :n], sweep.q[side, :n]
+    g, d, q = sweep.g[side], sweep.d[side], sweep.q[side]
     gg = gmg = dq = qmq = gmq = splat(0, d, WIDTH)
     for first in range(begin, min(begin + sweep.block, n), sweep.strip):
         last = min(first + sweep.strip, n)
         _update(sweep, side, first + sweep.reach, min(last + sweep.reach, inner_end))
-        multiply(storage, d, q, first, last)
+        multiply(storage, d[:n], q[:n], first, last)
         for i in range(first, last, WIDTH):
-            di, qi = load(d, i, WIDTH), load(q, i, WIDTH)
+            di, qi = load_inside(d, i, WIDTH), load_inside(q, i, WIDTH)
             mi = load(m, i, WIDTH) if m.size else splat(1, d, WIDTH)
             if sweep.conjugate:
-                gi = load(g, i, WIDTH)
+                gi = load_inside(g, i, WIDTH)
             else:
                 gi = unless_zero(di / mi, mi) if m.size else di  # m is 0 past its end
             zi = mi * gi
@@ -106,32 +111,40 @@ def _advance_block(storage: Any, sweep: Sweep, side: int, begin: int, inner_end:
     sums[3], sums[4] = total(qmq), total(gmq)
 
 
-@subroutine
+@inlined
 def _run_part(storage: Any, sweep: Sweep, phase: int, part: int) -> None:
     begin, end = sweep.cuts[part], sweep.cuts[part + 1]
     inner_begin = min(begin + sweep.reach, end)
     inner_end = end if end == sweep.cuts[-1] else max(end - sweep.reach, inner_begin)
     if phase == 0:
         for side in range(sweep.x.shape[0]):
-            if sweep.scalars[side, 0]:
+            if sweep.scalars[side, ALPHA] != AT_REST:
                 _update(sweep, side, begin, inner_begin)
                 _update(sweep, side, inner_end, end)
         return
     for first in range(begin, end, sweep.block):
         # The block of the matrix stays in cache from one right-hand side to the next.
         for side in range(sweep.x.shape[0]):
-            if sweep.scalars[side, 0]:
+            if sweep.scalars[side, ALPHA] != AT_REST:
                 _advance_block(storage, sweep, side, first, inner_end)
 
 
 @kernel
-def take_part(storage: Any, sweep: Sweep, own: int) -> None:
+def take_part(storage: Any, sweep: Sweep, own: int) -> bool:
     """As thread 0, take one step. As any other, help with each step until none comes soon.
 
     A thread does its own part and then any that nobody has claimed, so a step never waits for a
-    helper that is asleep or was never started.
+    helper that is asleep or was never started. The result says whether that happened.
     """
-    signals, parts = sweep.signals, sweep.cuts.size - 1
+    signals, scalars, parts = sweep.signals, sweep.scalars, sweep.cuts.size - 1
+    stood_in = False
+    for side in range(scalars.shape[0] if own == 0 else 0):
+        # Beta needs the next g.mg before the pass that forms g, so it is predicted. The pass then
+        # recomputes it, which keeps CG's accuracy (Chen and Carson 2020).
+        gmg, qmq, gmq = scalars[side, 1], scalars[side, 3], scalars[side, 4]
+        alpha = scalars[side, ALPHA]
+        beta = 1 - alpha * (2 * gmq - alpha * qmq) / gmg
+        scalars[side, _BETA] = beta if beta > 0 else 0.0
     ticket = increment(signals, _TICKET) + 1 if own == 0 else read(signals, _TICKET)
     while True:
         for phase in range(2 if ticket else 0):
@@ -140,6 +153,7 @@ def take_part(storage: Any, sweep: Sweep, own: int) -> None:
                 if claim(signals, _CLAIMS + (2 * part + phase) * _LINE, ticket):
                     _run_part(storage, sweep, phase, part)
                     increment(signals, _FINISHED)
+                    stood_in |= turn > 0 and phase == 1
             while read(signals, _FINISHED) < (2 * ticket - 1 + phase) * parts:
                 give_way()
         if own == 0:
@@ -148,12 +162,14 @@ def take_part(storage: Any, sweep: Sweep, own: int) -> None:
         while read(signals, _TICKET) == ticket:
             waited += 1
             if waited > _PATIENCE:
-                return
+                return stood_in
             give_way()
         ticket = read(signals, _TICKET)
-    for side in range(sweep.x.shape[0]):
+    for side in range(scalars.shape[0]):
         for product in range(5):
             summed = 0.0
             for block in range(sweep.sums.shape[1]):
                 summed += sweep.sums[side, block, product]
-            sweep.scalars[side, 3 + product] = summed
+            scalars[side, product] = summed
+        scalars[side, ALPHA] = AT_REST
+    return stood_in

@@ -16,7 +16,7 @@ from stepsizes.operators._fused.lanes import (
     total,
     unless_zero,
 )
-from stepsizes.operators._fused.layout import as_reals
+from stepsizes.operators._fused.layout import as_reals, for_kernels
 from stepsizes.operators._threads import in_ranges, worth_waking
 from stepsizes.operators._types import Array
 from stepsizes.operators._vectors import Box, Vectors
@@ -68,8 +68,7 @@ class FusedVectors(Vectors):
 
 
 def _readable(x: Array) -> Array:
-    """Copy the rare vector that is strided or read-only, rather than compile a kernel for it."""
-    return as_reals(x if x.flags.carray else x.copy())
+    return as_reals(for_kernels(x))
 
 
 @kernel
