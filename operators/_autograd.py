@@ -42,4 +42,5 @@ def _matrix_gradient(A: Array, y: Array, x: Array) -> Array:
     places = A.detach().to_sparse_coo().coalesce().indices()
     values = _in_type_of(A, -(y[places[0]] * x[places[1]]).sum(dim=1))
     gradient = torch.sparse_coo_tensor(places, values, A.shape, check_invariants=False).coalesce()
-    return gradient if A.is_sparse else gradient.to_sparse(layout=A.layout)
+    # PyTorch wants CSR for a CSR tensor, but cannot accumulate a gradient in the other layouts.
+    return gradient.to_sparse_csr() if A.layout == torch.sparse_csr else gradient

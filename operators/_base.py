@@ -53,6 +53,8 @@ class Action:
     """The product as the user would compute it, where `apply` takes a short cut."""
     apply_block: Callable[[Array], Array] | None = None
     """Multiplies the columns of a matrix at once."""
+    borrow: Callable[[Array], Array] | None = None
+    """Like `apply`, for the user's code: the product may be a buffer that it will reuse."""
     layout: "Layout | None" = None
     is_diagonal: bool = False
     is_symmetric: bool = False

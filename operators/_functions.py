@@ -105,4 +105,9 @@ class UserOperator(BaseOperator):
             entries = entries() if callable(entries) else None
             return None if entries is None else function.vector(entries, f"{name}.diagonal()")
 
-        return Action(function.image, diagonal, lambda x: function.image(x, copy=True))
+        return Action(
+            function.image,
+            diagonal,
+            reference=lambda x: function.image(x, copy=True),
+            borrow=lambda x: function.vector(function(x)),
+        )

@@ -140,7 +140,7 @@ class ComposedIterates(Iterates):
     def _multiply(self, known: dict[int, list[Any]]) -> None:
         system, vectors = self.system, self.system.vectors
         sides = [self._sides[index] for index in known]
-        if len(sides) > 1 and system.A.apply_block and not vectors.in_place:
+        if len(sides) > 1 and system.A.apply_block:
             block = system.A.apply_block(vectors.xp.stack([side.d for side in sides], axis=1))
             products = [vectors.copy(block[:, k]) for k in range(len(sides))]
         else:
@@ -167,15 +167,21 @@ class ComposedIterates(Iterates):
 
 
 def iterates_for(system: System, sides: int) -> Iterates:
-    """The one-pass implementation where it applies, or else the composed one."""
-    M, layout = system.M, system.A.layout
-    if layout and system.vectors.ranks.count == 1 and (M is None or M.is_diagonal):
-        diagonal: Array = None if M is None else M.diagonal()
-        # The kernel takes a real diagonal, and divides by it.
-        if M is None or (
-            diagonal.real.min() > 0 and (not system.vectors.is_complex or not diagonal.imag.any())
-        ):
-            from stepsizes.operators._fused.iterates import OnePassIterates
+    """An implementation on the sweep kernel where one applies, or else the composed one."""
+    A, M, vectors = system.A, system.M, system.vectors
+    is_fusable = vectors.in_place and vectors.ranks.count == 1 and (A.layout or A.borrow)
+    if not is_fusable or (M and not _is_positive_diagonal(M, vectors)):
+        return ComposedIterates(system, sides)
+    from stepsizes.operators._fused.iterates import OnePassIterates, TwoPassIterates
 
-            return OnePassIterates(system, sides, layout, diagonal)
-    return ComposedIterates(system, sides)
+    diagonal = M and M.diagonal()
+    if A.layout:
+        return OnePassIterates(system, sides, A.layout, diagonal)
+    return TwoPassIterates(system, sides, diagonal)
+
+
+def _is_positive_diagonal(M: Action, vectors: Vectors) -> bool:
+    if not M.is_diagonal:
+        return False
+    diagonal = M.diagonal()
+    return bool(diagonal.real.min() > 0 and not (vectors.is_complex and diagonal.imag.any()))

@@ -1,7 +1,7 @@
 """Dense and sparse matrices of every backend."""
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -110,27 +110,39 @@ class _Prepared:
 
     def action(self, vectors: Vectors, checked: bool) -> Action:
         """The fastest way to multiply these vectors."""
-        matrix, backend, n = self.matrix, vectors.backend, vectors.size
-        by_scipy = vectors.on_host and backend.is_sparse(matrix)
-        if by_scipy and self._layout is None and _fused.pays_off(n):
+        matrix, n = self.matrix, vectors.size
+        by_scipy = vectors.on_host and vectors.backend.is_sparse(matrix)
+        apply = matrix.__matmul__
+
+        def may_be_halved() -> bool:
+            return self.asymmetry(vectors) <= _ROUNDINGS * vectors.eps
+
+        if by_scipy and _fused.pays_off(n):
             from stepsizes.operators._fused.analysis import choose_layout
 
-            self._layout = choose_layout(
-                matrix,
-                vectors.dtype,
-                lambda: self.asymmetry(vectors) <= _ROUNDINGS * vectors.eps,
-                vectors.workers,
+            self._layout = self._layout or choose_layout(
+                matrix, vectors.dtype, may_be_halved, vectors.workers
             )
-        layout = self._layout
+            apply = partial(self._layout.apply, workers=vectors.workers)
+        elif vectors.on_host and not by_scipy and _suits_symv(matrix) and may_be_halved():
+            from scipy.linalg import get_blas_funcs
+
+            by_columns = matrix if matrix.flags.f_contiguous else matrix.T
+            apply = partial(get_blas_funcs("symv", (matrix,)), 1.0, by_columns)
         return Action(
-            (lambda x: layout.apply(x, vectors.workers)) if layout else matrix.__matmul__,
+            apply,
             lambda: self.diagonal,
             reference=matrix.__matmul__,
-            apply_block=None if layout else matrix.__matmul__,
-            layout=layout,
+            apply_block=None if self._layout else matrix.__matmul__,
+            layout=self._layout,
             is_diagonal=by_scipy and matrix.nnz == n and bool(np.all(self.diagonal)),
             is_symmetric=checked,
         )
+
+
+def _suits_symv(matrix: Array) -> bool:
+    """Whether reading one triangle pays: the matrix outgrows the cache, and needs no copy."""
+    return bool(matrix.shape[0] >= 2000 and matrix.dtype.kind == "f" and matrix.flags.forc)
 
 
 def valid_matrix(matrix: Any, name: str) -> Any:

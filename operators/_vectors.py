@@ -37,6 +37,7 @@ class Vectors:
         self.is_complex = "complex" in space.type_name
         limits = np.finfo(space.type_name)
         self.eps, self.tiny, self.huge = float(limits.eps), float(limits.tiny), float(limits.max)
+        self._real = limits.dtype.type
         self.size: int = template.shape[0]
         self.total_size: int = sum(ranks.gather(self.size))
         self.template = template
@@ -86,9 +87,10 @@ class Vectors:
         """Sum scalars over ranks for use in further vector work. Alone, nothing is transferred."""
         if self.ranks.count == 1 and not self.on_host:
             return list(values)
-        real = np.finfo(self.space.type_name).dtype
-        totals = np.array(self.reduce(values), dtype=real)
-        return [self.xp.asarray(total, device=self.space.device) for total in totals]
+        totals = list(map(self._real, self.reduce(values)))
+        if self.on_host:
+            return totals
+        return [self.xp.asarray(np.asarray(total), device=self.space.device) for total in totals]
 
     def peak(self, x: Array) -> float:
         """The infinity norm of a whole vector."""

@@ -100,7 +100,8 @@ def minimize(
     hessp : callable, optional
         ``hessp(x, v, *args)`` gives the Hessian times v, in place of `hess`.
     method : str, rule or direction
-        One of `methods`, or an object from `rules` or `directions`. ``"auto"`` is BBQ.
+        One of `methods`, or an object from `rules` or `directions`. ``"auto"`` is BBQ, with
+        ``tau=0.8``.
     line_search : str, LineSearch or None
         ``"dai-fletcher"``, ``"gll"``, ``"zhang-hager"``, ``"armijo"``, ``"sweep"``,
         ``"shortened"``, or an object from `line_searches`. None takes each step as it is given.

@@ -119,7 +119,7 @@ class Monitor:
         try:
             answer = self._callback and self._callback(State(x(), nit, grad_norm, step, fun))
             # Only a true boolean stops: a callback such as file.write returns a count.
-            kind = getattr(answer, "dtype", type(answer))
+            kind: Any = getattr(answer, "dtype", type(answer))
             stop = type_name(kind) == "bool" and bool(answer)
         except StopIteration:
             stop = True

@@ -83,5 +83,5 @@ assert take_part.signatures and type(take_part._cache).__name__ == "NullCache"
 
 def test_the_kernels_pass_with_bounds_checking():
     tests = ROOT / "tests/operators/test_layouts.py"
-    selection = "any_pattern or same_bits and not forked"
+    selection = "any_pattern or block_size or (same_bits and not forked)"
     run(sys.executable, "-m", "pytest", "-q", tests, "-k", selection, NUMBA_BOUNDSCHECK="1")

@@ -1,6 +1,7 @@
 """`minimize` beside L-BFGS-B and CG_DESCENT."""
 
 import time
+import warnings
 from functools import partial
 from statistics import geometric_mean
 from types import SimpleNamespace
@@ -15,13 +16,13 @@ from asv_benchmarks.peers.race import Lap, print_table, race, ratio
 _GTOL = 1e-5
 
 
-def _ours(evaluate, x0):
-    return ss.minimize(evaluate, x0, jac=True, gtol=_GTOL).x
+def _ours(evaluate, x0, gtol=_GTOL, bounds=None):
+    return ss.minimize(evaluate, x0, jac=True, bounds=bounds, gtol=gtol, maxfev=15_000).x
 
 
-def _lbfgsb(evaluate, x0):
-    options = {"gtol": _GTOL, "ftol": 0}
-    return optimize.minimize(evaluate, x0, jac=True, method="L-BFGS-B", options=options).x
+def _lbfgsb(evaluate, x0, gtol=_GTOL, bounds=None):
+    settings = {"method": "L-BFGS-B", "options": {"gtol": gtol, "ftol": 0, "maxfun": 15_000}}
+    return optimize.minimize(evaluate, x0, jac=True, bounds=bounds, **settings).x
 
 
 def _cg_descent(evaluate, x0):
@@ -95,32 +96,44 @@ def overhead():
 
 
 def collection():
-    """The built-in objectives, to a relative 1e-6. Evaluations: geometric mean of ours / theirs."""
+    """The built-in objectives, to max|g| <= 1e-6. Evaluations: ours / theirs, geometric mean."""
     # Some problems have two names.
     names = {ss.problems.describe(name): name for name in ss.problems.names("objective")}.values()
 
     def row(seed):
-        problems = {name: _perturbed(ss.problems.get(name), seed) for name in names}
-        runs = ss.compare(
-            problems, ["auto", "scipy-lbfgsb"], solver="minimize", maxiter=20_000
-        ).rows
+        problems = [ss.problems.get(name) for name in names]
         ours, theirs = (
-            {run["problem"]: run["work"] for run in own if run["status"] == "converged"}
-            for own in (runs[::2], runs[1::2])
+            np.array([_evaluations(solver, p, _start(p, seed)) for p in problems])
+            for solver in (_ours, _lbfgsb)
         )
         return {
             "start": f"perturbed, seed {seed}" if seed else "standard",
             "problems": len(problems),
-            "we solve": len(ours),
-            "L-BFGS-B solves": len(theirs),
-            "evaluations": geometric_mean(ours[k] / theirs[k] for k in ours.keys() & theirs.keys()),
+            "we solve": np.isfinite(ours).sum(),
+            "L-BFGS-B solves": np.isfinite(theirs).sum(),
+            "evaluations": np.exp(np.nanmean(np.log(ours / theirs))),
         }
 
-    print_table(map(row, range(4)))
+    with warnings.catch_warnings(action="ignore"):
+        print_table(map(row, range(6)))
 
 
-def _perturbed(problem, seed):
+def _start(problem, seed):
     """Seed 0 keeps the start; others move each entry by up to a tenth of its size, or of 1."""
     noise = np.random.default_rng(seed).uniform(-0.1, 0.1, problem.x0.shape) * bool(seed)
-    x0 = problem.x0 + noise * np.maximum(np.abs(problem.x0), 1)
-    return SimpleNamespace(fun=problem.fun, jac=problem.jac, bounds=problem.bounds, x0=x0)
+    return (problem.x0 + noise * np.maximum(np.abs(problem.x0), 1)).ravel()
+
+
+def _evaluations(solver, problem, x0, gtol=1e-6):
+    """NaN unless the recomputed projected gradient passes the test."""
+    shape, box = problem.x0.shape, problem.bounds or optimize.Bounds()
+    lower, upper = (np.broadcast_to(limit, shape).ravel() for limit in (box.lb, box.ub))
+
+    def evaluate(x, with_gradient=True):
+        value, gradient = problem.fun_and_jac(x.reshape(shape))
+        return value, gradient.ravel()
+
+    bounds = problem.bounds and optimize.Bounds(lower, upper)
+    meter = _metered(partial(solver, gtol=gtol, bounds=bounds), evaluate, x0)
+    projected = np.clip(evaluate(meter.x)[1], meter.x - upper, meter.x - lower)
+    return meter.evaluations if np.abs(projected).max() <= gtol else np.nan

@@ -89,7 +89,7 @@ def symmetric_blocks(rows: Rows, size: int, most_bytes: int, workers: int) -> La
         return None
     np.cumsum(starts, out=starts)
     columns = np.empty(stored, dtype=np.uint32)
-    values = np.zeros((stored+1, size, size), dtype=empty.dtype)
+    values = np.zeros((stored + 1, size, size), dtype=empty.dtype)
     in_ranges(pack, count, workers, columns, values)
 
     distance = columns - np.repeat(np.arange(count, dtype=np.uint32), np.diff(starts))

@@ -7,8 +7,8 @@ import numpy as np
 
 from stepsizes.operators._fused.jit import prepared
 from stepsizes.operators._fused.lanes import WIDTH
-from stepsizes.operators._fused.layout import Layout, as_reals, for_kernels
-from stepsizes.operators._fused.sweep import ALPHA, AT_REST, Sweep, signal_count, take_part
+from stepsizes.operators._fused.layout import Elsewhere, Layout, as_reals, for_kernels
+from stepsizes.operators._fused.sweep import ALPHA, AT_REST, SKIPPED, Sweep, signal_count, take_part
 from stepsizes.operators._iterates import Iterates, Products, System
 from stepsizes.operators._threads import start
 from stepsizes.operators._types import Array, DType
@@ -71,13 +71,8 @@ class OnePassIterates(Iterates):
         self.advance({side: 0.0})
 
     def advance(self, steps: dict[int, float]) -> None:
-        scalars = self._sweep.scalars
-        for side, alpha in steps.items():
-            scalars[side, ALPHA] = alpha
-        if self._helper_is_missing:
-            self._wake_helpers()
-        self._helper_is_missing = self._take_part(0)
-        latest = scalars.tolist()
+        self._pass(steps)
+        latest = self._sweep.scalars.tolist()
         for side in steps:
             self._waiting.append((side, Products._make(latest[side][:4])))
 
@@ -87,6 +82,13 @@ class OnePassIterates(Iterates):
                 helper.cancel()
         del self._sweep, self._take_part
 
+    def _pass(self, steps: dict[int, float]) -> None:
+        for side, alpha in steps.items():
+            self._sweep.scalars[side, ALPHA] = alpha
+        if self._helper_is_missing:
+            self._wake_helpers()
+        self._helper_is_missing = self._take_part(0)
+
     def _wake_helpers(self) -> None:
         for part, helper in self._helpers.items():
             if helper is None or helper.done():
@@ -95,6 +97,25 @@ class OnePassIterates(Iterates):
     def _gather(self) -> list[tuple[int, Products]]:
         gathered, self._waiting = self._waiting, []
         return gathered
+
+
+class TwoPassIterates(OnePassIterates):
+    """For the user's own operator: one pass before its product, and one after."""
+
+    def __init__(self, system: System, sides: int, diagonal: Array) -> None:
+        # With a reach that spans the vector, the kernel's first phase makes every update.
+        super().__init__(system, sides, Layout(Elsewhere(), 2 * system.vectors.size), diagonal)
+
+    def _pass(self, steps: dict[int, float]) -> None:
+        sweep, system = self._sweep, self.system
+        assert system.A.borrow is not None
+        sweep.signals[SKIPPED] = 2
+        super()._pass(steps)
+        for side in steps:
+            d = sweep.d[side, : self._size].view(system.vectors.dtype)
+            self.q(side)[:] = system.A.borrow(d)
+        sweep.signals[SKIPPED] = 1
+        super()._pass(steps)
 
 
 def _aligned_rows(rows: int, n: int, dtype: DType, stagger: int) -> Array:

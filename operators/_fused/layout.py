@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -71,6 +71,17 @@ def multiplies(storage_class: type) -> Callable[[Maker], Maker]:
         return make
 
     return register
+
+
+class Elsewhere(NamedTuple):
+    """No storage: the product is already in place."""
+
+    unused: int = 0
+
+
+@multiplies(Elsewhere)
+def _no_product(kind: Any) -> Any:
+    return lambda storage, x, y, begin, end: None
 
 
 @kernel

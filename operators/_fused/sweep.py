@@ -16,13 +16,24 @@ from typing import Any, NamedTuple
 
 from stepsizes.operators._fused.atomics import claim, give_way, increment, read
 from stepsizes.operators._fused.jit import inlined, kernel, subroutine
-from stepsizes.operators._fused.lanes import WIDTH, load, load_inside, prefetch, splat, store_inside, total, unless_zero
+from stepsizes.operators._fused.lanes import (
+    WIDTH,
+    load,
+    load_inside,
+    prefetch,
+    splat,
+    store_inside,
+    total,
+    unless_zero,
+)
 from stepsizes.operators._fused.layout import multiply
 from stepsizes.operators._types import Array
 
 # Places in `Sweep.signals`, a cache line apart. A claim for each phase and part follows them.
 _LINE = 8
 _TICKET, _FINISHED, _CLAIMS = 0, _LINE, 2 * _LINE
+# This signal leaves out a phase: 1 for the first, 2 for the second.
+SKIPPED = _TICKET + 1
 # A helper waits about this many microseconds for the next step before it goes to sleep.
 _PATIENCE = 600
 # How many entries ahead of the updates to fetch.
@@ -151,9 +162,10 @@ def take_part(storage: Any, sweep: Sweep, own: int) -> bool:
             for turn in range(parts):
                 part = (own + turn) % parts
                 if claim(signals, _CLAIMS + (2 * part + phase) * _LINE, ticket):
-                    _run_part(storage, sweep, phase, part)
+                    if read(signals, SKIPPED) != phase + 1:
+                        _run_part(storage, sweep, phase, part)
                     increment(signals, _FINISHED)
-                    stood_in |= turn > 0 and phase == 1
+                    stood_in |= turn > 0
             while read(signals, _FINISHED) < (2 * ticket - 1 + phase) * parts:
                 give_way()
         if own == 0:

@@ -43,8 +43,9 @@ class FusedVectors(Vectors):
         for first in range(0, len(pairs), _PAIRS):
             group = pairs[first : first + _PAIRS]
             # Padding the tuple to one length spares a compilation for each count.
-            flat = [_readable(vector) for pair in (group * _PAIRS)[:_PAIRS] for vector in pair]
-            results += self._run(_dots, len(group), tuple(flat)).sum(axis=1).tolist()
+            flat = tuple(_readable(vector) for pair in group for vector in pair)
+            sums = self._run(_dots, len(group), (flat * _PAIRS)[: 2 * _PAIRS])
+            results += sums.sum(axis=1).tolist()
         return results
 
     def update(self, y: Array, factor: Any, x: Array, keep: Any = None) -> Array:

@@ -13,6 +13,8 @@ import stepsizes as ss
 from asv_benchmarks import cases
 from stepsizes.operators import _fused
 from stepsizes.operators._fused.analysis import choose_layout
+from stepsizes.operators._fused.blocks import symmetric_blocks
+from stepsizes.operators._fused.rows import Rows
 
 
 def laid_out(matrix, workers=2):
@@ -25,6 +27,12 @@ def blocks(size, n=3000):
     return sparse.kron(cases.delaunay(n), mixing @ mixing.T + 4 * np.eye(size), "csr")
 
 
+def arrow(n):
+    """One row is full, so slices would be mostly padding."""
+    star = cases.graph_laplacian(np.arange(1, n), np.zeros(n - 1, int), n, shift=0)
+    return cases._tidy(cases.variable_diffusion(n) + star / n)
+
+
 MATRICES = {
     "stencil": (lambda: cases.grid_laplacian(41, 30, 29), "Diagonals", 3),
     "stencil and diagonal": (
@@ -35,8 +43,10 @@ MATRICES = {
     "variable": (lambda: cases.variable_diffusion(41, 30, 29), "Diagonals", 33),
     "3x3": (lambda: blocks(3, 9000), "Blocks", 116),
     "5x5": (lambda: blocks(5), "Blocks", 175),
-    "mesh": (lambda: cases.delaunay(30_001), "Rows", 93),
-    "hubs": (lambda: cases.hubs(30_001), "Rows", 46),
+    "mesh": (lambda: cases.delaunay(30_001), "Slices", 80),
+    "wide mesh": (lambda: cases.delaunay(40_001, local=False), "Slices", 93),
+    "hubs": (lambda: cases.hubs(30_001), "Slices", 46),
+    "arrow": (lambda: arrow(30_001), "Rows", 65),
 }
 
 
@@ -117,6 +127,27 @@ def test_any_pattern_is_multiplied_right(fused, seed, kind, flaw, dtype):
     x = rng.uniform(1, 2, matrix.shape[0]).astype(dtype)
     error = ss.operators.as_operator(matrix, check=False) @ x - matrix @ x
     assert (np.abs(error) <= 16 * np.finfo(dtype).eps * (abs(matrix) @ x)).all()
+
+
+@pytest.mark.parametrize("size", range(2, 9))
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_every_block_size(size, dtype):
+    matrix = blocks(size, 500).astype(dtype)
+    x = cases.right_hand_side(matrix)
+    layout = symmetric_blocks(Rows.of(matrix), size, most_bytes=10**9, workers=2)
+    error = layout.apply(x, 2) - matrix @ x
+    assert (np.abs(error) <= 16 * np.finfo(dtype).eps * (abs(matrix) @ np.abs(x))).all()
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("odd", [0, 1e-9])
+def test_a_large_dense_matrix_is_halved_only_if_symmetric(order, odd):
+    half = np.random.default_rng(0).uniform(0, 1, (2000, 2000))
+    matrix = np.array(half + half.T, order=order)
+    matrix[3, 7] += odd
+    matrix[9, 1] -= odd
+    x = np.eye(2000)[1] + np.eye(2000)[7]
+    np.testing.assert_allclose(ss.operators.as_operator(matrix) @ x, matrix @ x, rtol=1e-14)
 
 
 def test_one_odd_entry_in_a_large_stencil_is_kept():

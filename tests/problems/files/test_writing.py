@@ -1,8 +1,8 @@
 import contextlib
 import os
+import stat
 import tempfile
 from pathlib import Path
-import stat
 
 import numpy as np
 import pytest
