@@ -2,7 +2,7 @@
 
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ _TYPE_NAMES = {
 }
 
 
-@cache
+@lru_cache(typed=True)  # libraries object to having their types compared
 def type_name(dtype: DType) -> str:
     """The standard's name for a type of any library, such as ``"float32"``."""
     try:

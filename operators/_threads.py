@@ -50,11 +50,18 @@ def together(tasks: Sequence[Callable[[], T]], workers: int) -> list[T]:
     """Run the tasks, side by side if there are several workers, and return their results."""
     if workers == 1:
         return [task() for task in tasks]
-    futures = [start(task) for task in tasks[1:]]
-    results = [tasks[0]()]
-    for task, future in zip(tasks[1:], futures, strict=True):
-        results.append(task() if future.cancel() else future.result())
-    return results
+    # The pool lets go of a job late. It gets only an index, and so keeps no vector alive.
+    waiting = dict(enumerate(tasks))
+
+    def run(index: int) -> T:
+        return waiting.pop(index)()
+
+    futures = {index: start(partial(run, index)) for index in range(1, len(tasks))}
+    first = run(0)
+    return [
+        first,
+        *(run(k) if future.cancel() else future.result() for k, future in futures.items()),
+    ]
 
 
 def in_ranges(work: Callable[..., T], count: int, workers: int, *arguments: Any) -> list[T]:

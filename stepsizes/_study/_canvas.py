@@ -17,7 +17,7 @@ def matplotlib_module(name: str = "matplotlib") -> Any:
         return importlib.import_module(name)
     except ImportError as error:
         raise ImportError(
-            f"Pictures need Matplotlib: pip install 'stepsizes[plot]' ({error})."
+            f"Pictures need Matplotlib: install the extra, stepsizes[plot] ({error})."
         ) from None
 
 

@@ -1,0 +1,17 @@
+"""The examples in docstrings."""
+
+import doctest
+import importlib
+import pkgutil
+
+import stepsizes
+
+
+def test_docstring_examples():
+    attempted = 0
+    for found in pkgutil.walk_packages(stepsizes.__path__, "stepsizes."):
+        if not found.name.endswith("__main__"):
+            outcome = doctest.testmod(importlib.import_module(found.name))
+            assert not outcome.failed, found.name
+            attempted += outcome.attempted
+    assert attempted > 50
