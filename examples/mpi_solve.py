@@ -1,4 +1,4 @@
-"""A system whose rows are spread over MPI ranks: mpiexec -n 2 python mpi_solve.py"""
+"""A system whose rows are spread over MPI ranks. Run it with `mpiexec -n 2 python`."""
 
 import numpy as np
 from mpi4py.MPI import COMM_WORLD as comm

@@ -10,10 +10,10 @@ from collections import deque
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+from stepsizes._linear_faults import asymmetric_operator, lack_of_curvature
 from stepsizes._monitor import Monitor
 from stepsizes._spectrum import gram_from_moments
 from stepsizes._status import Status
-from stepsizes.operators._checks import asymmetry
 from stepsizes.operators._iterates import Iterates, Products
 from stepsizes.operators._types import Array
 from stepsizes.rules import Curvature, Rule, Run, SafeguardedBB
@@ -304,27 +304,20 @@ class LinearRun(Run):
             return Status.STALLED  # a rule's M g is recurred too, and may just have drifted
         if gMg <= 0 or (dq > 0 and self._system.M is not None):
             return Status.PRECONDITIONER_NOT_POSITIVE_DEFINITE
-        # Without curvature, a semidefinite matrix sends d to nothing; an indefinite one does not.
-        q = self._iterates.q(self._side)
-        (qMq,) = self._vectors.reduce(self._vectors.dots((q, self._system.precondition(q))))
-        gain = math.sqrt(abs(qMq) / self._dd) / self._unit
-        is_null = dq > 0 or gain <= 10 * math.sqrt(self._vectors.eps) * self.spectrum[1]
-        return Status.SINGULAR if is_null else Status.NOT_POSITIVE_DEFINITE
+        if dq > 0:
+            return Status.SINGULAR
+        largest = self.spectrum[1] * self._unit
+        return lack_of_curvature(self._system, self._iterates.q(self._side), self._dd, largest)
 
     def _asymmetric_operator(self) -> str | None:
-        for name, action in (("A", self._system.A), ("M", self._system.M)):
-            if action is not None and not action.is_symmetric:
-                self.nmatvec += 2 * (name == "A")
-                if asymmetry(action, self._vectors) > math.sqrt(self._vectors.eps):
-                    return name
-        return None
+        self.nmatvec += 0 if self._system.A.is_symmetric else 2
+        return asymmetric_operator(self._system)
 
     def _give_up(self, cause: Status) -> None:
         """Choose the point to return, and look for a deeper cause."""
         by_choice, last, kept = self._monitor.was_users_choice(cause), self.end, self._kept
-        if (cause is not Status.CALLBACK and not last.norm <= kept.norm) or not math.isfinite(
-            last.norm
-        ):
+        is_worse = cause is not Status.CALLBACK and not last.norm <= kept.norm
+        if is_worse or not math.isfinite(last.norm):
             kept = kept if kept.f is not None else self.measure(kept.x)[1]
             kept = kept if kept.norm <= self.start.norm else self.start
             # Cut short, CG may have a larger residual and yet be nearer to the solution.
@@ -336,16 +329,14 @@ class LinearRun(Run):
         elif not by_choice and (name := self._asymmetric_operator()):
             cause, self.remark = Status.NOT_SYMMETRIC, f"{name} is not symmetric."
         elif cause in (Status.STALLED, Status.DIVERGED, Status.MAX_ITERATIONS) and not by_choice:
-            cause = self._look_for_null_vector(cause, last)
+            cause = self._look_for_null_vector(cause)
         self.status = cause
 
-    def _look_for_null_vector(self, cause: Status, last: Point) -> Status:
+    def _look_for_null_vector(self, cause: Status) -> Status:
         """When b is outside A's range, x runs off along the null space while A x stays bounded."""
         vectors, (lowest, highest) = self._vectors, self.spectrum
-        if (
-            self.end.norm < 100 * vectors.eps**0.5 * vectors.norm(self._b)
-            and cause is Status.STALLED
-        ):
+        nearly_solved = self.end.norm < 100 * vectors.eps**0.5 * vectors.norm(self._b)
+        if nearly_solved and cause is Status.STALLED:
             return cause
         if lowest < 4 * vectors.eps * highest:
             return Status.SINGULAR

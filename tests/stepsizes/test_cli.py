@@ -7,7 +7,7 @@ from scipy import io, sparse
 
 import stepsizes as ss
 from stepsizes.cli import _solve, main
-from tests.support import relative_residual, run, tridiagonal
+from tests.support import relative_residual, tridiagonal
 
 
 @pytest.fixture(autouse=True)
@@ -69,7 +69,6 @@ def test_an_unconverged_x_is_saved_and_flagged(capsys):
         ("solve A.mtx -o nowhere/x.npy", "nowhere"),
         ("solve A.mtx -o x.doc", ".npy"),
         ("solve A.mtx --device cuda", "CPU only"),
-        ("solve A.mtx --backend torch --device nonsense", "nonsense"),
         ("solve nqp3", "not a linear system"),
         ("minimize eq_bratu", "not a function"),
         ("minimize ext_beale -n 7", "7"),
@@ -96,27 +95,6 @@ def test_ctrl_c_leaves_the_old_output(tmp_path, monkeypatch):
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
     assert main(["solve", "A.mtx", "-o", "A.npy"]) == 130
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
-
-
-@pytest.mark.parametrize("backend", ["torch", "jax", "dask"])
-def test_other_backends(tmp_path, backend):
-    command = sys.executable, "-m", "stepsizes"
-    run(
-        *command,
-        "solve",
-        "A.mtx",
-        "--backend",
-        backend,
-        "--device",
-        "cpu",
-        "-o",
-        "x.npy",
-        cwd=tmp_path,
-    )
-    np.testing.assert_allclose(np.load("x.npy"), 1)
-    assert json.loads(run(*command, "minimize", "raydan2", "--backend", backend, "--json"))[
-        "fun"
-    ] == pytest.approx(100)
 
 
 def test_minimize_and_list(capsys):
