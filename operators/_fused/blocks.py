@@ -41,7 +41,6 @@ def _product(kind: Any) -> Any:
     size = len(kind.types[0])
     # Loads are a power of two wide. Their spare lanes hold whatever comes next, and go unused.
     area, width = size * size, 1 << (size - 1).bit_length()
-    per_line = 512 // kind.types[-1].dtype.bitwidth
 
     def multiply(blocks: Blocks, x: Array, y: Array, begin: int, end: int) -> None:
         _, upper_starts, upper_columns, lower_starts, lower_columns, lower_mirrors, values = blocks
@@ -49,8 +48,7 @@ def _product(kind: Any) -> Any:
         for i in range(uint64(begin // size), uint64(end // size)):
             upper = zero
             for k in range(upper_starts[i], upper_starts[i + uint64(1)]):
-                for line in range(0, area, per_line):
-                    prefetch(values, area * k + line + _AHEAD)
+                prefetch(values, area * k + _AHEAD, area)
                 j = uint64(size) * upper_columns[k]
                 term = load_inside(values, area * k, width) * splat(x[j], x, width)
                 for c in range(1, size):

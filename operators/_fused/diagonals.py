@@ -19,12 +19,15 @@ from stepsizes.operators._types import Array
 # A matrix with more kinds of row, or more diagonals, is not a stencil.
 _MOST_KINDS = 1024
 _MOST_OFFSETS = 512
-_FOLLOWS_ROW, _STAYS = -1, 0
+_FOLLOWS_ROW, _STAYS, _UNIFORM = -1, 0, 1
 _HASH = np.random.default_rng(0).integers(2**63, size=WIDTH, dtype=np.uint64)
 
 
 class Diagonals(NamedTuple):
-    """A term is (offset, position, mask): its values begin at ``position + (row & mask)``."""
+    """A term is (offset, position, mask): its values begin at ``position + (row & mask)``.
+
+    With the mask `_UNIFORM`, the value at `position` serves the whole slice, which saves loads.
+    """
 
     pattern_of_slice: Array
     first_term: Array
@@ -40,7 +43,10 @@ def _product(kind: Any) -> Any:
             pattern = pattern_of_slice[uint64(i) // uint64(WIDTH)]
             total = splat(0, x, WIDTH)
             for k in range(first_term[pattern], first_term[pattern + uint64(1)]):
-                weights = load(values, terms[k, 1] + (i & terms[k, 2]), WIDTH)
+                if terms[k, 2] == _UNIFORM:
+                    weights = splat(values[uint64(terms[k, 1])], x, WIDTH)
+                else:
+                    weights = load(values, terms[k, 1] + (i & terms[k, 2]), WIDTH)
                 total = total + weights * load(x, i + terms[k, 0], WIDTH)
             store(y, i, total)
 
@@ -73,8 +79,10 @@ def repeated_rows(
     weights = table[patterns].transpose(0, 2, 1)
     present = weights.any(axis=2)
     pattern, k = present.nonzero()
-    values = weights[present].ravel()
-    terms = np.column_stack([offsets[k], WIDTH * np.arange(k.size), np.full(k.size, _STAYS)])
+    weights = weights[present]
+    masks = np.where((weights == weights[:, :1]).all(axis=1), _UNIFORM, _STAYS)
+    terms = np.column_stack([offsets[k], WIDTH * np.arange(k.size), masks])
+    values = weights.ravel()
     counts = np.bincount(pattern, minlength=len(patterns))
     if diagonal is not None:
         terms = np.insert(terms, np.cumsum(counts), [0, values.size, _FOLLOWS_ROW], axis=0)

@@ -146,17 +146,21 @@ store, store_inside = _storer(is_inside=False), _storer(is_inside=True)
 
 
 @intrinsic
-def prefetch(_: Any, array: Any, index: Any) -> Any:
-    """Ask for the cache line of ``array[index]``; an index past the end is harmless."""
+def prefetch(_: Any, array: Any, start: Any, count: Any) -> Any:
+    """Ask the cache for ``array[start : start + count]``, which need not exist."""
+    if not isinstance(count, types.IntegerLiteral):
+        return None
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         data = context.make_array(array)(context, builder, args[0]).data
-        address = builder.bitcast(builder.gep(data, [args[1]]), cgutils.voidptr_t)
-        kind = ir.FunctionType(ir.VoidType(), [address.type, _INT32, _INT32, _INT32])
+        first = builder.bitcast(builder.gep(data, [args[1]]), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [first.type, _INT32, _INT32, _INT32])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, _INT32(0), _INT32(2), _INT32(1)])  # read, L2, data
+        for line in range(0, count.literal_value * array.dtype.bitwidth // 8, 64):
+            address = builder.gep(first, [_INT64(line)])
+            builder.call(function, [address, _INT32(0), _INT32(2), _INT32(1)])  # read, L2, data
 
-    return types.void(array, types.int64), generate
+    return types.void(array, types.int64, count), generate
 
 
 @intrinsic

@@ -42,8 +42,8 @@ def _product(kind: Any) -> Any:
             for first in range(origin, origin + STRIP, _HEIGHT):
                 total, number = splat(0, x, _HEIGHT), uint64(first) // uint64(_HEIGHT)
                 for k in range(starts[number], starts[number + uint64(1)], _HEIGHT):
-                    prefetch(values, k + _AHEAD)
-                    prefetch(offsets, k + _AHEAD)
+                    prefetch(values, k + _AHEAD, _HEIGHT)
+                    prefetch(offsets, k + _AHEAD, _HEIGHT)
                     window = gather(x, origin, offsets, k, _HEIGHT)
                     total = total + load_inside(values, k, _HEIGHT) * window
                 for r in range(_HEIGHT):

@@ -38,6 +38,8 @@ SKIPPED = _TICKET + 1
 _PATIENCE = 600
 # How many entries ahead of the updates to fetch.
 _AHEAD = 256
+# Five sums of this many doubles fit the sixteen registers of AVX2.
+_SUM_WIDTH = 8
 # Places in `Sweep.scalars`.
 _BETA, ALPHA = 5, 6
 AT_REST = -1.0
@@ -80,16 +82,16 @@ def _update(sweep: Sweep, side: int, begin: int, end: int) -> None:
     alpha = splat(sweep.scalars[side, ALPHA], x, WIDTH)
     beta = splat(sweep.scalars[side, _BETA], x, WIDTH)
     for i in range(begin, end, WIDTH):
-        for line in range(i + _AHEAD, i + _AHEAD + WIDTH, 64 // x.itemsize):
-            prefetch(x, line)
-            prefetch(d, line)
-            prefetch(q, line)
-            prefetch(g, line * sweep.conjugate)  # no branch, which LLVM would copy the loop for
-            prefetch(m, min(line, m.size))
+        prefetch(x, i + _AHEAD, WIDTH)
+        prefetch(d, i + _AHEAD, WIDTH)
+        prefetch(q, i + _AHEAD, WIDTH)
+        if m.size:
+            prefetch(m, i + _AHEAD, WIDTH)
         di, qi = load_inside(d, i, WIDTH), load_inside(q, i, WIDTH)
         mi = load(m, i, WIDTH) if m.size else splat(1, x, WIDTH)
         store_inside(x, i, load_inside(x, i, WIDTH) - alpha * di)
         if sweep.conjugate:
+            prefetch(g, i + _AHEAD, WIDTH)
             gi = load_inside(g, i, WIDTH) - alpha * qi
             store_inside(g, i, gi)
             store_inside(d, i, mi * gi + beta * di)
@@ -102,16 +104,16 @@ def _advance_block(storage: Any, sweep: Sweep, side: int, begin: int, inner_end:
     """Multiply one block of rows and sum its products, updating the rows ahead on the way."""
     n, m = sweep.cuts[-1], sweep.m
     g, d, q = sweep.g[side], sweep.d[side], sweep.q[side]
-    gg = gmg = dq = qmq = gmq = splat(0, d, WIDTH)
+    gg = gmg = dq = qmq = gmq = splat(0, d, _SUM_WIDTH)
     for first in range(begin, min(begin + sweep.block, n), sweep.strip):
         last = min(first + sweep.strip, n)
         _update(sweep, side, first + sweep.reach, min(last + sweep.reach, inner_end))
         multiply(storage, d[:n], q[:n], first, last)
-        for i in range(first, last, WIDTH):
-            di, qi = load_inside(d, i, WIDTH), load_inside(q, i, WIDTH)
-            mi = load(m, i, WIDTH) if m.size else splat(1, d, WIDTH)
+        for i in range(first, last, _SUM_WIDTH):
+            di, qi = load_inside(d, i, _SUM_WIDTH), load_inside(q, i, _SUM_WIDTH)
+            mi = load(m, i, _SUM_WIDTH) if m.size else splat(1, d, _SUM_WIDTH)
             if sweep.conjugate:
-                gi = load_inside(g, i, WIDTH)
+                gi = load_inside(g, i, _SUM_WIDTH)
             else:
                 gi = unless_zero(di / mi, mi) if m.size else di  # m is 0 past its end
             zi = mi * gi
