@@ -98,7 +98,7 @@ def symmetric_blocks(rows: Rows, size: int, most_bytes: int, workers: int) -> La
     lower = (a.astype(np.uint32) for a in (mirrored.indptr, mirrored.indices, mirrored.data - 1))
     storage = Blocks((0,) * size, starts, columns, *lower, values.ravel())  # type: ignore[call-arg]
     reach = size * (int(distance.max()) + 1)
-    return Layout(storage, reach, WIDTH * size, work=starts + storage.lower_starts)
+    return Layout(storage, reach, WIDTH * size, work=starts + storage.lower_starts, source=rows)
 
 
 def block_bytes(size: int, itemsize: int) -> int:

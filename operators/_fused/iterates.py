@@ -5,9 +5,11 @@ from functools import partial
 
 import numpy as np
 
+from stepsizes.operators._fused.interleaved import GROUP, Interleaved, groups_for
 from stepsizes.operators._fused.jit import prepared
 from stepsizes.operators._fused.lanes import WIDTH
 from stepsizes.operators._fused.layout import Elsewhere, Layout, as_reals, for_kernels
+from stepsizes.operators._fused.rows import plain_rows
 from stepsizes.operators._fused.sweep import ALPHA, AT_REST, SKIPPED, Sweep, signal_count, take_part
 from stepsizes.operators._iterates import Iterates, Products, System
 from stepsizes.operators._threads import start
@@ -29,6 +31,11 @@ class OnePassIterates(Iterates):
         real = np.finfo(vectors.dtype).dtype
         parts_of_entry = vectors.dtype.itemsize // real.itemsize
         n = self._size = vectors.size * parts_of_entry
+        storage, shared = layout.storage, None
+        if layout.source is not None and (groups := groups_for(sides)):
+            layout = plain_rows(layout.source, False, vectors.workers)
+            copies = _aligned_rows(groups, GROUP * n, real, 0)
+            storage, shared = Elsewhere(), Interleaved(layout.storage, copies)
         block = _BLOCK_ROWS // layout.strip * layout.strip
         blocks = -(-n // block)
         traffic = layout.nbytes + 8 * n * real.itemsize * sides
@@ -49,7 +56,7 @@ class OnePassIterates(Iterates):
             strip=layout.strip,
             block=block,
         )
-        self._take_part = prepared(take_part, layout.storage, self._sweep)
+        self._take_part = prepared(take_part, storage, shared, self._sweep)
         self._helpers: dict[int, Future[bool] | None] = dict.fromkeys(range(1, parts))
         self._helper_is_missing = True
         self._waiting: list[tuple[int, Products]] = []

@@ -28,6 +28,8 @@ class Layout:
     """Products begin at multiples of this many rows."""
     work: Array = None
     """The running total of work over the rows, where they differ much."""
+    source: Any = None
+    """The matrix's own `Rows`, if those multiply many vectors at once faster than `storage`."""
 
     @property
     def nbytes(self) -> int:

@@ -38,7 +38,7 @@ def plain_rows(rows: Rows, complex_vectors: bool, workers: int) -> Layout:
     reach = max(in_ranges(_reach, rows.starts.size - 1, workers, rows))
     if complex_vectors:
         return Layout(ComplexRows(*rows), 2 * reach + 1, work=rows.starts)
-    return Layout(rows, reach, work=rows.starts)
+    return Layout(rows, reach, work=rows.starts, source=rows)
 
 
 @kernel

@@ -69,7 +69,7 @@ def sliced_rows(rows: Rows, reach: int, workers: int) -> Layout | None:
     offsets = np.zeros(starts[-1], dtype=np.int16 if reach + STRIP < 2**15 else np.int32)
     storage = Slices(order.ravel(), starts, offsets, np.zeros(starts[-1], rows.values.dtype))
     in_ranges(_pack, starts.size - 1, workers, rows, storage)
-    return Layout(storage, reach, work=starts)
+    return Layout(storage, reach, work=starts, source=rows)
 
 
 @kernel

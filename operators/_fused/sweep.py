@@ -15,6 +15,7 @@ number of threads.
 from typing import Any, NamedTuple
 
 from stepsizes.operators._fused.atomics import claim, give_way, increment, read
+from stepsizes.operators._fused.interleaved import Interleaved, interleave, multiply_all
 from stepsizes.operators._fused.jit import inlined, kernel, subroutine
 from stepsizes.operators._fused.lanes import (
     WIDTH,
@@ -124,30 +125,51 @@ def _advance_block(storage: Any, sweep: Sweep, side: int, begin: int, inner_end:
     sums[3], sums[4] = total(qmq), total(gmq)
 
 
+@subroutine
+def _multiply_together(shared: Interleaved | None, sweep: Sweep, begin: int, inner_end: int) -> int:
+    """Do all of a block's work but the sums, if it is `shared`. Return where updates still end."""
+    if shared is not None:
+        end = min(begin + sweep.block, sweep.cuts[-1])
+        ahead_begin, ahead_end = begin + sweep.reach, min(end + sweep.reach, inner_end)
+        for side in range(sweep.x.shape[0]):
+            if sweep.scalars[side, ALPHA] != AT_REST:
+                _update(sweep, side, ahead_begin, ahead_end)
+        interleave(shared, sweep.d, ahead_begin, ahead_end)
+        multiply_all(shared, sweep.q, begin, end)
+        return 0
+    return inner_end
+
+
 @inlined
-def _run_part(storage: Any, sweep: Sweep, phase: int, part: int) -> None:
+def _run_part(
+    storage: Any, shared: Interleaved | None, sweep: Sweep, phase: int, part: int
+) -> None:
     begin, end = sweep.cuts[part], sweep.cuts[part + 1]
     inner_begin = min(begin + sweep.reach, end)
     inner_end = end if end == sweep.cuts[-1] else max(end - sweep.reach, inner_begin)
     if phase == 0:
-        for side in range(sweep.x.shape[0]):
-            if sweep.scalars[side, ALPHA] != AT_REST:
-                _update(sweep, side, begin, inner_begin)
-                _update(sweep, side, inner_end, end)
+        for edge_begin, edge_end in ((begin, inner_begin), (inner_end, end)):
+            for side in range(sweep.x.shape[0]):
+                if sweep.scalars[side, ALPHA] != AT_REST:
+                    _update(sweep, side, edge_begin, edge_end)
+            interleave(shared, sweep.d, edge_begin, edge_end)
         return
     for first in range(begin, end, sweep.block):
+        updates_end = _multiply_together(shared, sweep, first, inner_end)
         # The block of the matrix stays in cache from one right-hand side to the next.
         for side in range(sweep.x.shape[0]):
             if sweep.scalars[side, ALPHA] != AT_REST:
-                _advance_block(storage, sweep, side, first, inner_end)
+                _advance_block(storage, sweep, side, first, updates_end)
 
 
 @kernel
-def take_part(storage: Any, sweep: Sweep, own: int) -> bool:
+def take_part(storage: Any, shared: Interleaved | None, sweep: Sweep, own: int) -> bool:
     """As thread 0, take one step. As any other, help with each step until none comes soon.
 
     A thread does its own part and then any that nobody has claimed, so a step never waits for a
     helper that is asleep or was never started. The result says whether that happened.
+
+    With `shared`, the products come from there, and `storage` is `Elsewhere`.
     """
     signals, scalars, parts = sweep.signals, sweep.scalars, sweep.cuts.size - 1
     stood_in = False
@@ -165,7 +187,7 @@ def take_part(storage: Any, sweep: Sweep, own: int) -> bool:
                 part = (own + turn) % parts
                 if claim(signals, _CLAIMS + (2 * part + phase) * _LINE, ticket):
                     if read(signals, SKIPPED) != phase + 1:
-                        _run_part(storage, sweep, phase, part)
+                        _run_part(storage, shared, sweep, phase, part)
                     increment(signals, _FINISHED)
                     stood_in |= turn > 0
             while read(signals, _FINISHED) < (2 * ticket - 1 + phase) * parts:

@@ -80,6 +80,29 @@ def test_kernels_match_the_array_api_and_give_the_same_bits_for_any_workers(
     np.testing.assert_allclose(one.x, plain.x, atol=1e-8)
 
 
+@pytest.mark.parametrize(("method", "count"), [("cg", 8), ("abbmin", 13)])
+def test_many_columns_give_the_same_bits_for_any_workers_and_match_single_ones(case, method, count):
+    matrix, B = case[0], cases.right_hand_side(case[0], count)
+    B[:, 1] = 0  # at rest from the start
+    options = {"method": method, "M": "jacobi", "maxiter": 7}
+    one, three = (ss.solve(matrix, B, workers=workers, **options).x for workers in (1, 3))
+    np.testing.assert_array_equal(one, three)
+    for x, b in zip(one.T, B.T, strict=True):
+        np.testing.assert_allclose(x, ss.solve(matrix, b, **options).x, atol=1e-8)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_interleaved_columns_end_one_by_one(dtype):
+    matrix = blocks(3).astype(dtype)
+    B = cases.right_hand_side(matrix, 7)
+    B[:, 2], B[:, 5] = matrix @ B[:, 2], 1e6 * (matrix @ (matrix @ B[:, 5]))
+    result = ss.solve(matrix, B, rtol=1e-3)
+    assert result.success
+    assert len({column.nit for column in result.columns}) > 2
+    residuals = np.linalg.norm(B - matrix @ result.x, axis=0)
+    assert (residuals <= 1e-3 * np.linalg.norm(B, axis=0)).all()
+
+
 def test_user_functions_give_the_same_bits_for_any_workers():
     evaluate, x0 = cases.convex(400_001)
     w = np.linspace(1, 9, x0.size)
