@@ -60,7 +60,7 @@ def subroutine(function: Function) -> Function:
 
 def inlined(function: Function) -> Function:
     """A `subroutine` with one caller. Merged into it, it is not compiled twice."""
-    return cast(Function, extending.register_jitable(inline="always", **_OPTIONS)(function))
+    return cast(Function, numba.njit(inline="always", **_OPTIONS)(function))
 
 
 def overload(generic: Callable[..., Any]) -> Callable[[Function], Function]:
