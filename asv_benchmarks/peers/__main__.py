@@ -10,6 +10,7 @@ from stepsizes.operators._threads import available_cores
 SECTIONS = {
     "solve": linear.generated,
     "real": linear.real,
+    "unfused": linear.unfused,
     "minimize": nonlinear.large,
     "overhead": nonlinear.overhead,
     "collection": nonlinear.collection,
