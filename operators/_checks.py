@@ -15,6 +15,8 @@ from stepsizes.operators._types import Array
 from stepsizes.operators._vectors import Vectors, vectors_for
 
 _LANCZOS_STEPS = 60
+# The Ritz value of a null vector comes out some roundings away from zero, on either side.
+_ROUNDINGS = 32
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,8 @@ def check_operator(A: Any, like: Any = None) -> OperatorReport:
     """Probe an operator for linearity, symmetry and positive definiteness.
 
     It takes about 65 products. Definiteness is judged by 60 Lanczos steps, which can miss a
-    negative eigenvalue that is tiny beside the largest.
+    negative eigenvalue that is tiny beside the largest. An eigenvalue within rounding of zero
+    counts as zero.
 
     Parameters
     ----------
@@ -89,11 +92,11 @@ def _report(action: Action, vectors: Vectors) -> OperatorReport:
         return OperatorReport(False, False, False, "A returns NaN or infinity.")
     gap = vectors.norm(action.exact(3 * u + factor * v) - combined) / max(size, vectors.tiny)
     skew, lowest = asymmetry(action, vectors), _lowest_ritz_ratio(action, vectors)
-    tolerance = math.sqrt(vectors.eps)
+    tolerance, zero = math.sqrt(vectors.eps), _ROUNDINGS * vectors.eps
     findings = [
         (gap <= tolerance, f"not linear: A(a u + b v) is {gap:.1g} away from a A u + b A v"),
         (skew <= tolerance, f"not symmetric: u.Av is {skew:.1g} away from v.Au"),
-        (lowest > vectors.eps, f"not positive definite: v.Av / v.v reaches {lowest:.1g} |A|"),
+        (lowest > zero, f"not positive definite: v.Av / v.v reaches {lowest:.1g} |A|"),
     ]
     faults = "; it is ".join(text for passed, text in findings if not passed)
     message = f"A is {faults}." if faults else "A looks linear, symmetric and positive definite."

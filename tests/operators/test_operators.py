@@ -86,6 +86,7 @@ def test_the_checker_finds_each_fault():
     assert verdict(A - 1.1 * np.eye(50)) == (True, True, False)
     assert verdict(np.tril(A))[:2] == (True, False)
     assert not verdict(lambda x: x + 1)[0]
-    assert "not positive definite" in check_operator(tridiagonal(9, corners=1)).message
+    for n in range(3, 40):
+        assert "not positive definite" in check_operator(tridiagonal(n, corners=1)).message
     with pytest.raises(TypeError, match="like"):
         check_operator(np.sin)
