@@ -65,7 +65,7 @@ def unfused():
 
 def _passes(matrix, b, rtol, x):
     # The peers stop on a recurred residual, so their true one may be a little higher.
-    residual = b - matrix @ getattr(x, "x", x).astype(float)
+    residual = b - matrix @ getattr(x, "x", x).astype(np.promote_types(b.dtype, float))
     return np.linalg.norm(residual) <= 1.1 * rtol * np.linalg.norm(b)
 
 
@@ -82,7 +82,7 @@ def _table(matrices, more_columns=lambda name, matrix: {}):
 
 def _row(name, matrix, petsc_folder):
     A, b = cases.operand(name, matrix), cases.right_hand_side(matrix)
-    rtol = 1e-6 if b.dtype == np.float64 else 1e-3
+    rtol = 1e-6 if b.real.dtype == np.float64 else 1e-3
     is_right = partial(_passes, matrix, b, rtol)
 
     def scipy_cg(preconditioner):
@@ -107,11 +107,12 @@ def _row(name, matrix, petsc_folder):
     rules = {rule: partial(ours, method=rule, M=warm.preconditioner) for rule in _RULES}
     rule = fastest(rules, is_right)
     contestants = {"ours": ours, "SciPy": better_of_two(scipy_cg)}
-    if petsc_folder:
+    if petsc_folder and b.dtype.kind == "f":  # this build of PETSc has no complex numbers
         contestants["PETSc"] = better_of_two(petsc_cg)
     laps = race(contestants | {"PyAMG": multigrid, "best rule": rules[rule]}, is_right)
     own = laps.pop("ours")
-    ratios = {peer: ratio(run, own) for peer, run in laps.items()}
+    peers = "SciPy", "PETSc", "PyAMG", "best rule"
+    ratios = {peer: ratio(laps[peer], own) if peer in laps else "" for peer in peers}
     ratios["best rule"] += f" ({rule})"
     return {"case": name, "n": f"{b.size:,}", "steps": warm.nit, "seconds": own.seconds, **ratios}
 
