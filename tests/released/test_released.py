@@ -1,0 +1,117 @@
+"""What the first release offered still stands, and what it stored still opens.
+
+The files in format1/ were written by commit 5dc041f. Never regenerate them.
+"""
+
+import json
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import stepsizes as ss
+from stepsizes.cli import main
+from tests.released import surface
+from tests.support import run_python
+
+STORED = Path(__file__).with_name("format1")
+RELEASED = json.loads((STORED / "surface.json").read_text())
+D, X = np.diag([1.0, 2, 4]), [1, 0.5, 0.25]
+
+
+def unpickled(name):
+    return pickle.loads((STORED / f"{name}.pickle").read_bytes())
+
+
+def positional(parameters):
+    return [p for p in parameters if p.split()[1].startswith("POSITIONAL")]
+
+
+def test_every_name_keeps_its_arguments_their_order_and_their_defaults():
+    now = surface.names()
+    assert not set(RELEASED["names"]) - set(now)
+    for name, released in RELEASED["names"].items():
+        assert set(released) <= set(now[name]), name
+        assert positional(now[name])[: len(positional(released))] == positional(released), name
+        assert not [p for p in set(now[name]) - set(released) if p.endswith("required")], name
+
+
+def test_every_flag_keeps_its_choices():
+    now = surface.flags()
+    for flag, choices in RELEASED["flags"].items():
+        assert set(choices) <= set(now[flag]), flag
+
+
+def test_methods_problems_and_statuses_keep_their_names():
+    for solver, names in RELEASED["methods"].items():
+        assert set(names) <= set(ss.methods(solver))
+    assert set(RELEASED["problems"]) <= set(ss.problems.names())
+    assert RELEASED["statuses"].items() <= {s.name: s.value for s in ss.Status}.items()
+
+
+@pytest.mark.parametrize(
+    ("command", "problem"), [("solve", "dai_yuan_2d"), ("minimize", "obstacle")]
+)
+def test_summaries_keep_their_fields(command, problem, capsys):
+    released = json.loads((STORED / f"{command}.json").read_text())
+    assert main([command, problem, "--json"]) == 0
+    now = json.loads(capsys.readouterr().out)
+    assert {key: type(now[key]) for key in released} == {k: type(v) for k, v in released.items()}
+    assert now["version"] == 1
+
+
+def test_results_open_whole():
+    stored = unpickled("results")
+    solved = stored["solve"]
+    assert (solved.status, solved.nit, solved.history.step.size) == (ss.Status.CONVERGED, 3, 3)
+    np.testing.assert_allclose([solved.x, stored["root"].x], [X, X], rtol=1e-7)
+    np.testing.assert_allclose(solved.extreme_eigenvalues, (1, 4))
+    np.testing.assert_allclose(stored["columns"].columns[1].x, [0, 0.5, 0])
+    assert stored["minimize"].history.fun[0] == 7
+    assert (stored["state"].nit, stored["gradient"].matches) == (3, True)
+    assert stored["operator"].symmetric
+    assert all(map(repr, stored.values()))
+
+
+def test_rules_open_and_run():
+    stored = unpickled("rules")
+    assert stored["tuned"] == ss.rules.ABBmin(0.5, 3)
+    assert stored["searches"][0] == ss.line_searches.GLL()
+    for name, method in stored["methods"].items():
+        if name in ss.methods("solve"):
+            result = ss.solve(D, np.ones(3), method=method)
+        else:
+            result = ss.minimize(lambda x: (x @ D @ x, 2 * D @ x), X, jac=True, method=method)
+        assert (result.success, result.method) == (True, name)
+
+
+def test_operators_open_with_the_layouts_that_they_held(either_path):
+    for operator, product in unpickled("operators").values():
+        x = np.arange(1.0, product.size + 1)
+        np.testing.assert_allclose(operator @ x, product, atol=1e-12)
+        np.testing.assert_allclose(ss.solve(operator, product, rtol=1e-13).x, x, rtol=1e-7)
+        np.testing.assert_array_equal(pickle.loads(pickle.dumps(operator)) @ x, operator @ x)
+
+
+def test_functions_open_before_the_package_is_imported():
+    printed = run_python(f"""
+        import pickle
+        with open({str(STORED / "functions.pickle")!r}, "rb") as file:
+            print(pickle.load(file)[0]([[2.0]], [1.0]).x)
+    """)
+    assert printed.strip() == "[0.5]"
+
+
+def test_a_comparison_opens_and_writes_the_same_files(tmp_path):
+    comparison = unpickled("comparison")
+    assert "Ranking on 1 linear system" in repr(comparison)
+    comparison.to_json(tmp_path / "comparison.json")
+    comparison.to_csv(tmp_path / "comparison.csv")
+    for path in tmp_path.iterdir():
+        assert path.read_text() == (STORED / path.name).read_text()
+
+
+@pytest.mark.parametrize("suffix", ["npy", "mtx", "txt", "csv"])
+def test_vector_files_open(suffix):
+    assert ss.problems.read_vector(STORED / f"vector.{suffix}").tolist() == [1, -0.1, 1e-300]
