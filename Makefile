@@ -33,13 +33,15 @@ test: .venv-test/ready
 	OMP_NUM_THREADS=1 .venv-test/bin/python $(PYTEST) $(ARGS)
 
 test-oldest: .venv-oldest/ready
-	OMP_NUM_THREADS=1 .venv-oldest/bin/python $(PYTEST) tests/operators tests/stepsizes \
-		tests/problems --ignore tests/problems/test_backends.py $(ARGS)
+	OMP_NUM_THREADS=1 .venv-oldest/bin/python $(PYTEST) --ignore tests/backends \
+		--ignore tests/problems/test_backends.py --ignore tests/test_docstrings.py \
+		--ignore tests/test_installation.py --ignore tests/test_manual.py $(ARGS)
 
 lint: .venv-test/ready
 	.venv-test/bin/ruff check .
 	.venv-test/bin/ruff format --check .
 	.venv-test/bin/mypy
+	.venv-test/bin/lint-imports --no-logo
 
 docs: .venv-test/ready
 	.venv-test/bin/mkdocs build --strict

@@ -5,13 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from stepsizes.operators._backends import backend_of
+from stepsizes.operators._arrays import Ranks, backend_of, common_space
 from stepsizes.operators._base import BaseOperator, Operator
+from stepsizes.operators._engines import vectors_for
 from stepsizes.operators._functions import UserOperator
 from stepsizes.operators._matrix import Matrix
-from stepsizes.operators._ranks import Ranks
-from stepsizes.operators._space import common_space
-from stepsizes.operators._vectors import vectors_for
 
 
 def is_matrix(A: Any) -> bool:

@@ -1,19 +1,21 @@
 """The operator protocol, and what the library's own operators have in common."""
 
-import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
+from functools import cached_property
+from typing import Any, Protocol, runtime_checkable
 
-from stepsizes.operators._backends import backend_of
-from stepsizes.operators._ranks import ranks_of
-from stepsizes.operators._space import Space, common_space, numbers
-from stepsizes.operators._types import Array, DType
-from stepsizes.operators._vectors import Vectors, vectors_for
-
-if TYPE_CHECKING:
-    from stepsizes.operators._fused.layout import Layout
+from stepsizes.operators._arrays import (
+    Array,
+    DType,
+    Space,
+    Vectors,
+    backend_of,
+    common_space,
+    numbers,
+    ranks_of,
+    require_finite,
+)
+from stepsizes.operators._engines import Action, scaling, vectors_for
 
 
 @runtime_checkable
@@ -42,39 +44,6 @@ class Operator(Protocol):
         """Multiply a vector."""
 
 
-@dataclass(frozen=True)
-class Action:
-    """An operator made ready for the flat vectors of one run. Products are new vectors."""
-
-    apply: Callable[[Array], Array]
-    diagonal: Callable[[], Array] = lambda: None
-    """Gives the diagonal, or None if it is unknown."""
-    reference: Callable[[Array], Array] | None = None
-    """The product as the user would compute it, where `apply` takes a short cut."""
-    apply_block: Callable[[Array], Array] | None = None
-    """Multiplies the columns of a matrix at once."""
-    borrow: Callable[[Array], Array] | None = None
-    """Like `apply`, for the user's code: the product may be a buffer that it will reuse."""
-    layout: "Layout | None" = None
-    is_diagonal: bool = False
-    is_symmetric: bool = False
-    """True if known by construction or checked."""
-
-    def exact(self, x: Array) -> Array:
-        """The product that a success is verified with."""
-        return (self.reference or self.apply)(x)
-
-    def scaled(self, factor: float) -> "Action":
-        """The operator times a power of two, applied half before it and half after."""
-        before = math.ldexp(1.0, math.frexp(factor)[1] // 2)
-        after = factor / before
-        return Action(
-            lambda x: after * self.apply(before * x),
-            reference=lambda x: after * self.exact(before * x),
-            is_symmetric=self.is_symmetric,
-        )
-
-
 class BaseOperator(ABC):
     """An operator that the solvers know how to run."""
 
@@ -87,6 +56,18 @@ class BaseOperator(ABC):
     """An array that ties the operator to a library and device."""
     _comm: Any = None
     __array_ufunc__ = None  # keeps NumPy from taking an operator for a scalar
+
+    @cached_property
+    def _cache(self) -> dict[Any, Any]:
+        """What was worked out for each floating type. It is not stored in a pickle."""
+        return {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_cache"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        released_caches = "_actions", "_backend", "_layouts"
+        vars(self).update({k: v for k, v in state.items() if k not in released_caches})
 
     @abstractmethod
     def _bind(self, vectors: Vectors, name: str, check: bool) -> Action:
@@ -142,14 +123,6 @@ def snapshot(values: Any, name: str) -> Array:
         return space.xp.reshape(space.xp.asarray(space.convert(values, name), copy=True), (-1,))
 
 
-def require_finite(vectors: Vectors, x: Array, name: str) -> float:
-    """Refuse a vector that holds NaN or infinity, and return its largest magnitude."""
-    peak = vectors.peak(x)
-    if not math.isfinite(peak):
-        raise ValueError(f"{name} is not finite: it holds NaN or infinity.")
-    return peak
-
-
 class Diagonal(BaseOperator):
     """A diagonal matrix. As ``M`` it runs inside the fused kernels.
 
@@ -179,8 +152,3 @@ class Diagonal(BaseOperator):
         if check:
             require_finite(vectors, entries, name)
         return scaling(entries, is_real=not vectors.is_complex)
-
-
-def scaling(entries: Array, is_real: bool = True) -> Action:
-    """The action of a diagonal matrix."""
-    return Action(lambda x: entries * x, lambda: entries, is_diagonal=True, is_symmetric=is_real)

@@ -7,12 +7,9 @@ from typing import Any
 import numpy as np
 
 from stepsizes.operators._adapters import adapt
-from stepsizes.operators._base import Action
+from stepsizes.operators._arrays import Array, Vectors, common_space, ranks_of, shape_of
+from stepsizes.operators._engines import Action, vectors_for
 from stepsizes.operators._functions import ComplexOutputError
-from stepsizes.operators._ranks import ranks_of
-from stepsizes.operators._space import common_space, shape_of
-from stepsizes.operators._types import Array
-from stepsizes.operators._vectors import Vectors, vectors_for
 
 _LANCZOS_STEPS = 60
 # The Ritz value of a null vector comes out some roundings away from zero, on either side.

@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from stepsizes.operators._base import Action, BaseOperator
+from stepsizes.operators._arrays import Array, MpiRanks, Vectors
+from stepsizes.operators._base import BaseOperator
 from stepsizes.operators._checks import asymmetry
+from stepsizes.operators._engines import Action
 from stepsizes.operators._matrix import Matrix, valid_matrix
-from stepsizes.operators._ranks import MpiRanks
-from stepsizes.operators._types import Array
-from stepsizes.operators._vectors import Vectors
 
 _HALO_TAG = 22249
 

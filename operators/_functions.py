@@ -5,11 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from stepsizes.operators._backends import NUMPY, backend_of
-from stepsizes.operators._base import Action, BaseOperator
-from stepsizes.operators._space import numbers, type_name
-from stepsizes.operators._types import Array
-from stepsizes.operators._vectors import Vectors
+from stepsizes.operators._arrays import NUMPY, Array, Vectors, backend_of, numbers, type_name
+from stepsizes.operators._base import BaseOperator
+from stepsizes.operators._engines import Action
 
 # Up to this length a copy costs less than finding out whether one is needed.
 _ALWAYS_COPIED = 30_000

@@ -6,14 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from stepsizes.operators import _fused
-from stepsizes.operators._backends import NUMPY, backend_of
-from stepsizes.operators._base import Action, BaseOperator
-from stepsizes.operators._ranks import Ranks
-from stepsizes.operators._space import numbers, type_name
-from stepsizes.operators._threads import together, worth_waking
-from stepsizes.operators._types import Array
-from stepsizes.operators._vectors import Vectors
+from stepsizes.operators._arrays import (
+    NUMPY,
+    Array,
+    Backend,
+    Ranks,
+    Vectors,
+    backend_of,
+    numbers,
+    together,
+    type_name,
+    worth_waking,
+)
+from stepsizes.operators._base import BaseOperator
+from stepsizes.operators._engines import Action, cpu
 
 # A layout may store half of a matrix whose asymmetry is within this many roundings.
 _ROUNDINGS = 32
@@ -23,7 +29,6 @@ class Matrix(BaseOperator):
     """A matrix. It is checked and laid out once for each floating type that it meets."""
 
     def __init__(self, matrix: Any, name: str, copy: bool = False) -> None:
-        self._backend = backend_of(matrix) or NUMPY
         self._is_list = isinstance(matrix, list | tuple)
         self._array = matrix = valid_matrix(matrix, name)
         if matrix.shape[0] != matrix.shape[1]:
@@ -34,7 +39,10 @@ class Matrix(BaseOperator):
         if copy:
             self._array = self._backend.prepare(matrix, matrix.dtype, copy=True)
         self.shape, self.dtype = (matrix.shape[0], matrix.shape[1]), matrix.dtype
-        self._actions: dict[str, _Prepared] = {}
+
+    @property
+    def _backend(self) -> Backend:
+        return backend_of(self._array) or NUMPY
 
     def diagonal(self) -> Array:
         """Return the diagonal."""
@@ -46,11 +54,11 @@ class Matrix(BaseOperator):
         # The scans are of this rank's matrix alone.
         local = type(vectors)(vectors.space, vectors.template, Ranks(), vectors.workers)
         key = vectors.space.type_name
-        if key not in self._actions:
+        if key not in self._cache:
             matrix = vectors.space.convert(self._array, name) if self._is_list else self._array
             matrix = vectors.backend.prepare(matrix, vectors.dtype, copy=False)
-            self._actions[key] = _Prepared(matrix)
-        prepared = self._actions[key]
+            self._cache[key] = _Prepared(matrix)
+        prepared: _Prepared = self._cache[key]
         if check:
             with vectors.ranks.agreeing():
                 self._refuse_unfit(prepared, local, name)
@@ -117,8 +125,8 @@ class _Prepared:
         def may_be_halved() -> bool:
             return self.asymmetry(vectors) <= _ROUNDINGS * vectors.eps
 
-        if by_scipy and _fused.pays_off(n):
-            from stepsizes.operators._fused.analysis import choose_layout
+        if by_scipy and cpu.pays_off(n):
+            from stepsizes.operators._engines.cpu.analysis import choose_layout
 
             self._layout = self._layout or choose_layout(
                 matrix, vectors.dtype, may_be_halved, vectors.workers

@@ -4,12 +4,11 @@ import math
 from typing import Any
 
 from stepsizes.operators._adapters import is_matrix
-from stepsizes.operators._base import Action, BaseOperator
+from stepsizes.operators._arrays import Array, Space, Vectors, common_space
+from stepsizes.operators._base import BaseOperator
+from stepsizes.operators._engines import Action
 from stepsizes.operators._functions import UserOperator
 from stepsizes.operators._matrix import valid_matrix
-from stepsizes.operators._space import Space, common_space
-from stepsizes.operators._types import Array
-from stepsizes.operators._vectors import Vectors
 
 
 class NormalEquations(BaseOperator):

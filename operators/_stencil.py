@@ -4,19 +4,25 @@ import math
 import operator
 import sys
 from functools import reduce
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from scipy import sparse
 
-from stepsizes.operators import _fused
-from stepsizes.operators._base import Action, BaseOperator, require_finite, snapshot
-from stepsizes.operators._space import numbers, shape_of, type_name
-from stepsizes.operators._types import Array, DType, Namespace
-from stepsizes.operators._vectors import Vectors
+from stepsizes.operators._arrays import (
+    Array,
+    Namespace,
+    Vectors,
+    numbers,
+    require_finite,
+    shape_of,
+    type_name,
+)
+from stepsizes.operators._base import BaseOperator, snapshot
+from stepsizes.operators._engines import Action, cpu
 
 if TYPE_CHECKING:
-    from stepsizes.operators._fused.layout import Layout
+    from stepsizes.operators._engines.cpu.layout import Layout
 
 
 class Stencil(BaseOperator):
@@ -67,7 +73,6 @@ class Stencil(BaseOperator):
         present = weights != 0
         present[tuple(self._radii)] = True
         self._shifts, self._weights = np.argwhere(present) - self._radii, weights[present]
-        self._layouts: dict[DType, Layout | None] = {}
 
     def diagonal(self) -> Array:
         """Return the diagonal as a flat array."""
@@ -94,7 +99,7 @@ class Stencil(BaseOperator):
         def diagonal() -> Array:
             return (vectors.zeros() if added is None else added) + self._centre
 
-        if vectors.on_host and _fused.pays_off(vectors.size) and (layout := self._layout(vectors)):
+        if vectors.on_host and cpu.pays_off(vectors.size) and (layout := self._layout(vectors)):
             return Action(
                 lambda x: layout.apply(x, vectors.workers),
                 diagonal,
@@ -123,9 +128,9 @@ class Stencil(BaseOperator):
         return y if added is None else y + added * x
 
     def _layout(self, vectors: Vectors) -> "Layout | None":
-        from stepsizes.operators._fused.diagonals import repeated_rows
+        from stepsizes.operators._engines.cpu.diagonals import repeated_rows
 
-        if vectors.dtype not in self._layouts:
+        if vectors.dtype not in self._cache:
             # A point's kind is how near it lies to each face, up to the stencil's radius.
             kinds = np.zeros((), dtype=np.uint16)
             inside = np.ones((1, self._weights.size), dtype=bool)
@@ -140,14 +145,14 @@ class Stencil(BaseOperator):
                 inside = (inside[:, None] & fits).reshape(-1, shifts.size)
             strides = np.cumprod((1, *self._grid[:0:-1]))[::-1]
             parts = 2 if vectors.is_complex else 1
-            self._layouts[vectors.dtype] = repeated_rows(
+            self._cache[vectors.dtype] = repeated_rows(
                 kinds.repeat(2) if vectors.is_complex else kinds.ravel(),
                 parts * (self._shifts @ strides),
                 (inside * self._weights).astype(np.finfo(vectors.dtype).dtype),
                 None if self._array is None else self._array.repeat(parts),
                 most_values=sys.maxsize,
             )
-        return self._layouts[vectors.dtype]
+        return cast("Layout | None", self._cache[vectors.dtype])
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} on a grid of shape {self._grid}>"

@@ -3,7 +3,7 @@
 import numpy as np
 
 from stepsizes.operators import Laplacian, Stencil
-from stepsizes.operators._types import Array
+from stepsizes.operators._arrays import Array
 from stepsizes.problems._base import Smooth, Stages
 from stepsizes.problems._catalogue import DENSE, Sizes, objective
 from stepsizes.problems._citations import SYNTHETIC

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, TypeAlias
 import numpy as np
 from array_api_compat import array_namespace, is_array_api_obj
 
-from stepsizes.operators._types import Array
+from stepsizes.operators._arrays import Array
 from stepsizes.problems._space import HostArray
 
 # A function is written once, as a generator that yields its value and then its gradient. The two

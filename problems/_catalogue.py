@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any, Literal, TypeAlias, TypeVar, get_args
 
-from stepsizes.operators._types import DType, Namespace
+from stepsizes.operators._arrays import DType, Namespace
 from stepsizes.problems._base import Problem
 from stepsizes.problems._space import Space
 

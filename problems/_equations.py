@@ -3,7 +3,7 @@
 import numpy as np
 
 from stepsizes.operators import Laplacian
-from stepsizes.operators._types import Array
+from stepsizes.operators._arrays import Array
 from stepsizes.problems._base import System
 from stepsizes.problems._catalogue import AT_LEAST_TWO, DENSE, Sizes, equations
 from stepsizes.problems._citations import KELLEY, LA_CRUZ, MGH, SYNTHETIC

@@ -2,7 +2,7 @@
 
 import math
 
-from stepsizes.operators._types import Array
+from stepsizes.operators._arrays import Array
 from stepsizes.problems._base import Smooth, Stages
 from stepsizes.problems._catalogue import EVEN, objective
 from stepsizes.problems._citations import ANDREI

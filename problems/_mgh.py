@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from stepsizes.operators._types import Array
+from stepsizes.operators._arrays import Array
 from stepsizes.problems._base import Smooth, Stages, SumOfSquares
 from stepsizes.problems._catalogue import AT_LEAST_TWO, EVEN, Sizes, exactly, objective
 from stepsizes.problems._citations import MGH

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from stepsizes.operators import Laplacian
-from stepsizes.operators._types import Array
+from stepsizes.operators._arrays import Array
 from stepsizes.problems._base import Smooth, Stages, SumOfSquares
 from stepsizes.problems._catalogue import AT_LEAST_TWO, DENSE, Sizes, objective
 from stepsizes.problems._citations import DI_SERAFINO

@@ -2,7 +2,7 @@
 
 from typing import Any, Protocol, runtime_checkable
 
-from stepsizes.operators._types import Array
+from stepsizes.operators._arrays import Array
 
 
 @runtime_checkable

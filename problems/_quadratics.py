@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stepsizes.operators import Diagonal, Laplacian, Stencil
-from stepsizes.operators._types import Array
+from stepsizes.operators._arrays import Array
 from stepsizes.problems._base import Quadratic
 from stepsizes.problems._catalogue import Sizes, exactly, quadratic
 from stepsizes.problems._citations import BARZILAI_BORWEIN, DAI_YUAN, DI_SERAFINO, SYNTHETIC

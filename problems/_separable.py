@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from stepsizes.operators._types import Array
+from stepsizes.operators._arrays import Array
 from stepsizes.problems._base import Smooth, Stages
 from stepsizes.problems._catalogue import EVEN, objective
 from stepsizes.problems._citations import ANDREI, RAYDAN

@@ -7,7 +7,7 @@ import numpy as np
 from array_api_compat import array_namespace, is_numpy_namespace
 from numpy.typing import ArrayLike, NDArray
 
-from stepsizes.operators._types import Array, DType, Namespace
+from stepsizes.operators._arrays import Array, DType, Namespace
 
 HostArray: TypeAlias = NDArray[np.floating[Any]]
 

@@ -1,17 +1,28 @@
 """Fast, verified gradient methods with Barzilai-Borwein step sizes and their descendants."""
 
-from stepsizes import compat, directions, line_searches, operators, plot, problems, rules
-from stepsizes._gradient_check import GradientReport, check_gradient
+from stepsizes import (
+    _old_paths,
+    compat,
+    directions,
+    line_searches,
+    operators,
+    plot,
+    problems,
+    rules,
+)
+from stepsizes._descent.front import minimize
+from stepsizes._descent.gradient_check import GradientReport, check_gradient
+from stepsizes._equations.front import root
+from stepsizes._linear.front import solve
 from stepsizes._methods import methods
-from stepsizes._minimize import minimize
 from stepsizes._result import History, Result, State
-from stepsizes._root import root
-from stepsizes._solve import solve
 from stepsizes._status import ConvergenceWarning, Status
 from stepsizes._study._compare import compare
 from stepsizes._study._comparison import Comparison
 
 __version__ = "0.1.0"
+
+_old_paths.register()
 
 __all__ = [
     "Comparison",

@@ -73,3 +73,8 @@ def with_hints(**hints: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
         return checked
 
     return decorate
+
+
+def with_args(function: Callable[..., Any], args: Any) -> Callable[[Any], Any]:
+    """Fix a function's extra arguments."""
+    return (lambda x: function(x, *args)) if args else function

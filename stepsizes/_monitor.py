@@ -13,8 +13,7 @@ import numpy as np
 from stepsizes._arguments import count
 from stepsizes._result import History, Result, State
 from stepsizes._status import ConvergenceWarning, Status
-from stepsizes.operators._space import type_name
-from stepsizes.operators._vectors import Vectors
+from stepsizes.operators._arrays import Vectors, type_name
 
 Callback = Callable[[State], Any]
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from stepsizes._status import Status
-from stepsizes.operators._types import Array
+from stepsizes.operators._arrays import Array
 
 
 @dataclass(frozen=True, eq=False)

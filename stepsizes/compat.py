@@ -5,13 +5,12 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-from stepsizes._minimize import minimize
+from stepsizes._descent.front import minimize
+from stepsizes._linear.front import solve
 from stepsizes._monitor import Callback, silenced
 from stepsizes._result import State
-from stepsizes._solve import solve
 from stepsizes._status import Status
-from stepsizes.operators._space import common_space, shape_of
-from stepsizes.operators._types import Array
+from stepsizes.operators._arrays import Array, common_space, shape_of
 
 __all__ = ["cg", "minimizer"]
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from itertools import cycle
 
 from stepsizes._arguments import count, number
-from stepsizes._path import Path, Point
+from stepsizes._descent.path import Path, Point
 from stepsizes._status import RunEnded, Status
 
 __all__ = ["GLL", "Armijo", "DaiFletcher", "LineSearch", "Shortened", "Sweep", "ZhangHager"]
@@ -18,6 +18,8 @@ _Search = Callable[[float], Point]
 _Allowances = Generator[float, float, None]
 
 _MOST_TRIALS = 200
+# This power of epsilon is 1e-10 in double precision: room for the rounding of a long sum in f.
+_ROUNDING = 0.639
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,7 +60,7 @@ class LineSearch(ABC):
         """A function, for one run, that takes a first trial and returns the accepted point."""
 
     def _rounding(self, path: Path) -> float:
-        return path.vectors.eps**0.639 if self.rounding is None else self.rounding
+        return path.vectors.eps**_ROUNDING if self.rounding is None else self.rounding
 
 
 class _Rejections:

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from stepsizes._result import History, Result
 from stepsizes._study._canvas import add_legend, axes, matplotlib_module, next_style
 from stepsizes._study._host import dense, hessian_at, on_host
-from stepsizes.operators._types import Array
+from stepsizes.operators._arrays import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

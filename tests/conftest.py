@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
-from stepsizes.operators import _fused
+from stepsizes.operators._engines import cpu
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 
@@ -22,7 +22,7 @@ settings.load_profile("seeded")
 @pytest.fixture
 def fused(monkeypatch):
     """Send even the smallest problem through the kernels."""
-    monkeypatch.setattr(_fused, "SMALLEST_SIZE", 1)
+    monkeypatch.setattr(cpu, "SMALLEST_SIZE", 1)
 
 
 @pytest.fixture(params=["array-api", "fused"])

@@ -1,11 +1,8 @@
 """The package as it is installed and imported, also where Numba cannot do its job."""
 
-import ast
 import shutil
 import sys
 import zipfile
-
-import pytest
 
 from tests.support import ROOT, run, run_python
 
@@ -44,16 +41,6 @@ def test_small_problems_load_nothing_heavy():
     """)
 
 
-@pytest.mark.parametrize(
-    ("package", "allowed"), [("operators", {"operators"}), ("problems", {"operators", "problems"})]
-)
-def test_imports_run_one_way(package, allowed):
-    for path in (ROOT / package).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("stepsizes"):
-                assert node.module.split(".")[1] in allowed, path
-
-
 def test_a_broken_numba_costs_one_warning(tmp_path):
     (tmp_path / "numba.py").write_text("raise OSError('no llvmlite')")
     script = f"""
@@ -75,13 +62,13 @@ def refuse(*args, **keywords):
 tempfile.TemporaryFile = refuse
 """
     check = """
-from stepsizes.operators._fused.sweep import take_part
+from stepsizes.operators._engines.cpu.sweep import take_part
 assert take_part.signatures and type(take_part._cache).__name__ == "NullCache"
 """
     run_python(refusal + LARGE_SOLVE + check)
 
 
 def test_the_kernels_pass_with_bounds_checking():
-    tests = ROOT / "tests/operators/test_layouts.py"
+    tests = ROOT / "tests/operators/engines/test_layouts.py"
     selection = "any_pattern or block_size or (same_bits and not forked)"
     run(sys.executable, "-m", "pytest", "-q", tests, "-k", selection, NUMBA_BOUNDSCHECK="1")

@@ -5,7 +5,7 @@ import platform
 from importlib.metadata import version
 
 from asv_benchmarks.peers import linear, nonlinear, scaling
-from stepsizes.operators._threads import available_cores
+from stepsizes.operators._arrays import available_cores
 
 SECTIONS = {
     "solve": linear.generated,

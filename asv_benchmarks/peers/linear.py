@@ -15,7 +15,7 @@ import stepsizes as ss
 from asv_benchmarks import cases
 from asv_benchmarks.peers import petsc
 from asv_benchmarks.peers.race import Lap, fastest, print_table, race, ratio
-from stepsizes.operators._fused.analysis import choose_layout
+from stepsizes.operators._engines.cpu.analysis import choose_layout
 
 _RULES = ("bbq", "abbmin", "lmsd")
 _MOST_STEPS = 50_000

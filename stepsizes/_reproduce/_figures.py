@@ -9,7 +9,7 @@ import numpy as np
 import stepsizes as ss
 from stepsizes import plot
 from stepsizes._reproduce import di_serafino, farid
-from stepsizes.cli._pictures import new_figure
+from stepsizes._study._canvas import new_figure
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

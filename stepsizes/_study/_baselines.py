@@ -11,7 +11,7 @@ from stepsizes._status import Status
 from stepsizes._study._host import on_host
 from stepsizes._study._runs import Outcome
 from stepsizes._study._tasks import Task
-from stepsizes.operators._types import Array
+from stepsizes.operators._arrays import Array
 
 # SciPy's limits on evaluations cannot be turned off; at this many a step, maxiter comes first.
 _EVALUATIONS_PER_STEP = 100

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _COLORS, _DASHES = 10, ("-", "--", ":", "-.")
 _MOST_ENTRIES_INSIDE, _ENTRIES_PER_COLUMN = 4, 18
@@ -19,6 +20,13 @@ def matplotlib_module(name: str = "matplotlib") -> Any:
         raise ImportError(
             f"Pictures need Matplotlib: install the extra, stepsizes[plot] ({error})."
         ) from None
+
+
+def new_figure(width: float, height: float) -> "Figure":
+    """An empty figure of this size in inches, which makes room for legends."""
+    module = matplotlib_module("matplotlib.figure")
+    figure: Figure = module.Figure(figsize=(width, height), layout="constrained")
+    return figure
 
 
 def axes(ax: "Axes | None") -> "Axes":

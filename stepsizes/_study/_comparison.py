@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from stepsizes.operators._types import Array
+from stepsizes.operators._arrays import Array
 from stepsizes.problems.files import atomic_write
 
 Row = dict[str, Any]

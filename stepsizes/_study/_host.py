@@ -5,10 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from stepsizes.operators._adapters import adapt
-from stepsizes.operators._backends import backend_of
-from stepsizes.operators._space import common_space
-from stepsizes.operators._types import Array
+from stepsizes.operators._arrays import Array, backend_of, common_space
+from stepsizes.operators._internal import adapt
 
 _MOST_DENSE = 5000
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-from stepsizes.operators._backends import backend_of
+from stepsizes.operators._arrays import backend_of
 
 
 def labelled(given: Any, name: str) -> list[tuple[str | None, Any]]:

@@ -4,11 +4,11 @@ import time
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
-from stepsizes._minimize import minimize
-from stepsizes._root import root
-from stepsizes._solve import solve
+from stepsizes._descent.front import minimize
+from stepsizes._equations.front import root
+from stepsizes._linear.front import solve
 from stepsizes._study._tasks import Task
-from stepsizes.operators._types import Array
+from stepsizes.operators._arrays import Array
 
 
 class Outcome(NamedTuple):

@@ -12,14 +12,12 @@ import numpy as np
 
 from stepsizes import problems
 from stepsizes._arguments import suggestion
-from stepsizes._feasible import feasible_set
-from stepsizes._start import Start
+from stepsizes._descent.feasible import feasible_set
+from stepsizes._nonlinear.start import Start
 from stepsizes._study._labels import distinct, labelled
-from stepsizes.operators._adapters import adapt, as_operator
-from stepsizes.operators._backends import backend_of
-from stepsizes.operators._ranks import Ranks
-from stepsizes.operators._space import common_space, shape_of
-from stepsizes.operators._types import Array
+from stepsizes.operators import as_operator
+from stepsizes.operators._arrays import Array, Ranks, backend_of, common_space, shape_of
+from stepsizes.operators._internal import adapt
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from stepsizes.operators._backends import TORCH, backend_of
-from stepsizes.operators._types import Array, Namespace
+from stepsizes.operators._arrays import TORCH, Array, Namespace, backend_of
 
 # The module of each backend, and the extra that installs it.
 BACKENDS = {

@@ -11,9 +11,10 @@ from types import ModuleType
 from typing import Any
 
 from stepsizes import plot
+from stepsizes._study._canvas import new_figure
 from stepsizes._study._compare import compare
 from stepsizes.cli._common import shows_progress, whole_number
-from stepsizes.cli._pictures import check_picture, new_figure, save_figure
+from stepsizes.cli._pictures import check_picture, save_figure
 from stepsizes.problems.files import check_writable
 
 # Each takes any -n.

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from stepsizes import plot
 from stepsizes._result import Result
-from stepsizes._study._canvas import matplotlib_module
+from stepsizes._study._canvas import matplotlib_module, new_figure
 from stepsizes.problems.files import atomic_write, check_writable
 
 if TYPE_CHECKING:
@@ -18,13 +18,6 @@ def check_picture(path: str | os.PathLike[str]) -> None:
     """Raise now what saving a picture would raise after a long run."""
     check_writable(path, _SUFFIXES)
     matplotlib_module("matplotlib.figure")
-
-
-def new_figure(width: float, height: float) -> "Figure":
-    """An empty figure of this size in inches, which makes room for legends."""
-    module = matplotlib_module("matplotlib.figure")
-    figure: Figure = module.Figure(figsize=(width, height), layout="constrained")
-    return figure
 
 
 def save_figure(figure: "Figure", path: str | os.PathLike[str]) -> None:

@@ -3,9 +3,9 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 
-from stepsizes._path import Path
+from stepsizes._descent.path import Path
 from stepsizes.line_searches import GLL, LineSearch
-from stepsizes.operators._types import Array
+from stepsizes.operators._arrays import Array
 
 
 class Direction(ABC):

@@ -9,11 +9,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
-from stepsizes._path import Path
+from stepsizes._descent.path import Path
 from stepsizes.directions._base import Direction
 from stepsizes.line_searches import GLL, LineSearch
-from stepsizes.operators._types import Array
-from stepsizes.operators._vectors import Vectors
+from stepsizes.operators._arrays import Array, Vectors
 
 
 class _Move(NamedTuple):

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from stepsizes._arguments import count
-from stepsizes._descent_run import nonconvex_step, safe_first_step
-from stepsizes._path import Path
+from stepsizes._descent.path import Path
+from stepsizes._descent.view import nonconvex_step, safe_first_step
 from stepsizes.directions._base import Direction
-from stepsizes.operators._types import Array
+from stepsizes.operators._arrays import Array
 
 
 class _Pair(NamedTuple):

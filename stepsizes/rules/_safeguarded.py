@@ -1,13 +1,24 @@
 """The safeguard from Barzilai and Borwein's concluding remarks."""
 
+from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import Any
 
 from stepsizes._arguments import count
+from stepsizes.rules._base import Run
 
-if TYPE_CHECKING:
-    from stepsizes._linear_run import LinearRun
+
+class RewindableRun(Run):
+    """A run that can return to an earlier point."""
+
+    @abstractmethod
+    def save(self) -> Any:
+        """A point to go back to."""
+
+    @abstractmethod
+    def go_back(self, saved: Any) -> None:
+        """Return to a saved point, and let the generator go on from there."""
 
 
 @dataclass(frozen=True)
@@ -34,7 +45,7 @@ class SafeguardedBB:
     def __post_init__(self) -> None:
         count("branch_steps", self.branch_steps, 1)
 
-    def _steps(self, run: "LinearRun") -> Iterator[float]:
+    def _steps(self, run: RewindableRun) -> Iterator[float]:
         def two_point() -> float:
             return run.last.short if self.short else run.last.long
 

@@ -1,0 +1,43 @@
+"""Vectors of any library: where they live, their arithmetic, and the ranks and threads for it."""
+
+from stepsizes.operators._arrays.backend import Backend
+from stepsizes.operators._arrays.libraries import backend_of
+from stepsizes.operators._arrays.numpy import NUMPY
+from stepsizes.operators._arrays.ranks import MpiRanks, Ranks, ranks_of
+from stepsizes.operators._arrays.space import Space, common_space, numbers, shape_of, type_name
+from stepsizes.operators._arrays.threads import (
+    available_cores,
+    in_ranges,
+    start,
+    together,
+    worth_waking,
+)
+from stepsizes.operators._arrays.torch import TORCH
+from stepsizes.operators._arrays.types import Array, DType, Namespace
+from stepsizes.operators._arrays.vectors import Box, Vectors, require_finite
+
+__all__ = [
+    "NUMPY",
+    "TORCH",
+    "Array",
+    "Backend",
+    "Box",
+    "DType",
+    "MpiRanks",
+    "Namespace",
+    "Ranks",
+    "Space",
+    "Vectors",
+    "available_cores",
+    "backend_of",
+    "common_space",
+    "in_ranges",
+    "numbers",
+    "ranks_of",
+    "require_finite",
+    "shape_of",
+    "start",
+    "together",
+    "type_name",
+    "worth_waking",
+]

@@ -1,0 +1,84 @@
+"""The few things that the array API leaves to each library."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import array_api_compat as compat
+import numpy as np
+
+from stepsizes.operators._arrays.types import Array, DType, Namespace
+
+Function = Callable[[Array], Any]
+
+
+class Backend:
+    """Any library that follows the array API standard."""
+
+    has_numpy_types = False
+    """Whether the library spells its types as NumPy does."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def namespace(self, array: Array) -> Namespace:
+        """The module of array-API functions."""
+        return compat.array_namespace(array)
+
+    def device(self, array: Array) -> Any:
+        """Where a dense or sparse array lives."""
+        return compat.device(array)
+
+    def has_double(self, xp: Namespace, device: Any) -> bool:
+        """Whether the device computes in double precision."""
+        return self.has_numpy_types or "float64" in xp.__array_namespace_info__().dtypes(
+            device=device
+        )
+
+    def selecting(self, device: Any) -> AbstractContextManager[Any]:
+        """A context in which new arrays land on `device`."""
+        return nullcontext()
+
+    def to_host(self, array: Array) -> Array:
+        """Fetch a few scalars as a NumPy array. This waits for the device."""
+        return np.from_dlpack(array)
+
+    def detach(self, array: Array) -> Array:
+        """The same values without a history of how they were computed."""
+        return array
+
+    def settle(self, arrays: tuple[Array, ...], like: Array) -> tuple[Array, ...]:
+        """Make a lazy library compute these vectors now, and keep them."""
+        return arrays
+
+    def is_sparse(self, matrix: Any) -> bool:
+        """Whether this is one of the library's sparse matrices."""
+        return False
+
+    def prepare(self, matrix: Any, dtype: DType, copy: bool) -> Any:
+        """A matrix in the type and format that multiply vectors of `dtype` fastest."""
+        return self.namespace(matrix).astype(matrix, dtype, copy=copy)
+
+    def transpose(self, matrix: Any) -> Any:
+        """The transpose, not conjugated, in a format that multiplies."""
+        return matrix.T
+
+    def diagonal(self, matrix: Any) -> Array:
+        """The main diagonal."""
+        return self.namespace(matrix).linalg.diagonal(matrix)
+
+    def entries(self, matrix: Any) -> Array:
+        """A dense array that holds the stored values."""
+        return matrix.data if self.is_sparse(matrix) else matrix
+
+    def tie(self, A: Any, b: Array, x: Array, solve: Callable[[Array], Array]) -> Array:
+        """Make a solution of A x = b differentiable, by way of `solve` for other b."""
+        return x
+
+    def value_and_gradient(self, function: Function) -> Function | None:
+        """Differentiate a scalar function automatically, if the library can."""
+        return None
+
+    def hessian_product(self, function: Function) -> Callable[[Array, Array], Array] | None:
+        """Give a scalar function's Hessian times a vector automatically, if the library can."""
+        return None

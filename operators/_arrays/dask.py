@@ -1,0 +1,28 @@
+"""Dask's lazy arrays."""
+
+import sys
+from typing import Any
+
+from stepsizes.operators._arrays.backend import Backend
+from stepsizes.operators._arrays.types import Array
+
+
+class _Dask(Backend):
+    has_numpy_types = True
+
+    def device(self, array: Array) -> Any:
+        return None
+
+    def to_host(self, array: Array) -> Array:
+        return array.compute()
+
+    def settle(self, arrays: tuple[Array, ...], like: Array) -> tuple[Array, ...]:
+        # Unpersisted, each scalar would replay the whole run; unaligned, the chunks would split.
+        aligned = (array.rechunk(like.chunks) for array in arrays)
+        return sys.modules["dask"].persist(*aligned)  # type: ignore[no-any-return]
+
+    def diagonal(self, matrix: Any) -> Array:
+        return self.namespace(matrix).diagonal(matrix)
+
+
+DASK = _Dask("Dask")

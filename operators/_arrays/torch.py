@@ -1,0 +1,83 @@
+"""PyTorch's tensors."""
+
+import sys
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from stepsizes.operators._arrays.backend import Backend, Function
+from stepsizes.operators._arrays.types import Array, DType
+
+
+class _Torch(Backend):
+    def to_host(self, array: Array) -> Array:
+        return np.array(array.tolist())
+
+    def detach(self, array: Array) -> Array:
+        return array.detach()
+
+    def is_sparse(self, matrix: Any) -> bool:
+        return bool(matrix.layout != sys.modules["torch"].strided)
+
+    def prepare(self, matrix: Any, dtype: DType, copy: bool) -> Any:
+        matrix = matrix.detach()
+        if self.is_sparse(matrix) and matrix.layout != sys.modules["torch"].sparse_csr:
+            with warnings.catch_warnings():  # PyTorch calls CSR beta, but COO is 30 times slower
+                warnings.filterwarnings("ignore", message="Sparse")
+                matrix = matrix.to_sparse_coo().coalesce().to_sparse_csr()
+        return matrix.to(dtype, copy=copy)
+
+    def transpose(self, matrix: Any) -> Any:
+        return self.prepare(matrix.t(), matrix.dtype, copy=False)
+
+    def diagonal(self, matrix: Any) -> Array:
+        if not self.is_sparse(matrix):
+            return matrix.diagonal()
+        listed = matrix.to_sparse_coo().coalesce()
+        (row, column), values = listed.indices(), listed.values()
+        return values.new_zeros(matrix.shape[0]).index_add(0, row, values * (row == column))
+
+    def entries(self, matrix: Any) -> Array:
+        return matrix.values() if self.is_sparse(matrix) else matrix
+
+    def tie(self, A: Any, b: Array, x: Array, solve: Callable[[Array], Array]) -> Array:
+        if not any(getattr(operand, "requires_grad", False) for operand in (A, b)):
+            return x
+        from stepsizes.operators._arrays.torch_autograd import ImplicitSolve
+
+        return ImplicitSolve.apply(A, b, x, solve)
+
+    def value_and_gradient(self, function: Function) -> Function:
+        def both(x: Array) -> tuple[Array, Array]:
+            with sys.modules["torch"].enable_grad():
+                x = x.detach().requires_grad_()
+                value = function(x)
+                return value, _torch_gradient(value, x, again=False)
+
+        return both
+
+    def hessian_product(self, function: Function) -> Callable[[Array, Array], Array]:
+        def product(x: Array, v: Array) -> Array:
+            with sys.modules["torch"].enable_grad():
+                x = x.detach().requires_grad_()
+                slope = (_torch_gradient(function(x), x, again=True) * v).sum()
+                return _torch_gradient(slope, x, again=False) if slope.requires_grad else 0 * v
+
+        return product
+
+
+def _torch_gradient(value: Array, x: Array, again: bool) -> Array:
+    if getattr(value, "requires_grad", False):
+        differentiate = sys.modules["torch"].autograd.grad
+        (gradient,) = differentiate(value.sum(), x, create_graph=again, allow_unused=True)
+        if gradient is not None:
+            return gradient
+    raise TypeError(
+        "PyTorch cannot differentiate fun: its value is not a tensor computed from x. "
+        "Return the tensor itself (no .item(), .detach() or NumPy), or pass jac."
+    )
+
+
+TORCH = _Torch("PyTorch")

@@ -1,0 +1,49 @@
+"""An operator as an engine sees it."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from stepsizes.operators._arrays import Array
+
+if TYPE_CHECKING:
+    from stepsizes.operators._engines.cpu.layout import Layout
+
+
+@dataclass(frozen=True)
+class Action:
+    """An operator made ready for the flat vectors of one run. Products are new vectors."""
+
+    apply: Callable[[Array], Array]
+    diagonal: Callable[[], Array] = lambda: None
+    """Gives the diagonal, or None if it is unknown."""
+    reference: Callable[[Array], Array] | None = None
+    """The product as the user would compute it, where `apply` takes a short cut."""
+    apply_block: Callable[[Array], Array] | None = None
+    """Multiplies the columns of a matrix at once."""
+    borrow: Callable[[Array], Array] | None = None
+    """Like `apply`, for the user's code: the product may be a buffer that it will reuse."""
+    layout: "Layout | None" = None
+    is_diagonal: bool = False
+    is_symmetric: bool = False
+    """True if known by construction or checked."""
+
+    def exact(self, x: Array) -> Array:
+        """The product that a success is verified with."""
+        return (self.reference or self.apply)(x)
+
+    def scaled(self, factor: float) -> "Action":
+        """The operator times a power of two, applied half before it and half after."""
+        before = math.ldexp(1.0, math.frexp(factor)[1] // 2)
+        after = factor / before
+        return Action(
+            lambda x: after * self.apply(before * x),
+            reference=lambda x: after * self.exact(before * x),
+            is_symmetric=self.is_symmetric,
+        )
+
+
+def scaling(entries: Array, is_real: bool = True) -> Action:
+    """The action of a diagonal matrix."""
+    return Action(lambda x: entries * x, lambda: entries, is_diagonal=True, is_symmetric=is_real)

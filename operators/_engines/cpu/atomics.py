@@ -1,0 +1,62 @@
+"""Atomic operations on int64 arrays, by which threads inside a kernel share out its work."""
+
+import os
+from typing import Any
+
+from llvmlite import ir
+from numba.core import cgutils, types
+
+from stepsizes.operators._engines.cpu.jit import intrinsic
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    kind = signature.args[0]
+    array = context.make_array(kind)(context, builder, args[0])
+    checked = context.enable_boundscheck
+    return cgutils.get_item_pointer(context, builder, kind, array, [args[1]], boundscheck=checked)
+
+
+@intrinsic
+def read(_: Any, array: Any, index: Any) -> Any:
+    """Return ``array[index]``, and see all that its writer wrote before it."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load_atomic(_address(context, builder, signature, args), "acquire", 8)
+
+    return types.int64(array, types.int64), generate
+
+
+@intrinsic
+def increment(_: Any, array: Any, index: Any) -> Any:
+    """Add one to ``array[index]`` and return its former value."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = _address(context, builder, signature, args)
+        return builder.atomic_rmw("add", address, ir.IntType(64)(1), "acq_rel")
+
+    return types.int64(array, types.int64), generate
+
+
+@intrinsic
+def claim(_: Any, array: Any, index: Any, ticket: Any) -> Any:
+    """Move ``array[index]`` from ``ticket - 1`` to `ticket`; true for the one thread that does."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = _address(context, builder, signature, args)
+        former = builder.sub(args[2], ir.IntType(64)(1))
+        outcome = builder.cmpxchg(address, former, args[2], "acq_rel", "acquire")
+        return builder.extract_value(outcome, 1)
+
+    return types.boolean(array, types.int64, types.int64), generate
+
+
+@intrinsic
+def give_way(_: Any) -> Any:
+    """Offer this core to another thread, so that waiting does not slow a busy machine."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        if os.name == "posix":
+            kind = ir.FunctionType(ir.IntType(32), [])
+            builder.call(cgutils.get_or_insert_function(builder.module, kind, "sched_yield"), [])
+
+    return types.void(), generate

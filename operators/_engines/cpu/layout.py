@@ -1,0 +1,90 @@
+"""What every storage layout of a matrix provides."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from stepsizes.operators._arrays import Array, in_ranges, worth_waking
+from stepsizes.operators._engines.cpu.jit import kernel, overload
+from stepsizes.operators._engines.cpu.lanes import WIDTH
+
+Maker = TypeVar("Maker", bound=Callable[..., Any])
+
+STRIP = 8 * WIDTH
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A matrix, stored for the kernels. Complex vectors count as twice as many reals."""
+
+    storage: Any
+    """A named tuple of arrays; its class selects the implementation of `multiply`."""
+    reach: int
+    """Row i reads no entry of the vector further than this from i."""
+    strip: int = STRIP
+    """Products begin at multiples of this many rows."""
+    work: Array = None
+    """The running total of work over the rows, where they differ much."""
+    source: Any = None
+    """The matrix's own `Rows`, if those multiply many vectors at once faster than `storage`."""
+
+    @property
+    def nbytes(self) -> int:
+        """The bytes of the matrix that one product reads."""
+        return sum(getattr(field, "nbytes", 0) for field in self.storage)
+
+    def apply(self, x: Array, workers: int) -> Array:
+        """Return the product with a vector."""
+        x = for_kernels(x)
+        y = np.empty_like(x)
+        reals, out = as_reals(x), as_reals(y)
+        workers = worth_waking(workers, self.nbytes + 2 * x.nbytes)
+        strips = -(-reals.size // self.strip)
+        in_ranges(_multiply_strips, strips, workers, self.storage, reals, out, self.strip)
+        return y
+
+
+def for_kernels(x: Array) -> Array:
+    """Copy the rare array that is strided or read-only, rather than compile a kernel for it."""
+    return np.asarray(x) if x.flags.carray else np.array(x, order="C")
+
+
+def as_reals(x: Array) -> Array:
+    """View a contiguous vector as real numbers, a complex entry as two."""
+    return x.view(x.real.dtype) if x.dtype.kind == "c" else x
+
+
+def multiply(storage: Any, x: Array, y: Array, begin: int, end: int) -> None:
+    """Write rows `begin` to `end` of the product with `x` to `y`. Only kernels can call it."""
+    raise NotImplementedError
+
+
+def multiplies(storage_class: type) -> Callable[[Maker], Maker]:
+    """Register a function that takes the Numba type of a storage and returns its `multiply`."""
+
+    def register(make: Maker) -> Maker:
+        @overload(multiply)
+        def _(storage: Any, x: Any, y: Any, begin: Any, end: Any) -> Any:
+            return make(storage) if storage.instance_class is storage_class else None
+
+        return make
+
+    return register
+
+
+class Elsewhere(NamedTuple):
+    """No storage: the product is already in place."""
+
+    unused: int = 0
+
+
+@multiplies(Elsewhere)
+def _no_product(kind: Any) -> Any:
+    return lambda storage, x, y, begin, end: None
+
+
+@kernel
+def _multiply_strips(storage: Any, x: Array, y: Array, strip: int, first: int, last: int) -> None:
+    multiply(storage, x, y, first * strip, min(last * strip, y.size))

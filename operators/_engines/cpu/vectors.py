@@ -1,0 +1,154 @@
+"""The vector operations on threaded kernels, for any operator or objective."""
+
+from typing import Any
+
+import numpy as np
+
+from stepsizes.operators._arrays import Array, Box, Vectors, in_ranges, worth_waking
+from stepsizes.operators._engines.cpu.jit import kernel, subroutine
+from stepsizes.operators._engines.cpu.lanes import (
+    WIDTH,
+    largest,
+    load,
+    maximum,
+    minimum,
+    splat,
+    store,
+    total,
+    unless_zero,
+)
+from stepsizes.operators._engines.cpu.layout import as_reals, for_kernels
+
+# Sums are formed in blocks of this length and then added in order, whatever the thread count.
+_BLOCK = 2048
+_PAIRS = 4
+
+
+class FusedVectors(Vectors):
+    """Each operation is one pass over memory, and `update` works in place."""
+
+    in_place = True
+
+    def _run(self, work: Any, outputs: int, *arguments: Any) -> Array:
+        size = self.size * (2 if self.is_complex else 1)
+        sums = np.empty((outputs, -(-size // _BLOCK)))
+        workers = worth_waking(self.workers, 3 * self.size * self.dtype.itemsize)
+        in_ranges(work, sums.shape[1], workers, *arguments, sums)
+        return sums
+
+    def dots(self, *pairs: tuple[Array, Array]) -> list[Any]:
+        results = []
+        for first in range(0, len(pairs), _PAIRS):
+            group = pairs[first : first + _PAIRS]
+            # Padding the tuple to one length spares a compilation for each count.
+            flat = tuple(_readable(vector) for pair in group for vector in pair)
+            sums = self._run(_dots, len(group), (flat * _PAIRS)[: 2 * _PAIRS])
+            results += sums.sum(axis=1).tolist()
+        return results
+
+    def update(self, y: Array, factor: Any, x: Array, keep: Any = None) -> Array:
+        keep = 1.0 if keep is None else float(keep)
+        self._run(_update, 0, as_reals(y), keep, float(factor), _readable(x))
+        return y
+
+    def _limits(self, box: Box | None) -> tuple[Array, Array]:
+        return (np.empty(0, self.dtype),) * 2 if box is None else (box.lower, box.upper)
+
+    def trial(self, x: Array, g: Array, d: Array, step: float, box: Box | None) -> tuple[Any, Any]:
+        moved = np.empty_like(x)
+        return moved, self._run(_trial, 1, x, g, d, step, *self._limits(box), moved).sum()
+
+    def secant(
+        self, x: Array, g: Array, new_x: Array, raw: Array, scale: float, box: Box | None
+    ) -> tuple[Array, list[Any], Any]:
+        new_g = np.empty_like(g)
+        sums = self._run(_secant, 7, x, g, new_x, _readable(raw), scale, *self._limits(box), new_g)
+        return new_g, sums[:6].sum(axis=1).tolist(), sums[6].max()
+
+
+def _readable(x: Array) -> Array:
+    return as_reals(for_kernels(x))
+
+
+@kernel
+def _dots(vectors: tuple[Array, ...], sums: Array, first: int, last: int) -> None:
+    for block in range(first, last):
+        for pair in range(sums.shape[0]):
+            x, y = vectors[2 * pair], vectors[2 * pair + 1]
+            product = splat(0, x, WIDTH)
+            for i in range(block * _BLOCK, min((block + 1) * _BLOCK, x.size), WIDTH):
+                product = product + load(x, i, WIDTH) * load(y, i, WIDTH)
+            sums[pair, block] = total(product)
+
+
+@kernel
+def _update(
+    y: Array, keep: float, factor: float, x: Array, _: Array, first: int, last: int
+) -> None:
+    a, b = splat(factor, y, WIDTH), splat(keep, y, WIDTH)
+    for i in range(first * _BLOCK, min(last * _BLOCK, y.size), WIDTH):
+        store(y, i, b * load(y, i, WIDTH) + a * load(x, i, WIDTH))
+
+
+@subroutine
+def _limit(limits: Array, i: int) -> Any:
+    return splat(limits[0], limits, WIDTH) if limits.size == 1 else load(limits, i, WIDTH)
+
+
+@kernel
+def _trial(
+    x: Array,
+    g: Array,
+    d: Array,
+    step: float,
+    lower: Array,
+    upper: Array,
+    moved: Array,
+    sums: Array,
+    first: int,
+    last: int,
+) -> None:
+    t = splat(step, x, WIDTH)
+    for block in range(first, last):
+        slope = splat(0, x, WIDTH)
+        for i in range(block * _BLOCK, min((block + 1) * _BLOCK, x.size), WIDTH):
+            xi = load(x, i, WIDTH)
+            new = xi - t * load(d, i, WIDTH)
+            if lower.size:
+                new = minimum(maximum(new, _limit(lower, i)), _limit(upper, i))
+            store(moved, i, new)
+            slope = slope + load(g, i, WIDTH) * (new - xi)
+        sums[0, block] = total(slope)
+
+
+@kernel
+def _secant(
+    x: Array,
+    g: Array,
+    new_x: Array,
+    raw: Array,
+    scale: float,
+    lower: Array,
+    upper: Array,
+    new_g: Array,
+    sums: Array,
+    first: int,
+    last: int,
+) -> None:
+    factor, zero = splat(scale, x, WIDTH), splat(0, x, WIDTH)
+    for block in range(first, last):
+        ss = sy = yy = gs = gg = pp = peak = zero
+        for i in range(block * _BLOCK, min((block + 1) * _BLOCK, x.size), WIDTH):
+            xi, gi = load(new_x, i, WIDTH), factor * load(raw, i, WIDTH)
+            store(new_g, i, gi)
+            s, y, p = xi - load(x, i, WIDTH), gi - load(g, i, WIDTH), gi
+            if lower.size:
+                y = unless_zero(y, s)
+                low, high = factor * (xi - _limit(upper, i)), factor * (xi - _limit(lower, i))
+                p = unless_zero(minimum(maximum(gi, low), high), gi)  # g is 0 past its end
+            ss, sy, yy = ss + s * s, sy + s * y, yy + y * y
+            gs, gg, pp = gs + gi * s, gg + gi * gi, pp + p * p
+            peak = maximum(peak, maximum(p, zero - p))
+        sums[0, block], sums[1, block], sums[2, block] = total(ss), total(sy), total(yy)
+        sums[3, block], sums[4, block], sums[5, block] = total(gs), total(gg), total(pp)
+        sums[6, block] = largest(peak)

@@ -1,0 +1,1 @@
+"""`minimize`: smooth functions."""

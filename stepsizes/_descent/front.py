@@ -1,0 +1,266 @@
+"""`minimize`: its arguments, and the choice of method and line search."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from stepsizes import line_searches as searches
+from stepsizes._arguments import (
+    count,
+    number,
+    optional_step,
+    optional_workers,
+    suggestion,
+    with_hints,
+)
+from stepsizes._descent.feasible import FeasibleSet, feasible_set
+from stepsizes._descent.loop import Descent, Moves, Tolerances
+from stepsizes._descent.objective import Objective
+from stepsizes._descent.path import Path
+from stepsizes._descent.view import DescentRun
+from stepsizes._methods import choose_method
+from stepsizes._monitor import Callback, Monitor
+from stepsizes._nonlinear.start import Start
+from stepsizes._result import Result
+from stepsizes._status import Status
+from stepsizes.directions._base import Direction
+from stepsizes.line_searches import LineSearch, Shortened
+from stepsizes.operators._arrays import Array, common_space, ranks_of
+from stepsizes.operators._engines import Action
+from stepsizes.operators._internal import adapt_preconditioner
+from stepsizes.rules import BB1, SD, SS1, SS2, Rule
+
+_SEARCHES: dict[str, LineSearch | None] = {
+    "dai-fletcher": searches.DaiFletcher(),
+    "gll": searches.GLL(),
+    "zhang-hager": searches.ZhangHager(),
+    "armijo": searches.Armijo(),
+    "sweep": searches.Sweep(),
+    "shortened": Shortened(),
+    "none": None,
+}
+
+
+@with_hints(
+    tol="Use gtol for an absolute tolerance on the gradient, or rtol for a relative one.",
+    options="Pass each option as a keyword, such as gtol or maxiter.",
+    constraints="Use bounds, or project for any convex set.",
+)
+def minimize(
+    fun: Callable[..., Any],
+    x0: Array,
+    args: Any = (),
+    *,
+    jac: bool | Callable[..., Array] | None = None,
+    hess: Any = None,
+    hessp: Callable[..., Array] | None = None,
+    method: str | Rule | Direction = "auto",
+    line_search: str | LineSearch | None = "auto",
+    M: Any = None,
+    bounds: Any = None,
+    project: Callable[[Array], Array] | None = None,
+    gtol: float | None = None,
+    rtol: float | None = None,
+    norm: float = math.inf,
+    maxiter: int | None = None,
+    maxfev: int | None = None,
+    first_step: float | None = None,
+    callback: Callback | None = None,
+    history: bool = False,
+    progress: bool = False,
+    workers: int | None = None,
+    comm: Any = None,
+) -> Result:
+    """Minimise a smooth function of many variables.
+
+    The run succeeds when the projected gradient's norm is at most `gtol`, or at most `rtol` times
+    its value at the start. With neither, it goes on until both hold at 1e-6 (1e-3 in single
+    precision); if precision runs out first, the absolute test will do. A small change in f never
+    ends it.
+
+    Parameters
+    ----------
+    fun : callable
+        ``fun(x, *args)`` gives a real number. With `comm`, it gives this rank's share, and the
+        shares are added.
+    x0 : array
+        A real start of any shape and backend.
+    args : tuple
+        Further arguments of `fun`, `jac`, `hess` and `hessp`.
+    jac : callable, True or None
+        The gradient, or True if `fun` returns ``(value, gradient)``. None means automatic
+        differentiation on PyTorch and JAX, and elsewhere finite differences, for up to 1000
+        variables.
+    hess : matrix, operator or callable, optional
+        The Hessian, or a function of x that returns it. Only rules that take exact steps use it.
+    hessp : callable, optional
+        ``hessp(x, v, *args)`` gives the Hessian times v, in place of `hess`.
+    method : str, rule or direction
+        One of `methods`, or an object from `rules` or `directions`. ``"auto"`` is BBQ, with
+        ``tau=0.8``.
+    line_search : str, LineSearch or None
+        ``"dai-fletcher"``, ``"gll"``, ``"zhang-hager"``, ``"armijo"``, ``"sweep"``,
+        ``"shortened"``, or an object from `line_searches`. None takes each step as it is given.
+        ``"auto"`` is the search that suits the method.
+    M : matrix, operator or function, optional
+        A fixed approximation of the inverse Hessian. With `bounds` it must be diagonal.
+    bounds : Bounds, sequence of (min, max), or (lower, upper), optional
+        None stands for no bound. `fun` is never evaluated outside them.
+    project : callable, optional
+        Gives the nearest point of a closed convex set, to which x is then confined.
+    gtol, rtol : float, optional
+        The absolute and relative tolerances.
+    norm : float
+        The order of the tested norm, from 1 to infinity.
+    maxiter, maxfev : int, optional
+        Hard limits on steps and on evaluations of `fun`. The default is ``max(10 n, 20000)`` steps.
+    first_step : float, optional
+        The first trial step. The default is ``1 / max|g|``.
+    callback, history, progress, workers, comm
+        As in `solve`.
+
+    Returns
+    -------
+    Result
+        After a failure, ``x`` is the lowest point accepted, with its own ``fun`` and ``jac``.
+
+    Raises
+    ------
+    ValueError, TypeError
+        If the input is wrong before any step.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the run fails, unless the user's own limit or callback ended it.
+
+    Examples
+    --------
+    >>> import stepsizes as ss
+    >>> from scipy.optimize import rosen, rosen_der
+    >>> ss.minimize(rosen, [-1.2, 1.0], jac=rosen_der).x.round(5)
+    array([1., 1.])
+    """
+    ranks = ranks_of(comm)
+    with ranks.agreeing():
+        name, chosen = choose_method(method, "minimize")
+        given = {"gtol": gtol, "rtol": rtol}
+        tolerances = Tolerances(*(v if v is None else number(k, v) for k, v in given.items()))
+        norm = norm if norm == math.inf else number("norm", norm, 1)
+        most_evaluations = math.inf if maxfev is None else count("maxfev", maxfev, 1)
+        first_step, workers = optional_step(first_step), optional_workers(workers)
+        chosen, search = _pair_up(chosen, line_search, hess is not None or hessp is not None)
+    ranks.require_same(
+        method=name, line_search=search, **given, norm=norm, maxfev=maxfev, first_step=first_step,
+        M=M is None, bounds=bounds is None, project=project is None, jac=bool(jac),
+    )  # fmt: skip
+    with Start(x0, ranks, workers) as start:
+        vectors, shape = start.vectors, start.shape
+        with ranks.agreeing():
+            if vectors.is_complex:
+                raise TypeError(
+                    "x0 is complex, but minimize takes real variables: stack the real and "
+                    "imaginary parts in one real array."
+                )
+            region = feasible_set(bounds, project, vectors, shape)
+            extra = args if isinstance(args, tuple) else (args,)
+            objective = Objective(fun, jac, extra, vectors, shape, most_evaluations, region.box)
+        inverse = _preconditioner(M, start)
+        with ranks.agreeing():
+            _refuse_unfit(name, chosen, region, inverse)
+        hessian = objective.hessian(hess, hessp)
+        path = Path(vectors, objective, region, inverse, norm)
+
+        def start_moves(target: float) -> Moves:
+            step = None if descent.nit else first_step
+            if isinstance(chosen, Rule):
+                return DescentRun(chosen, path, search, hessian, step, target).moves()
+            return ((direction, 1.0) for direction in chosen._directions(path, step))
+
+        most_steps = max(10 * vectors.total_size, 20_000)
+        with Monitor(vectors, maxiter, callback, history, progress, most_steps) as monitor:
+            descent = Descent(path, monitor, start.shaped)
+            status = descent.run(lambda: region.nearest(start.x), start_moves, search, tolerances)
+        end = descent.end
+        sizes = f"The gradient's norm is {end.norm:.2g}, for a tolerance of {descent.target:.2g}."
+        result = Result(
+            x=start.shaped(end.x),
+            success=status is Status.CONVERGED,
+            status=status,
+            message=status._explain(descent.remark, sizes if np.isfinite(end.norm) else ""),
+            method=name,
+            nit=descent.nit,
+            fun=end.f,
+            jac=None if end.g is None else start.shaped(end.g / end.scale),
+            grad_norm=end.norm,
+            nfev=objective.nfev,
+            njev=objective.njev,
+            history=descent.trace.history() if descent.trace else None,
+        )
+    return monitor.announce(result)
+
+
+def _pair_up(method: Any, line_search: Any, has_hessian: bool) -> tuple[Any, LineSearch | None]:
+    """The method to run, and its line search."""
+    windows = _slope_windows(method)
+    if isinstance(line_search, str):
+        word = line_search.lower().replace("_", "-")
+        if word == "auto" and isinstance(method, Direction):
+            line_search = method._default_search
+        elif windows and (word == "shortened" or (word == "auto" and not has_hessian)):
+            line_search = Shortened(windows)
+        elif word == "auto":
+            line_search = _SEARCHES["sweep" if method.gradients_kept else "dai-fletcher"]
+        elif word in _SEARCHES:
+            line_search = _SEARCHES[word]
+        else:
+            raise ValueError(
+                f"line_search={line_search!r} is unknown.{suggestion(word, _SEARCHES)} "
+                f"The names are: {', '.join(_SEARCHES)}."
+            )
+    elif not isinstance(line_search, LineSearch | None):
+        raise TypeError(f"line_search must be a name, an instance or None, not {line_search!r}.")
+    # The search then finds the step, and the last Cauchy step is only its first trial.
+    found_by_search = windows and isinstance(line_search, Shortened) and not has_hessian
+    return BB1() if found_by_search else method, line_search
+
+
+def _slope_windows(method: Any) -> tuple[tuple[float, float], ...]:
+    """Dai and Yuan's (sigma, tau) for the rules that their line search generalises."""
+    if isinstance(method, SD):
+        return ((0.0, 0.1),)
+    if isinstance(method, SS1 | SS2) and method.gamma < 1:
+        sigma = 1 - method.gamma
+        tau = min((0.75 if isinstance(method, SS1) else 0.8) * sigma, method.gamma / 2)
+        return ((sigma, tau),) if isinstance(method, SS1) else ((0.0, 0.1), (sigma, tau))
+    return ()
+
+
+def _preconditioner(M: Any, start: Start) -> Action | None:
+    if M is None:
+        return None
+    with start.vectors.ranks.agreeing():
+        if isinstance(M, str):
+            raise ValueError(f"M={M!r} is for solve; here pass a matrix, operator or function.")
+        operator = adapt_preconditioner(M, start.shape)
+        assert operator is not None
+        common_space({"x0": start.x, "M": operator._array})
+    return operator._bind(start.vectors, "M", check=True)
+
+
+def _refuse_unfit(name: str, method: Any, region: FeasibleSet, M: Action | None) -> None:
+    """Projection is Euclidean, so it goes only with scalings that treat each variable alone."""
+    is_boxed, is_projected = region.box is not None, not region.is_free and region.box is None
+    if isinstance(method, Direction):
+        if is_projected or (is_boxed and not method._takes_bounds):
+            what = "bounds" if is_boxed else "project"
+            raise ValueError(f"method {name!r} does not take {what}; use a rule such as 'bbq'.")
+        if M is not None and not method._takes_M:
+            raise ValueError(f"method {name!r} learns its own scaling, so it does not take M.")
+    if M is not None and (is_projected or (is_boxed and not M.is_diagonal)):
+        raise ValueError(
+            "M cannot be used with project, and with bounds it must be diagonal: pass "
+            "stepsizes.operators.Diagonal(entries)."
+        )

@@ -1,0 +1,166 @@
+"""The user's objective and its derivatives, as functions of flat vectors."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from stepsizes._arguments import with_args
+from stepsizes._status import RunEnded, Status
+from stepsizes.operators._arrays import Array, Box, Vectors, backend_of, common_space, type_name
+from stepsizes.operators._internal import UserFunction, adapt, is_matrix
+
+# One gradient by differences costs twice this many evaluations.
+_MOST_DIFFERENCED = 1000
+
+
+class Objective:
+    """Evaluates and counts. Under MPI, the value of `fun` is this rank's share of f."""
+
+    def __init__(
+        self,
+        fun: Callable[..., Any],
+        jac: Any,
+        args: tuple[Any, ...],
+        vectors: Vectors,
+        shape: tuple[int, ...],
+        maxfev: float,
+        box: Box | None,
+    ) -> None:
+        if not callable(fun):
+            raise TypeError(f"fun must be a function, but got {type(fun).__name__}.")
+        if not (jac is None or isinstance(jac, bool) or callable(jac)):
+            raise TypeError(f"jac must be True, a function or None, but got {jac!r}.")
+        self._vectors, self._shape, self._args = vectors, shape, args
+        self._maxfev, self._box = maxfev, box
+        self.nfev = self.njev = 0
+        self._plain = bound = with_args(fun, args)
+        self._autodiff = (
+            None if jac or vectors.ranks.count > 1 else vectors.backend.value_and_gradient(bound)
+        )
+        self._fun = UserFunction(self._autodiff or bound, vectors, shape, "fun")
+        self._jac = (
+            UserFunction(with_args(jac, args), vectors, shape, "jac") if callable(jac) else None
+        )
+        self.is_joint = jac is True or self._autodiff is not None
+        self.is_differenced = not (self.is_joint or self._jac)
+        if self.is_differenced and (vectors.size > _MOST_DIFFERENCED or vectors.ranks.count > 1):
+            raise ValueError(
+                f"jac is needed: by finite differences, one gradient in {vectors.total_size} "
+                f"variables would take {2 * vectors.total_size} evaluations (the limit is "
+                f"{_MOST_DIFFERENCED} variables, on one process). Pass jac, or write fun in "
+                "PyTorch or JAX for automatic differentiation."
+            )
+        self._waiting_gradient: Any = None
+        self.noise = 0.0
+        """How much of the latest gradient's entries may be rounding in the differences."""
+
+    def value(self, x: Array) -> Any:
+        """F at `x`, as a scalar that may still be on the device."""
+        if self.nfev >= self._maxfev:
+            raise RunEnded(Status.MAX_EVALUATIONS)
+        self.nfev += 1
+        self._waiting_gradient = None
+        try:
+            answer = self._fun(x)
+            if self.is_joint:
+                self.njev += 1
+                if not isinstance(answer, tuple | list) or len(answer) != 2:
+                    raise TypeError("With jac=True, fun must return a pair: (value, gradient).")
+                answer, self._waiting_gradient = answer
+            return answer if isinstance(answer, float) else self._scalar(answer)
+        except Exception as error:
+            self._vectors.ranks.defer(error)
+            return 0.0
+
+    def _scalar(self, answer: Any) -> Any:
+        vectors, backend = self._vectors, backend_of(answer)
+        if isinstance(answer, tuple | list) and len(answer) == 2:
+            raise TypeError("fun returned a pair; if it is (value, gradient), pass jac=True.")
+        answer = answer if backend else np.asarray(answer)
+        if any(length != 1 for length in answer.shape):
+            raise ValueError(
+                f"fun must return one number, but returned shape {tuple(answer.shape)}."
+            )
+        if not any(kind in type_name(answer.dtype) for kind in ("float", "int")):
+            raise TypeError(f"fun must return a real number, but returned {answer!r:.60}.")
+        if isinstance(answer, np.ndarray | np.generic):
+            return float(answer.item())
+        assert backend is not None
+        answer = backend.detach(answer)
+        if backend.name != vectors.backend.name:
+            return float(answer)
+        return vectors.xp.reshape(vectors.xp.astype(answer, vectors.dtype, copy=False), ())
+
+    def gradient(self, x: Array, f: Any) -> Array:
+        """The gradient at the point last given to `value`. It may be the user's own buffer."""
+        if self.is_differenced:
+            return self._differences(x, float(f))
+        try:
+            if self._jac is None:
+                answer, self._waiting_gradient = self._waiting_gradient, None
+            else:
+                self.njev += 1
+                answer = self._jac(x)
+            return self._fun.vector(answer, "The gradient (jac)")
+        except Exception as error:
+            self._vectors.ranks.defer(error)
+            return self._vectors.zeros()
+
+    def _differences(self, x: Array, f: float) -> Array:
+        """Three-point differences: central, or one-sided beside a bound."""
+        vectors, xp = self._vectors, self._vectors.xp
+        h = vectors.eps ** (1 / 3) * xp.maximum(xp.abs(x), xp.ones_like(x))
+        near, far = x + h, x - h
+        if self._box is not None:
+            above, below = self._box.upper - x, x - self._box.lower
+            inward = xp.where(above > below, xp.minimum(h, above / 2), -xp.minimum(h, below / 2))
+            central = (above >= h) & (below >= h)
+            near = vectors.clip(xp.where(central, near, x + inward), *self._box)
+            far = vectors.clip(xp.where(central, far, x + 2 * inward), *self._box)
+        index = xp.arange(vectors.size, device=vectors.space.device)
+
+        def rises(moved: Array) -> Array:
+            values = [self.value(xp.where(index == i, moved, x)) for i in range(vectors.size)]
+            return vectors.space.convert(np.array(vectors.reduce(values)) - f, "fun")
+
+        a, b = near - x, far - x
+        slopes = (rises(near) * (b / a) - rises(far) * (a / b)) / (b - a)
+        self.njev += 1
+        self.noise = vectors.eps ** (2 / 3) * abs(f) / 2
+        return xp.where((a == 0) | (a == b), xp.zeros_like(x), slopes)
+
+    def hessian(self, hess: Any, hessp: Any) -> Callable[[Array, Array], Array] | None:
+        """A function that multiplies the Hessian at x with v, if one can be had."""
+        vectors, args, shape = self._vectors, self._args, self._shape
+
+        def bind(matrix: Any) -> Callable[[Array], Array]:
+            operator = adapt(matrix, "hess", shape)
+            if operator.shape != (vectors.size,) * 2:
+                raise ValueError(f"hess has shape {operator.shape} but x0 has shape {shape}.")
+            common_space({"x0": vectors.template, "hess": operator._array})
+            return operator._bind(vectors, "hess", check=False).apply
+
+        def shaped(x: Array) -> Array:
+            return vectors.xp.reshape(vectors.copy(x), shape)
+
+        if hess is not None and (is_matrix(hess) or hasattr(hess, "shape")):
+            constant = bind(hess)
+            return lambda x, v: constant(v)
+        for name, given in (("hess", hess), ("hessp", hessp)):
+            if given is not None and not callable(given):
+                raise TypeError(f"{name} must be a function or an operator, but got {given!r}.")
+        if hess is not None:
+            return lambda x, v: bind(hess(shaped(x), *args))(v)
+        if hessp is None and self._autodiff is not None:
+            hessp, args = vectors.backend.hessian_product(self._plain), ()
+        if hessp is None:
+            return None
+        at: list[Array] = []
+        product = UserFunction(lambda v: hessp(at.pop(), v, *args), vectors, shape, "hessp")
+
+        def multiply(x: Array, v: Array) -> Array:
+            at.append(shaped(x))
+            return product.image(v)
+
+        return multiply

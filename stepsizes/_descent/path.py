@@ -1,0 +1,145 @@
+"""The points that `minimize` visits, and the trials along each direction."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from stepsizes._descent.feasible import FeasibleSet
+from stepsizes._descent.objective import Objective
+from stepsizes.operators._arrays import Array, Vectors
+from stepsizes.operators._engines import Action
+
+
+@dataclass(slots=True, eq=False)
+class Point:
+    """A trial point, and the move s to it. The gradient's fields are filled in on demand."""
+
+    x: Array
+    step: float
+    f: float = math.nan
+    slope: float = 0.0
+    """The change in f that the gradient before the move predicts."""
+    g: Array = None
+    """The gradient times `scale`, as are y and all products with either."""
+    scale: float = 1.0
+    Mg: Array = None
+    raw: Array = None
+    norm: float = math.nan
+    """The norm of the projected gradient."""
+    end_slope: float = math.nan
+    """The change in f that the gradient after the move implies."""
+    gg: float = math.nan
+    gMg: float = math.nan
+    ss: float = math.nan
+    sy: float = math.nan
+    yy: float = math.nan
+    """With a preconditioner, s.s and y.y are in its metric."""
+
+    @property
+    def is_finite(self) -> bool:
+        """Whether all that is known of the point is finite."""
+        known = self.f + self.slope + (0 if self.g is None else self.gg + self.ss + self.yy)
+        return math.isfinite(known)
+
+
+class Path:
+    """Holds the current point, and evaluates trials from it along a direction."""
+
+    here: Point
+    direction: Array
+
+    def __init__(
+        self,
+        vectors: Vectors,
+        objective: Objective,
+        region: FeasibleSet,
+        M: Action | None,
+        norm: float,
+    ) -> None:
+        self.vectors, self.objective, self.region, self.M = vectors, objective, region, M
+        self._norm = norm
+        # Where a reduction is dear, the gradient does not wait for the verdict on f.
+        self._eager = vectors.reductions_are_dear and not objective.is_differenced
+        self.unit = 1.0
+        """A step of 1 along `direction` is this step to the user."""
+        self.continues_sweep = False
+        self.trials = 0
+
+    def start(self, x: Array) -> None:
+        """Evaluate the first point."""
+        self.here = here = Point(x, math.nan)
+        (here.f,) = self.vectors.reduce([self.objective.value(x)])
+        if math.isfinite(here.f):
+            self.rescale(self.objective.gradient(x, here.f))
+
+    def rescale(self, raw: Array) -> None:
+        """Measure the current point anew, with its gradient scaled so that no square overflows."""
+        scale, zeros = self.vectors.scale_for(self.vectors.peak(raw)), self.vectors.zeros()
+        self.here = Point(self.here.x, 0.0, self.here.f, g=zeros, scale=scale, Mg=zeros, gMg=0.0)
+        measured = Point(self.here.x, 0.0, self.here.f)
+        self._take_gradient(measured, raw, [])
+        self.here = measured
+
+    def at(self, step: float) -> Point:
+        """Evaluate f at a step along the direction."""
+        here = self.here
+        self.trials += 1
+        x, slope = self.region.trial(here.x, here.g, self.direction, step)
+        trial = Point(self.vectors.settle(x)[0], step)
+        values = [self.objective.value(trial.x), slope]
+        if self._eager:
+            values = self._take_gradient(trial, self.objective.gradient(trial.x, None), values)
+        else:
+            values = self.vectors.reduce(values)
+        trial.f, trial.slope = values[0], values[1] / here.scale
+        return trial
+
+    def complete(self, trial: Point) -> Point:
+        """Add the gradient to the latest trial."""
+        if trial.g is None:
+            self._take_gradient(trial, self.objective.gradient(trial.x, trial.f), [])
+        return trial
+
+    def change(self, trial: Point, rounding: float) -> tuple[float, bool]:
+        """The change in f, and whether it had to be inferred from the gradients.
+
+        Where the difference drowns in rounding, the trapezoid rule gives it: exactly, on a
+        quadratic. This carries a run on long after f looks flat.
+        """
+        change = trial.f - self.here.f
+        if rounding and abs(change) <= rounding * abs(self.here.f):
+            return (trial.slope + self.complete(trial).end_slope) / 2, True
+        return change, False
+
+    def _take_gradient(self, trial: Point, raw: Array, also: list[Any]) -> list[float]:
+        """Fill in a trial's gradient, and reduce its products together with `also`."""
+        here, vectors, scale = self.here, self.vectors, self.here.scale
+        g, sums, peak = self.region.secant(here.x, here.g, trial.x, raw, scale)
+        trial.Mg = trial.g = vectors.settle(g)[0]
+        trial.scale, trial.raw = scale, raw
+        if self.M is not None:
+            sums += self._in_metric(trial, self.M)
+        if self._norm not in (2, math.inf):
+            p = self.region.projected(trial.x, trial.g, scale)
+            sums[5] = vectors.xp.sum(vectors.xp.abs(p) ** self._norm)
+        values = vectors.reduce([*also, *sums, peak], maxima=1)
+        trial.ss, trial.sy, trial.yy, gs, trial.gg, powers, *metric, peak = values[len(also) :]
+        trial.end_slope, trial.gMg = gs / scale, trial.gg
+        if metric:
+            trial.gMg, trial.yy, *weighted = metric
+            trial.ss = weighted[0] if weighted else trial.step * trial.step * here.gMg
+        # A sum of powers can underflow, but no norm is below the largest entry.
+        size = peak if self._norm == math.inf else max(powers ** (1 / self._norm), peak)
+        trial.norm = size / scale if math.isfinite(trial.gg) else math.nan
+        return values
+
+    def _in_metric(self, trial: Point, M: Action) -> list[Any]:
+        """Apply M; return g.Mg, y.My and, if s is not a multiple of M g, s.M^-1 s."""
+        here, vectors = self.here, self.vectors
+        (trial.Mg,) = vectors.settle(M.apply(trial.g))
+        y = trial.g - here.g
+        if self.region.is_free:
+            return vectors.dots((trial.g, trial.Mg), (y, trial.Mg - here.Mg))
+        s = trial.x - here.x
+        y = vectors.xp.where(s == 0, s, y)
+        return vectors.dots((trial.g, trial.Mg), (y, M.apply(y)), (s, s / M.diagonal()))

@@ -1,0 +1,144 @@
+"""`root`: its arguments and its result."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from stepsizes._arguments import (
+    count,
+    number,
+    optional_step,
+    optional_workers,
+    with_args,
+    with_hints,
+)
+from stepsizes._equations.loop import EquationLoop
+from stepsizes._equations.view import EquationRun, Equations
+from stepsizes._methods import choose_method, is_auto
+from stepsizes._monitor import Callback, Monitor
+from stepsizes._nonlinear.start import Start
+from stepsizes._result import Result
+from stepsizes._status import Status
+from stepsizes.operators._arrays import Array, ranks_of
+from stepsizes.operators._internal import UserFunction
+from stepsizes.rules import BB1, Rule
+
+_STALL_REMARK = (
+    "The residual stopped falling. There may be no root nearby, or the Jacobian may need another "
+    "solver, such as SciPy's newton_krylov."
+)
+
+
+@with_hints(
+    tol="Use rtol for a tolerance relative to |F(x0)|, or atol for an absolute one.",
+    jac="It needs no Jacobian.",
+)
+def root(
+    fun: Callable[..., Array],
+    x0: Array,
+    args: Any = (),
+    *,
+    method: str | Rule = "auto",
+    rtol: float | None = None,
+    atol: float = 0.0,
+    maxiter: int | None = None,
+    maxfev: int | None = None,
+    first_step: float | None = None,
+    callback: Callback | None = None,
+    history: bool = False,
+    progress: bool = False,
+    workers: int | None = None,
+    comm: Any = None,
+) -> Result:
+    """Solve ``F(x) = 0`` without a Jacobian, which need not be symmetric.
+
+    Each step moves along F or against it, with the nonmonotone search of La Cruz, Martinez and
+    Raydan (2006). It works best where the Jacobian's symmetric part is definite. The run succeeds
+    when ``|F(x)| <= max(rtol |F(x0)|, atol)``.
+
+    Parameters
+    ----------
+    fun : callable
+        ``fun(x, *args)`` gives F(x), shaped like x.
+    x0 : array
+        A real or complex start of any shape and backend.
+    args : tuple
+        Further arguments of `fun`.
+    method : str or rule
+        A secant rule. ``"auto"`` is ABBmin; whenever that stops making headway, it takes turns
+        with a second run from `x0` by BB1 with first step 1, the published DF-SANE.
+    rtol : float, optional
+        The default is the square root of the floating type's epsilon.
+    atol : float
+        The absolute tolerance.
+    maxiter, maxfev : int, optional
+        Hard limits on steps and on evaluations. The default is ``max(10 n, 20000)`` steps.
+    first_step : float, optional
+        The first trial step. The default is ``1 / max|F|``.
+    callback, history, progress, workers, comm
+        As in `solve`. Steps that go along F, and not against it, are reported as negative.
+
+    Returns
+    -------
+    Result
+        After a failure, ``x`` is the point with the smallest residual.
+
+    Raises
+    ------
+    ValueError, TypeError
+        If the input is wrong before any step.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the run fails, unless the user's own limit or callback ended it.
+
+    Examples
+    --------
+    >>> import numpy as np, stepsizes as ss
+    >>> ss.root(lambda x: x - np.cos(x), [0.0]).x.round(6)
+    array([0.739085])
+    """
+    ranks = ranks_of(comm)
+    with ranks.agreeing():
+        name, rule = choose_method(method, "root")
+        if not callable(fun):
+            raise TypeError(f"fun must be a function, but got {type(fun).__name__}.")
+        rtol, atol = None if rtol is None else number("rtol", rtol), number("atol", atol)
+        most_evaluations = math.inf if maxfev is None else count("maxfev", maxfev, 1)
+        first_step, workers = optional_step(first_step), optional_workers(workers)
+    automatic = is_auto(method)
+    ranks.require_same(
+        method=(name, automatic), rtol=rtol, atol=atol, maxfev=maxfev, first_step=first_step
+    )
+    with Start(x0, ranks, workers) as start:
+        vectors = start.vectors
+        bound = with_args(fun, args if isinstance(args, tuple) else (args,))
+        function = UserFunction(bound, vectors, start.shape, "fun")
+        most_steps = max(10 * vectors.total_size, 20_000)
+        with Monitor(vectors, maxiter, callback, history, progress, most_steps) as monitor:
+            equations = Equations(function, vectors, vectors.copy(start.x), most_evaluations)
+            relative = math.sqrt(vectors.eps) if rtol is None else rtol
+            tolerance = max(relative * equations.start.norm, atol)
+            runs = {name: EquationRun(equations, rule, first_step, tolerance)}
+            if automatic:
+                runs["bb1"] = EquationRun(equations, BB1(), first_step or 1.0, tolerance)
+            loop = EquationLoop(equations, monitor, start.shaped)
+            status = loop.run(runs, tolerance)
+        best = loop.best
+        remark = _STALL_REMARK if status is Status.STALLED else ""
+        remark = remark if math.isfinite(best.norm) else "fun is not finite at x0."
+        sizes = f"The residual is {best.norm:.2g}, for a tolerance of {tolerance:.2g}."
+        result = Result(
+            x=start.shaped(best.x),
+            success=status is Status.CONVERGED,
+            status=status,
+            message=status._explain(remark, sizes if math.isfinite(best.norm) else ""),
+            method=loop.method,
+            nit=loop.nit,
+            fun=start.shaped(best.F),
+            residual_norm=best.norm,
+            nfev=equations.nfev,
+            history=loop.trace.history() if loop.trace else None,
+        )
+    return monitor.announce(result)

@@ -1,0 +1,129 @@
+"""Spectral residual steps, with the derivative-free search of La Cruz, Martinez and Raydan."""
+
+import math
+from collections import deque
+from typing import NamedTuple
+
+from stepsizes._nonlinear.stagnation import Stagnation
+from stepsizes._status import RunEnded, Status
+from stepsizes.operators._arrays import Array, Vectors
+from stepsizes.operators._internal import UserFunction
+from stepsizes.rules import Curvature, Rule, Run
+from stepsizes.rules._base import in_units, next_step, no_previous_step
+
+_MEMORY = 10
+_DECREASE = 1e-4
+_MOST_TRIALS = 200
+# With no objective to vouch for them, runs that do converge can go this long without a record.
+_PATIENCE = 2000
+
+
+class Point(NamedTuple):
+    """A point, and the move s to it. The change y in F is scaled by `unit`."""
+
+    x: Array
+    F: Array
+    norm: float
+    step: float = math.nan
+    ss: float = math.nan
+    sy: float = math.nan
+    yy: float = math.nan
+    unit: float = 1.0
+
+
+class Equations:
+    """Evaluates and counts."""
+
+    def __init__(self, function: UserFunction, vectors: Vectors, x0: Array, maxfev: float) -> None:
+        self._function, self.vectors, self._maxfev, self.nfev = function, vectors, maxfev, 1
+        F = function.image(x0)
+        self.start = Point(x0, F, vectors.norm(F))
+
+    def at(self, here: Point, step: float) -> Point:
+        """The point ``x - step * F``."""
+        if self.nfev >= self._maxfev:
+            raise RunEnded(Status.MAX_EVALUATIONS)
+        self.nfev += 1
+        vectors = self.vectors
+        (x,) = vectors.settle(here.x - step * here.F)
+        (F,) = vectors.settle(self._function.image(x))
+        s, y, scaled, unit = x - here.x, F - here.F, F, vectors.scale_for(here.norm)
+        if unit != 1:
+            y, scaled = unit * y, unit * F
+        FF, ss, sy, yy = vectors.reduce(vectors.dots((scaled, scaled), (s, s), (s, y), (y, y)))
+        norm = math.sqrt(FF) / unit if vectors.tiny / vectors.eps < FF else vectors.norm(F)
+        return Point(x, F, norm if math.isfinite(ss) else math.nan, step, ss, sy, yy, unit)
+
+
+class EquationRun(Run):
+    """One rule's run from the start. It owns the signs, so the rule sees positive curvature."""
+
+    def __init__(
+        self, equations: Equations, rule: Rule, first_step: float | None, tolerance: float
+    ) -> None:
+        self._equations, self._rule, self._tolerance = equations, rule, tolerance
+        self._here = here = equations.start
+        self._first_step = first_step or equations.vectors.unit_step(here.x, here.F)
+        self._last: Curvature | None = None
+        self._steps, self._sign = iter(rule.steps(self)), 1.0
+        self._recent = deque([here.norm], maxlen=_MEMORY)
+        self._stagnation = Stagnation(equations.vectors, here.norm, _PATIENCE)
+        self._count = self._flat_moves = 0
+        self._has_stalled = False
+
+    @property
+    def first_step(self) -> float:
+        return self._first_step
+
+    @property
+    def last(self) -> Curvature:
+        if self._last is None:
+            raise no_previous_step()
+        return self._last
+
+    @property
+    def reduction(self) -> float:
+        return max(self._tolerance / self._here.norm, self._equations.vectors.eps)
+
+    def _unavailable(self, what: str) -> Exception:
+        return ValueError(f"This method needs {what}; root takes secant rules, such as 'abbmin'.")
+
+    def move(self) -> Point:
+        """Take one step."""
+        if self._has_stalled:
+            raise RunEnded(Status.STALLED)
+        self._count += 1
+        here = self._here = self._search(self._sign * next_step(self._steps, self._rule))
+        self._recent.append(here.norm)
+        self._has_stalled = self._stagnation.is_final(here.norm, False, here.x)
+        self.last_step, self._sign = abs(here.step), -1.0 if here.sy < 0 else 1.0
+        changed = here.ss > 0 and 0 < here.yy < math.inf
+        self._flat_moves = 0 if changed else self._flat_moves + 1
+        if changed and here.sy:
+            self._last = in_units(here.ss, abs(here.sy), here.yy, here.unit)
+            self._observe(1 / self._last.long, 1 / self._last.short)
+            return here
+        # On a plateau every step passes the search, so steps grow slowly, and not at once.
+        onward = self.last_step * min(self._flat_moves, 2)
+        self._first_step = math.sqrt(here.ss / here.yy) * here.unit if changed else onward
+        self._steps = iter(self._rule.steps(self))
+        return here
+
+    def _search(self, step: float) -> Point:
+        """Try both ways along F, since either may lower |F|^2."""
+        here, shares = self._here, [1.0, 1.0]
+        # A slack that shrinks with the count lets any short enough step pass.
+        allowed = (
+            math.hypot(max(self._recent), self._equations.start.norm / self._count) / here.norm
+        )
+        for trial in range(_MOST_TRIALS):
+            side, t = trial % 2, shares[trial % 2]
+            point = self._equations.at(here, -t * step if side else t * step)
+            ratio = point.norm / here.norm
+            merit = ratio * ratio
+            if merit <= allowed * allowed - _DECREASE * t * t and merit < math.inf:
+                return point
+            # The minimum of the parabola that has the slope of a Newton step.
+            divisor = merit + 2 * t - 1
+            shares[side] *= min(max(t / divisor, 0.1), 0.5) if divisor > 0 else 0.1
+        raise RunEnded(Status.LINE_SEARCH_FAILED if math.isfinite(merit) else Status.NON_FINITE)

@@ -1,0 +1,1 @@
+"""`solve`: symmetric positive definite systems."""

@@ -1,0 +1,1 @@
+"""What `minimize` and `root` share."""

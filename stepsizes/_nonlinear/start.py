@@ -1,0 +1,34 @@
+"""The start of a nonlinear run, from which it takes its shape, type and device."""
+
+from contextlib import ExitStack
+from typing import Any, Self
+
+import numpy as np
+
+from stepsizes.operators._arrays import Array, Ranks, common_space, require_finite, shape_of
+from stepsizes.operators._engines import vectors_for
+
+
+class Start(ExitStack):
+    """A context for one run: on x0's device, and silent about trial points that overflow."""
+
+    def __init__(self, x0: Any, ranks: Ranks, workers: int | None) -> None:
+        super().__init__()
+        with ranks.agreeing():
+            self.shape = shape_of(x0, "x0")
+            own = common_space({"x0": x0})
+            x0 = own.backend.detach(x0)
+        self._space = space = common_space({"x0": x0}, tuple(ranks.gather(own.type_name)))
+        with space.selected():
+            self.x = space.xp.reshape(space.convert(x0, "x0"), (-1,))
+            self.vectors = vectors_for(space, self.x, ranks, workers)
+            require_finite(self.vectors, self.x, "x0")
+
+    def __enter__(self) -> Self:
+        self.enter_context(self._space.selected())
+        self.enter_context(np.errstate(all="ignore"))
+        return self
+
+    def shaped(self, x: Array) -> Array:
+        """A flat vector in the shape of x0."""
+        return self._space.xp.reshape(x, self.shape)
