@@ -1,5 +1,8 @@
 """The matrices and objectives that the benchmarks share."""
 
+import os
+from pathlib import Path
+
 import numpy as np
 from scipy import sparse, spatial
 
@@ -20,7 +23,7 @@ def variable_diffusion(*grid):
         terms.append(
             gradient.T @ sparse.diags_array(rng.uniform(1, 10, gradient.shape[0])) @ gradient
         )
-    return _tidy(sum(terms))
+    return tidy(sum(terms))
 
 
 def elasticity(points=40, axes=3):
@@ -37,14 +40,14 @@ def elasticity(points=40, axes=3):
     basis = skfem.Basis(kind(mesh.p + jitter, mesh.t), skfem.ElementVector(element()), intorder=1)
     stiffness = linear_elasticity(*lame_parameters(1.0, 0.3)).assemble(basis)
     free = np.sort(basis.nodal_dofs[:, mesh.p[0] > 0].ravel())
-    return _tidy(stiffness[free][:, free])
+    return tidy(stiffness[free][:, free])
 
 
 def graph_laplacian(rows, columns, n, shift):
     weights = np.random.default_rng(1).uniform(0.5, 2, rows.size)
     edges = sparse.csr_array((weights, (rows, columns)), shape=(n, n))
     edges = edges + edges.T
-    return _tidy(sparse.diags_array(edges.sum(axis=1) + shift) - edges)
+    return tidy(sparse.diags_array(edges.sum(axis=1) + shift) - edges)
 
 
 def delaunay(n, local=True):
@@ -77,10 +80,10 @@ def _wide_stencil():
 def _coupled(size):
     """Several unknowns at each node of a triangulation."""
     mixing = np.random.default_rng(0).uniform(-1, 1, (size, size))
-    return _tidy(sparse.kron(delaunay(20_000), mixing @ mixing.T + 4 * np.eye(size)))
+    return tidy(sparse.kron(delaunay(20_000), mixing @ mixing.T + 4 * np.eye(size)))
 
 
-def _tidy(matrix):
+def tidy(matrix):
     """Sorted CSR with 32-bit indices, which is what SciPy multiplies fastest."""
     matrix = sparse.csr_array(matrix)
     matrix.sum_duplicates()
@@ -90,14 +93,14 @@ def _tidy(matrix):
 
 # The cases that the kernels were tuned on. "matrix-free" is "constant" as a Laplacian.
 MAIN = {
-    "constant": lambda: _tidy(grid_laplacian(100, 100, 100)),
-    "matrix-free": lambda: _tidy(grid_laplacian(100, 100, 100)),
+    "constant": lambda: tidy(grid_laplacian(100, 100, 100)),
+    "matrix-free": lambda: tidy(grid_laplacian(100, 100, 100)),
     "variable": lambda: variable_diffusion(100, 100, 100),
     "elasticity": elasticity,
-    "small": lambda: _tidy(grid_laplacian(100, 100)),
+    "small": lambda: tidy(grid_laplacian(100, 100)),
 }
 OTHERS = {
-    "27-point 90x70x50": lambda: _tidy(_wide_stencil()),
+    "27-point 90x70x50": lambda: tidy(_wide_stencil()),
     "variable 701x303": lambda: variable_diffusion(701, 303),
     "variable, float32": lambda: variable_diffusion(80, 80, 80).astype(np.float32),
     "2x2 blocks": lambda: elasticity(150, axes=2),
@@ -105,7 +108,7 @@ OTHERS = {
     "triangulation": lambda: delaunay(200_000),
     "triangulation, 1e4": lambda: delaunay(10_000, local=False),
     "graph with hubs": lambda: hubs(200_000),
-    "shuffled grid": lambda: _tidy(shuffled(variable_diffusion(60, 60, 60))),
+    "shuffled grid": lambda: tidy(shuffled(variable_diffusion(60, 60, 60))),
     "shuffled, float32": lambda: delaunay(100_000, local=False).astype(np.float32),
 }
 
@@ -115,16 +118,40 @@ def operand(name, matrix):
     return ss.operators.Laplacian((100, 100, 100)) if name == "matrix-free" else matrix
 
 
+def by_slices(side):
+    """The 5-point Laplacian as users write it."""
+
+    def product(v):
+        u = v.reshape(side, side)
+        y = 4 * u
+        y[1:] -= u[:-1]
+        y[:-1] -= u[1:]
+        y[:, 1:] -= u[:, :-1]
+        y[:, :-1] -= u[:, 1:]
+        return y.ravel()
+
+    return product
+
+
+def real_matrices():
+    """The Matrix Market files in the folder STEPSIZES_MATRICES, by name."""
+    folder = os.environ.get("STEPSIZES_MATRICES")
+    for path in sorted(Path(folder).glob("*.mtx*")) if folder else []:
+        yield path.name.split(".")[0], ss.problems.read_matrix(path)
+
+
+def noise(*shape):
+    return np.random.default_rng(0).standard_normal(shape)
+
+
 def right_hand_side(matrix, *columns):
-    return (
-        np.random.default_rng(0).standard_normal((matrix.shape[0], *columns)).astype(matrix.dtype)
-    )
+    return noise(matrix.shape[0], *columns).astype(matrix.dtype)
 
 
 def laplace2(n):
     """NQP4(a) of di Serafino et al., with a CSR product."""
     side = round(n ** (1 / 3))
-    problem, A = ss.problems.get("nqp4a", side**3), _tidy(grid_laplacian(side, side, side))
+    problem, A = ss.problems.get("nqp4a", side**3), tidy(grid_laplacian(side, side, side))
     weight = (side + 1.0) ** -2
     b = A @ problem.x_min + weight * problem.x_min**3
 

@@ -1,6 +1,12 @@
 """What the asv benchmarks share."""
 
+from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from asv_benchmarks.peers.race import race
 
 
 class Timed:
@@ -16,3 +22,42 @@ class Timed:
         result = self._call()
         assert result.success, result.message
         return result
+
+
+class Contest(NamedTuple):
+    """One job for us and for a peer, and the test of either's answer."""
+
+    ours: Callable
+    theirs: Callable
+    is_right: Callable
+
+    def laps(self, rounds=3):
+        """Our best lap and theirs, after one run to compile."""
+        self.ours()
+        contestants = {"ours": self.ours, "theirs": self.theirs}
+        return race(contestants, self.is_right, rounds).values()
+
+
+class Contested:
+    """Benchmarks of `contests`. The ratio to the peer survives a machine's changing load."""
+
+    param_names, contests = ["case"], {}
+    number, repeat, rounds, warmup_time = 1, (3, 10, 2.0), 2, 0
+
+    def setup(self, name):
+        self.contest = self.contests[name]()
+        assert self.contest.is_right(self.contest.ours())
+
+    def time_ours(self, name):
+        self.contest.ours()
+
+
+def solves(A, b, rtol):
+    """The test of a solution or a result."""
+
+    def passes(x):
+        # The peers stop on a recurred residual, so their true one may be a little higher.
+        residual = b - A @ getattr(x, "x", x).astype(np.promote_types(b.dtype, float))
+        return np.linalg.norm(residual) <= 1.1 * rtol * np.linalg.norm(b)
+
+    return passes

@@ -1,6 +1,7 @@
 """Turn whatever the user passed into an operator."""
 
 import math
+from copy import copy as shallow_copy
 from typing import Any
 
 import numpy as np
@@ -57,6 +58,9 @@ def adapt_preconditioner(M: Any, vector_shape: tuple[int, ...]) -> BaseOperator 
 def as_operator(A: Any, n: int | None = None, *, check: bool = True) -> Operator:
     """Check and analyse a matrix once, to solve with it many times.
 
+    The operator also keeps its work space. A small one moves to the compiled kernels once its
+    steps have paid for loading them, which changes later results by rounding.
+
     Parameters
     ----------
     A : matrix, operator or function
@@ -79,7 +83,15 @@ def as_operator(A: Any, n: int | None = None, *, check: bool = True) -> Operator
     >>> [ss.solve(A, b).x for b in np.eye(2)]
     [array([1., 0.]), array([0. , 0.5])]
     """
-    operator = adapt(A, "A", None if n is None else (n,), copy=True)
+    operator = checked(adapt(A, "A", None if n is None else (n,), copy=True), check)
+    if operator is A and not operator._is_kept:
+        operator = shallow_copy(operator)
+    operator._is_kept = True
+    return operator
+
+
+def checked(operator: BaseOperator, check: bool = True) -> BaseOperator:
+    """Check a matrix now, and lay it out if it is large, so that no solve has to."""
     if isinstance(operator, Matrix):
         space = common_space({"A": operator._array})
         with space.selected(), np.errstate(all="ignore"):

@@ -1,6 +1,7 @@
 """The operator protocol, and what the library's own operators have in common."""
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Protocol, runtime_checkable
 
@@ -44,6 +45,16 @@ class Operator(Protocol):
         """Multiply a vector."""
 
 
+@dataclass
+class Ledger:
+    """What the solves with one operator have spent, and what that has bought."""
+
+    work: float = 0.0
+    has_kernels: bool = False
+    shelf: dict[Any, Any] = field(default_factory=dict)
+    """Work space and preconditioners, by keys of their makers' choice."""
+
+
 class BaseOperator(ABC):
     """An operator that the solvers know how to run."""
 
@@ -57,13 +68,25 @@ class BaseOperator(ABC):
     _comm: Any = None
     __array_ufunc__ = None  # keeps NumPy from taking an operator for a scalar
 
+    _is_kept = False
+    """Whether the user has asked, by `as_operator`, that each solve builds on the earlier ones."""
+
+    @cached_property
+    def _ledger(self) -> Ledger:
+        return Ledger()
+
     @cached_property
     def _cache(self) -> dict[Any, Any]:
         """What was worked out for each floating type. It is not stored in a pickle."""
         return {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_cache"}
+        kind = type(self)
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if not isinstance(getattr(kind, name, None), cached_property)
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         released_caches = "_actions", "_backend", "_layouts"

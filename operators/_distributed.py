@@ -82,6 +82,7 @@ class DistributedMatrix(BaseOperator):
             lambda x: with_halo(own.apply, x),
             own.diagonal,
             lambda x: with_halo(own.exact, x),
+            entries=own.entries,
             is_symmetric=check,
         )
         if check and not (skew := asymmetry(action, vectors)) <= math.sqrt(vectors.eps):

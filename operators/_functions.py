@@ -1,5 +1,7 @@
 """Calls into the user's code, which may keep, change or reuse any array that it touches."""
 
+import math
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -21,37 +23,48 @@ class ComplexOutputError(TypeError):
 class UserFunction:
     """Calls a function of one array with flat vectors, and keeps them from being changed.
 
-    The first calls get a copy. If they leave it as it was, later calls get the vector itself.
+    The first calls get a copy. If they neither change nor keep it, later calls get the vector.
     """
 
     def __init__(
         self, function: Callable[[Array], Any], vectors: Vectors, shape: tuple[int, ...], name: str
     ) -> None:
         self._function, self._vectors, self._shape, self.name = function, vectors, shape, name
-        self._copies = vectors.on_host and vectors.size <= _ALWAYS_COPIED
-        self._watched_calls = 0 if self._copies else _WATCHED_CALLS
+        self._is_short = vectors.on_host and vectors.size <= _ALWAYS_COPIED
+        self._needs_copy, self._watched_calls = False, _WATCHED_CALLS
+        self._takes_ours = False
+        shapes = (shape, (vectors.size,)) if vectors.on_host else ()
+        self._fitting = [(vectors.dtype, own) for own in shapes]
 
     def __call__(self, x: Array, copy: bool = False) -> Any:
-        vectors = self._vectors
-        copy = copy or self._copies or self._watched_calls > 0
-        given = vectors.copy(x) if copy else vectors.backend.detach(x)
-        flat = len(self._shape) == 1
-        answer = self._function(given if flat else vectors.xp.reshape(given, self._shape))
+        if copy or self._is_short or self._needs_copy:
+            return self._function(self._shaped(self._vectors.copy(x)))
         if self._watched_calls:
-            self._watched_calls -= 1
-            self._copies = self._copies or not bool(vectors.xp.all(given == x))
+            return self._watch(x)
+        return self._function(self._shaped(self._vectors.backend.detach(x)))
+
+    def _watch(self, x: Array) -> Any:
+        vectors, given = self._vectors, self._vectors.copy(x)
+        references = sys.getrefcount(given)
+        answer = self._function(self._shaped(given))
+        is_kept = vectors.on_host and sys.getrefcount(given) > references
+        self._needs_copy = is_kept or not bool(vectors.xp.all(given == x))
+        self._watched_calls = 0 if self._needs_copy else self._watched_calls - 1
+        is_plain = vectors.on_host and len(self._shape) == 1
+        self._takes_ours = is_plain and not (self._needs_copy or self._watched_calls)
         return answer
+
+    def _shaped(self, x: Array) -> Array:
+        if len(self._shape) == 1:
+            return x
+        vectors = self._vectors
+        return x.reshape(self._shape) if vectors.on_host else vectors.xp.reshape(x, self._shape)
 
     def vector(self, answer: Any, name: str | None = None) -> Array:
         """An answer as a flat vector of the run's type. It may still be the user's buffer."""
+        if type(answer) is np.ndarray and (answer.dtype, answer.shape) in self._fitting:
+            return answer if answer.ndim == 1 else answer.reshape(-1)
         vectors, name = self._vectors, name or self.name
-        if (
-            type(answer) is np.ndarray
-            and vectors.on_host
-            and answer.dtype == vectors.dtype
-            and answer.shape == (vectors.size,)
-        ):
-            return answer
         backend = backend_of(answer)
         if backend is None or isinstance(answer, np.generic):
             backend, answer = NUMPY, numbers(answer, f"The value that {name} returns")
@@ -75,6 +88,16 @@ class UserFunction:
             raise ComplexOutputError(f"{name} returned complex values for a real argument.")
         return vectors.xp.reshape(vectors.space.convert(answer, name), (-1,))
 
+    def borrowed(self, x: Array) -> Array:
+        """A linear function's value at `x`, which its next call may overwrite.
+
+        What such a function does to its argument does not depend on the values, so even a short
+        vector is spared its copy.
+        """
+        if self._takes_ours:
+            return self.vector(self._function(x))
+        return self.vector(self._watch(x) if self._watched_calls else self(x))
+
     def image(self, x: Array, copy: bool = False) -> Array:
         """The function's value at `x`, as a flat vector of our own."""
         try:
@@ -90,7 +113,7 @@ class UserOperator(BaseOperator):
     def __init__(
         self, product: Callable[[Array], Array], vector_shape: tuple[int, ...], source: Any
     ) -> None:
-        n = int(np.prod(vector_shape))
+        n = math.prod(vector_shape)
         self._product, self._grid, self._source = product, vector_shape, source
         self.shape, self.dtype = (n, n), getattr(source, "dtype", None)
 
@@ -107,5 +130,6 @@ class UserOperator(BaseOperator):
             function.image,
             diagonal,
             reference=lambda x: function.image(x, copy=True),
-            borrow=lambda x: function.vector(function(x)),
+            # Under MPI an error must wait for the other ranks, which `image` sees to.
+            borrow=function.borrowed if vectors.ranks.count == 1 else None,
         )

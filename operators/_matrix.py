@@ -2,7 +2,7 @@
 
 import math
 from functools import cached_property, partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -10,7 +10,6 @@ from stepsizes.operators._arrays import (
     NUMPY,
     Array,
     Backend,
-    Ranks,
     Vectors,
     backend_of,
     numbers,
@@ -19,10 +18,15 @@ from stepsizes.operators._arrays import (
     worth_waking,
 )
 from stepsizes.operators._base import BaseOperator
-from stepsizes.operators._engines import Action, cpu
+from stepsizes.operators._engines import Action
+
+if TYPE_CHECKING:
+    from stepsizes.operators._engines.cpu.layout import Layout
 
 # A layout may store half of a matrix whose asymmetry is within this many roundings.
 _ROUNDINGS = 32
+# A diagonal that varies by less than this factor need not be scaled away.
+_EVEN_DIAGONAL = 4
 
 
 class Matrix(BaseOperator):
@@ -52,7 +56,7 @@ class Matrix(BaseOperator):
 
     def _bind(self, vectors: Vectors, name: str, check: bool) -> Action:
         # The scans are of this rank's matrix alone.
-        local = type(vectors)(vectors.space, vectors.template, Ranks(), vectors.workers)
+        local = vectors.alone()
         key = vectors.space.type_name
         if key not in self._cache:
             matrix = vectors.space.convert(self._array, name) if self._is_list else self._array
@@ -85,7 +89,8 @@ class _Prepared:
     def __init__(self, matrix: Any) -> None:
         self.matrix = matrix
         self._asymmetry: float | None = None
-        self._layout: Any = None
+        self._layout: Layout | None = None
+        self._product = (backend_of(matrix) or NUMPY).multiplier(matrix)
 
     @cached_property
     def diagonal(self) -> Array:
@@ -99,39 +104,42 @@ class _Prepared:
         """
         if self._asymmetry is None:
             xp, backend, matrix = vectors.xp, vectors.backend, self.matrix
-            scale = xp.sqrt(xp.abs(self.diagonal))
-            scale = xp.where(scale > 0, scale, xp.ones_like(scale))
-            u = vectors.random(seed=0)
-            u /= scale
+            u, scale = vectors.random(seed=0), None
+            low, high = vectors.extremes(self.diagonal)
+            if not high / _EVEN_DIAGONAL < low <= high < vectors.huge * vectors.eps:
+                scale = xp.sqrt(xp.abs(self.diagonal))
+                scale, high = xp.where(scale > 0, scale, xp.ones_like(scale)), 1.0
+                u /= scale
             direct, mirrored = together(
-                [lambda: matrix @ u, lambda: backend.transpose(matrix) @ u],
+                [lambda: self._product(u), lambda: backend.transposed_product(matrix, u)],
                 worth_waking(vectors.workers, 16 * getattr(matrix, "nnz", 0) * vectors.on_host),
             )
             u = None
             mirrored = xp.conj(mirrored) if vectors.is_complex else mirrored
             mirrored -= direct
-            mirrored /= scale
-            direct /= scale
+            if scale is not None:
+                mirrored /= scale
+                direct /= scale
             gap, size = vectors.reduce([vectors.largest(mirrored), vectors.largest(direct)], 2)
-            self._asymmetry = gap / max(size, 1.0) if math.isfinite(gap + size) else math.nan
+            self._asymmetry = gap / max(size, high) if math.isfinite(gap + size) else math.nan
         return self._asymmetry
 
     def action(self, vectors: Vectors, checked: bool) -> Action:
         """The fastest way to multiply these vectors."""
         matrix, n = self.matrix, vectors.size
         by_scipy = vectors.on_host and vectors.backend.is_sparse(matrix)
-        apply = matrix.__matmul__
+        apply, layout = self._product, None
 
         def may_be_halved() -> bool:
             return self.asymmetry(vectors) <= _ROUNDINGS * vectors.eps
 
-        if by_scipy and cpu.pays_off(n):
+        if by_scipy and vectors.has_kernels:
             from stepsizes.operators._engines.cpu.analysis import choose_layout
 
-            self._layout = self._layout or choose_layout(
+            layout = self._layout = self._layout or choose_layout(
                 matrix, vectors.dtype, may_be_halved, vectors.workers
             )
-            apply = partial(self._layout.apply, workers=vectors.workers)
+            apply = partial(layout.apply, workers=vectors.workers)
         elif vectors.on_host and not by_scipy and _suits_symv(matrix) and may_be_halved():
             from scipy.linalg import get_blas_funcs
 
@@ -140,9 +148,10 @@ class _Prepared:
         return Action(
             apply,
             lambda: self.diagonal,
-            reference=matrix.__matmul__,
-            apply_block=None if self._layout else matrix.__matmul__,
-            layout=self._layout,
+            reference=self._product,
+            apply_block=None if layout else matrix.__matmul__,
+            layout=layout,
+            entries=matrix.nnz if by_scipy else 0,
             is_diagonal=by_scipy and matrix.nnz == n and bool(np.all(self.diagonal)),
             is_symmetric=checked,
         )

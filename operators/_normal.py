@@ -78,7 +78,7 @@ class NormalEquations(BaseOperator):
             if not backend.is_sparse(matrix):
                 squares = xp.sum(xp.abs(matrix) ** 2, axis=0)
             elif vectors.on_host:
-                squares = matrix.multiply(matrix.conj()).sum(axis=0)
+                squares = xp.ravel(matrix.multiply(matrix.conj()).sum(axis=0))
             else:
                 return None
             return vectors.space.convert(squares, name) + self._damping

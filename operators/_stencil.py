@@ -3,7 +3,7 @@
 import math
 import operator
 import sys
-from functools import reduce
+from functools import cached_property, partial, reduce
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
@@ -19,7 +19,7 @@ from stepsizes.operators._arrays import (
     type_name,
 )
 from stepsizes.operators._base import BaseOperator, snapshot
-from stepsizes.operators._engines import Action, cpu
+from stepsizes.operators._engines import Action
 
 if TYPE_CHECKING:
     from stepsizes.operators._engines.cpu.layout import Layout
@@ -99,18 +99,40 @@ class Stencil(BaseOperator):
         def diagonal() -> Array:
             return (vectors.zeros() if added is None else added) + self._centre
 
-        if vectors.on_host and cpu.pays_off(vectors.size) and (layout := self._layout(vectors)):
-            return Action(
-                lambda x: layout.apply(x, vectors.workers),
-                diagonal,
-                layout=layout,
-                is_symmetric=True,
-            )
-        return Action(
-            lambda x: self._shift_and_add(vectors.xp, x, added), diagonal, is_symmetric=True
+        entries = self._weights.size * vectors.size * vectors.on_host
+        if vectors.has_kernels and (layout := self._layout(vectors)):
+            product = partial(layout.apply, workers=vectors.workers)
+            return Action(product, diagonal, layout=layout, entries=entries, is_symmetric=True)
+        product = partial(
+            self._add_in_place if vectors.on_host else self._shift_and_add, vectors.xp, added
         )
+        return Action(product, diagonal, entries=entries, is_symmetric=True)
 
-    def _shift_and_add(self, xp: Namespace, x: Array, added: Array) -> Array:
+    @cached_property
+    def _windows(self) -> list[tuple[float, tuple[slice, ...], tuple[slice, ...]]]:
+        """For each neighbour: its weight, the points that have it, and where theirs lie."""
+
+        def window(shift: list[int]) -> tuple[slice, ...]:
+            spans = zip(shift, self._grid, strict=True)
+            return tuple(slice(max(k, 0), max(n + min(k, 0), 0)) for k, n in spans)
+
+        return [
+            (weight, window((-shift).tolist()), window(shift.tolist()))
+            for shift, weight in zip(self._shifts, self._weights.tolist(), strict=True)
+            if shift.any()
+        ]
+
+    def _add_in_place(self, xp: Namespace, added: Array, x: Array) -> Array:
+        y = x * self._centre if added is None else (added + self._centre) * x
+        source, sums = x.reshape(self._grid), y.reshape(self._grid)
+        for weight, points, neighbours in self._windows:
+            if weight == -1:
+                sums[points] -= source[neighbours]
+            else:
+                sums[points] += weight * source[neighbours]
+        return y
+
+    def _shift_and_add(self, xp: Namespace, added: Array, x: Array) -> Array:
         padded = xp.reshape(x, self._grid)
         for axis, radius in enumerate(self._radii):
             if radius:

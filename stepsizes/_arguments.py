@@ -8,6 +8,8 @@ from collections.abc import Callable, Iterable
 from numbers import Real
 from typing import Any, ParamSpec, TypeVar
 
+from stepsizes.operators._arrays import available_cores
+
 P = ParamSpec("P")
 R = TypeVar("R")
 
@@ -17,7 +19,7 @@ def number(
 ) -> float:
     """Return a finite real number between `low` and `high`, which `strict` excludes."""
     if isinstance(value, bool) or not (
-        isinstance(value, Real) or getattr(value, "shape", None) == ()
+        isinstance(value, float | int | Real) or getattr(value, "shape", None) == ()
     ):
         raise TypeError(f"{name} must be a number, but got {value!r}.")
     real = float(value)
@@ -47,7 +49,9 @@ def optional_step(first_step: Any) -> float | None:
 
 def optional_workers(workers: Any) -> int | None:
     """Return a checked `workers`. As in SciPy, -1 means every core."""
-    return None if workers is None or workers == -1 else count("workers", workers, 1)
+    if workers is None:
+        return None
+    return available_cores() if workers == -1 else count("workers", workers, 1)
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:

@@ -108,10 +108,10 @@ class Monitor:
         step: float,
         fun: float | None = None,
     ) -> bool:
-        """Report a step, and return whether the callback ends the run. `x` makes a copy."""
+        """Report step `nit`, and return whether the callback ends the run. `x` makes a copy."""
         if self._bar is not None:
             self._bar.set_postfix_str(f"norm {grad_norm:.1e}", refresh=False)
-            self._bar.update()
+            self._bar.update(max(nit - self._bar.n, 0))
         if not self.has_callback:
             return False
         stop = False

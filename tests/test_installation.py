@@ -72,3 +72,15 @@ def test_the_kernels_pass_with_bounds_checking():
     tests = ROOT / "tests/operators/engines/test_layouts.py"
     selection = "any_pattern or block_size or (same_bits and not forked)"
     run(sys.executable, "-m", "pytest", "-q", tests, "-k", selection, NUMBA_BOUNDSCHECK="1")
+
+
+def test_a_change_in_numbas_cache_costs_only_a_compilation():
+    change = """
+from numba.core import caching
+del caching.Cache.save_overload, caching._Cache.save_overload
+"""
+    check = """
+from stepsizes.operators._engines.cpu.sweep import take_part
+assert take_part.signatures and type(take_part._cache).__name__ == "NullCache"
+"""
+    run_python(change + LARGE_SOLVE + check)

@@ -4,13 +4,14 @@ import argparse
 import platform
 from importlib.metadata import version
 
-from asv_benchmarks.peers import linear, nonlinear, scaling
+from asv_benchmarks.peers import contests, linear, nonlinear, scaling
 from stepsizes.operators._arrays import available_cores
 
 SECTIONS = {
     "solve": linear.generated,
     "real": linear.real,
-    "unfused": linear.unfused,
+    "small": contests.small,
+    "everyday": contests.daily,
     "minimize": nonlinear.large,
     "overhead": nonlinear.overhead,
     "collection": nonlinear.collection,

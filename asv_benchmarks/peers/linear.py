@@ -9,12 +9,13 @@ from pathlib import Path
 import numpy as np
 from scipy import sparse
 from scipy.linalg.blas import daxpy
-from scipy.sparse.linalg import aslinearoperator, cg
+from scipy.sparse.linalg import cg
 
 import stepsizes as ss
 from asv_benchmarks import cases
 from asv_benchmarks.peers import petsc
 from asv_benchmarks.peers.race import Lap, fastest, print_table, race, ratio
+from asv_benchmarks.timing import solves
 from stepsizes.operators._engines.cpu.analysis import choose_layout
 
 _RULES = ("bbq", "abbmin", "lmsd")
@@ -39,36 +40,6 @@ def real():
     _table((path.name.split(".")[0], ss.problems.read_matrix(path)) for path in paths)
 
 
-def unfused():
-    """Operators that no layout serves: how many times as long SciPy's CG takes on the same one."""
-
-    def wrapped(*grid):
-        return aslinearoperator(cases.grid_laplacian(*grid))
-
-    def row(name, A):
-        b = cases.right_hand_side(A)
-        solvers = {
-            "ours": lambda: ss.solve(A, b, rtol=1e-6).x,
-            "SciPy": lambda: cg(A, b, rtol=1e-6)[0],
-        }
-        ours, theirs = race(solvers, partial(_passes, A, b, 1e-6), rounds=4).values()
-        return {"case": name, "n": f"{b.size:,}", "SciPy": ratio(theirs, ours)}
-
-    operators = [
-        ("CSR", cases.grid_laplacian(50, 50)),
-        ("LinearOperator", wrapped(100, 100)),
-        ("LinearOperator", wrapped(100, 100, 100)),
-        ("dense", cases.grid_laplacian(60, 60).toarray()),
-    ]
-    print_table(row(*entry) for entry in operators)
-
-
-def _passes(matrix, b, rtol, x):
-    # The peers stop on a recurred residual, so their true one may be a little higher.
-    residual = b - matrix @ getattr(x, "x", x).astype(np.promote_types(b.dtype, float))
-    return np.linalg.norm(residual) <= 1.1 * rtol * np.linalg.norm(b)
-
-
 def _table(matrices, more_columns=lambda name, matrix: {}):
     has_petsc = petsc.is_installed()
     if not has_petsc:
@@ -83,7 +54,7 @@ def _table(matrices, more_columns=lambda name, matrix: {}):
 def _row(name, matrix, petsc_folder):
     A, b = cases.operand(name, matrix), cases.right_hand_side(matrix)
     rtol = 1e-6 if b.real.dtype == np.float64 else 1e-3
-    is_right = partial(_passes, matrix, b, rtol)
+    is_right = solves(matrix, b, rtol)
 
     def scipy_cg(preconditioner):
         M = None if preconditioner == "none" else sparse.diags_array(1 / matrix.diagonal())

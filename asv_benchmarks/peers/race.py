@@ -15,9 +15,15 @@ class Lap(NamedTuple):
 def lap(contestant):
     # BLAS threads spin for a while after their last job, which would slow whoever is next.
     time.sleep(0.15)
-    began = time.perf_counter()
-    answer = contestant()
-    return answer if isinstance(answer, Lap) else Lap(time.perf_counter() - began, answer)
+    laps, enough = (
+        [],
+        time.perf_counter() + 0.05,
+    )  # a short job is repeated, on a core that is awake
+    while not laps or time.perf_counter() < enough:
+        began = time.perf_counter()
+        answer = contestant()
+        laps.append(answer if isinstance(answer, Lap) else Lap(time.perf_counter() - began, answer))
+    return min(laps, key=lambda run: run.seconds)
 
 
 def race(contestants, is_right=lambda answer: True, rounds=3):

@@ -1,12 +1,14 @@
 """Vectors of any library: where they live, their arithmetic, and the ranks and threads for it."""
 
 from stepsizes.operators._arrays.backend import Backend
+from stepsizes.operators._arrays.host import HostVectors
 from stepsizes.operators._arrays.libraries import backend_of
 from stepsizes.operators._arrays.numpy import NUMPY
 from stepsizes.operators._arrays.ranks import MpiRanks, Ranks, ranks_of
 from stepsizes.operators._arrays.space import Space, common_space, numbers, shape_of, type_name
 from stepsizes.operators._arrays.threads import (
     available_cores,
+    default_workers,
     in_ranges,
     start,
     together,
@@ -23,6 +25,7 @@ __all__ = [
     "Backend",
     "Box",
     "DType",
+    "HostVectors",
     "MpiRanks",
     "Namespace",
     "Ranks",
@@ -31,6 +34,7 @@ __all__ = [
     "available_cores",
     "backend_of",
     "common_space",
+    "default_workers",
     "in_ranges",
     "numbers",
     "ranks_of",

@@ -40,8 +40,29 @@ class Backend:
         return nullcontext()
 
     def to_host(self, array: Array) -> Array:
-        """Fetch a few scalars as a NumPy array. This waits for the device."""
+        """Fetch an array as a NumPy array. This waits for the device."""
         return np.from_dlpack(array)
+
+    def fetch(self, xp: Namespace, scalars: list[Array]) -> list[float]:
+        """Fetch 0-d arrays in one transfer."""
+        return self.to_host(xp.stack(scalars)).tolist()  # type: ignore[no-any-return]
+
+    def queue_depth(self, device: Any) -> int:
+        """How many steps to queue before waiting for a scalar; 0 where waiting costs nothing."""
+        return 32
+
+    def add_multiple(self, y: Array, factor: Any, x: Array) -> Array:
+        """Return ``y + factor * x``, in the memory of `y` if the library allows."""
+        y += x if isinstance(factor, float) and factor == 1 else factor * x
+        return y
+
+    def multiplier(self, matrix: Any) -> Callable[[Array], Array]:
+        """The product of a prepared matrix with a vector of its type."""
+        return matrix.__matmul__  # type: ignore[no-any-return]
+
+    def transposed_product(self, matrix: Any, x: Array) -> Array:
+        """One product with the transpose of a prepared matrix."""
+        return self.transpose(matrix) @ x
 
     def detach(self, array: Array) -> Array:
         """The same values without a history of how they were computed."""

@@ -16,6 +16,9 @@ class _Dask(Backend):
     def to_host(self, array: Array) -> Array:
         return array.compute()
 
+    def queue_depth(self, device: Any) -> int:
+        return 1  # each step is persisted anyway, and a wasted one is dear
+
     def settle(self, arrays: tuple[Array, ...], like: Array) -> tuple[Array, ...]:
         # Unpersisted, each scalar would replay the whole run; unaligned, the chunks would split.
         aligned = (array.rechunk(like.chunks) for array in arrays)

@@ -19,8 +19,10 @@ from stepsizes.operators._arrays.torch import TORCH
 
 def backend_of(value: Any) -> Backend | None:
     """The library of a dense or sparse array, or None for anything else."""
-    if isinstance(value, np.ndarray | np.generic) or sparse.issparse(value):
+    if isinstance(value, (np.ndarray, np.generic)) or sparse.issparse(value):
         return NUMPY
+    if value is None:
+        return None
     if compat.is_torch_array(value):
         return TORCH
     if compat.is_cupy_array(value) or CUPY.is_sparse(value):

@@ -1,5 +1,7 @@
 """NumPy arrays and SciPy's sparse matrices."""
 
+import sys
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -27,14 +29,47 @@ class _NumPy(Backend):
     def prepare(self, matrix: Any, dtype: DType, copy: bool) -> Any:
         if not self.is_sparse(matrix):
             return np.array(matrix, dtype=dtype, copy=copy or None)
+        if matrix.format == "csr" and matrix.dtype == dtype and not copy:
+            return matrix
         # SciPy's own astype would sort and merge the entries.
         if matrix.format != "csr":
             matrix, copy = matrix.tocsr(), False
         values = matrix.data.astype(dtype, copy=False)
         return sparse.csr_array((values, matrix.indices, matrix.indptr), matrix.shape, copy=copy)
 
+    def queue_depth(self, device: Any) -> int:
+        return 0
+
+    def multiplier(self, matrix: Any) -> Callable[[Array], Array]:
+        if self.is_sparse(matrix) and (product := _bare_product("csr_matvec", matrix)):
+            return product
+        return super().multiplier(matrix)
+
+    def transposed_product(self, matrix: Any, x: Array) -> Array:
+        if self.is_sparse(matrix) and (product := _bare_product("csc_matvec", matrix)):
+            return product(x)
+        return super().transposed_product(matrix, x)
+
     def diagonal(self, matrix: Any) -> Array:
         return matrix.diagonal()
+
+
+def _bare_product(name: str, matrix: Any) -> Callable[[Array], Array] | None:
+    """The routine behind ``@`` for a square matrix, if this SciPy keeps it where we know.
+
+    The dispatch of ``@`` takes as long as a product with 4000 entries.
+    """
+    routine = getattr(sys.modules.get("scipy.sparse._sparsetools"), name, None)
+    if routine is None:
+        return None
+    n, starts, columns, values = matrix.shape[0], matrix.indptr, matrix.indices, matrix.data
+
+    def product(x: Array) -> Array:
+        y = np.zeros(n, values.dtype)
+        routine(n, n, starts, columns, values, x, y)
+        return y
+
+    return product
 
 
 NUMPY = _NumPy("NumPy")

@@ -1,7 +1,7 @@
 """The processes that share a run: one, or the ranks of an MPI communicator."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -25,17 +25,12 @@ class Ranks:
         """Raise an error from the user's code, once every rank can do so too."""
         raise error
 
-    @contextmanager
-    def agreeing(self) -> Iterator[None]:
+    def agreeing(self) -> AbstractContextManager[None]:
         """A block without communication; if it raises on one rank, it raises on all."""
-        yield
+        return nullcontext()
 
     def require_same(self, **settings: Any) -> None:
         """Refuse settings that differ between ranks, which would then stop at different steps."""
-        shown = self.gather({name: repr(value) for name, value in settings.items()})
-        for name in settings:
-            if len(values := {own[name] for own in shown}) > 1:
-                raise ValueError(f"{name} must be the same on all ranks, but got {sorted(values)}.")
 
 
 class MpiRanks(Ranks):
@@ -74,6 +69,12 @@ class MpiRanks(Ranks):
         except Exception as error:
             self.defer(error)
         self._raise_everywhere()
+
+    def require_same(self, **settings: Any) -> None:
+        shown = self.gather({name: repr(value) for name, value in settings.items()})
+        for name in settings:
+            if len(values := {own[name] for own in shown}) > 1:
+                raise ValueError(f"{name} must be the same on all ranks, but got {sorted(values)}.")
 
     def _raise_everywhere(self) -> None:
         error, self._error = self._error, None

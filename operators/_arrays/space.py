@@ -50,6 +50,8 @@ class Space:
 
     def convert(self, value: Any, name: str) -> Array:
         """A dense array of this space from an array, list or number. It may share memory."""
+        if type(value) is np.ndarray and self.backend is NUMPY and value.dtype == self.dtype:
+            return value
         backend = backend_of(value)
         if backend is None or (backend is NUMPY and self.backend is not NUMPY):
             host = numbers(value, name).astype(self.type_name)
@@ -64,7 +66,7 @@ class Space:
 
 def numbers(value: Any, name: str) -> Array:
     """A NumPy array of numbers, or an error that names the argument."""
-    if np.ma.is_masked(value):
+    if type(value) is not np.ndarray and np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; fill them first, with {name}.filled(value).")
     try:
         array = np.asarray(value)

@@ -8,12 +8,26 @@ from typing import Any
 import numpy as np
 
 from stepsizes.operators._arrays.backend import Backend, Function
-from stepsizes.operators._arrays.types import Array, DType
+from stepsizes.operators._arrays.types import Array, DType, Namespace
 
 
 class _Torch(Backend):
     def to_host(self, array: Array) -> Array:
         return np.array(array.tolist())
+
+    def fetch(self, xp: Namespace, scalars: list[Array]) -> list[float]:
+        if scalars[0].is_cpu:
+            return [scalar.item() for scalar in scalars]
+        return sys.modules["torch"].stack(scalars).tolist()  # type: ignore[no-any-return]
+
+    def queue_depth(self, device: Any) -> int:
+        return 0 if device.type == "cpu" else super().queue_depth(device)
+
+    def add_multiple(self, y: Array, factor: Any, x: Array) -> Array:
+        # PyTorch refuses a Python number that overflows the tensor's type.
+        if isinstance(factor, float):
+            return y.add_(x, alpha=factor) if abs(factor) < 1e38 else y.add_(factor * x)
+        return y.addcmul_(x, factor)
 
     def detach(self, array: Array) -> Array:
         return array.detach()

@@ -6,17 +6,19 @@ brings any number of them to the host in one transfer and one all-reduce.
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from functools import cache
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from stepsizes.operators._arrays.numpy import NUMPY
 from stepsizes.operators._arrays.ranks import Ranks
 from stepsizes.operators._arrays.space import Space
 from stepsizes.operators._arrays.types import Array
 
 # Within this power of the floating range, products of four numbers leave half of the range free.
 _MODERATE = 1 / 8
+# Short random vectors come from a table, since seeding a generator costs several steps.
+_TABLE = 16384
 
 
 class Box(NamedTuple):
@@ -27,22 +29,28 @@ class Box(NamedTuple):
 
 
 class Vectors:
-    """Operations on vectors like `template`. This implementation never writes to an array."""
+    """Operations on vectors like `template`."""
 
-    in_place = False
+    on_host = False
+    """Whether the vectors are NumPy's."""
+    has_kernels = False
+    """Whether operators may load Numba and lay out their matrices."""
 
     def __init__(self, space: Space, template: Array, ranks: Ranks, workers: int) -> None:
         self.space, self.ranks, self.workers = space, ranks, workers
         self.backend, self.xp, self.dtype = space.backend, space.xp, space.dtype
-        self.on_host = space.backend is NUMPY
         self.is_complex = "complex" in space.type_name
-        limits = np.finfo(space.type_name)
-        self.eps, self.tiny, self.huge = float(limits.eps), float(limits.tiny), float(limits.max)
-        self._real = limits.dtype.type
+        self.real_type, self.eps, self.tiny, self.huge = _limits(space.type_name)
         self.size: int = template.shape[0]
         self.total_size: int = sum(ranks.gather(self.size))
         self.template = template
         self.reductions_are_dear = not self.on_host or ranks.count > 1
+
+    def alone(self) -> Self:
+        """The same operations on this rank's slice only."""
+        if self.ranks.count == 1:
+            return self
+        return type(self)(self.space, self.template, Ranks(), self.workers)
 
     def zeros(self) -> Array:
         """A new vector of zeros."""
@@ -50,57 +58,66 @@ class Vectors:
 
     def random(self, seed: int) -> Array:
         """A reproducible real vector with entries between 1 and 2."""
-        values = np.random.default_rng([seed, self.size]).random(self.size)
-        values += 1
+        if self.size <= _TABLE:
+            values = _random_table(seed)[: self.size].copy()
+        else:
+            values = np.random.default_rng([seed, self.size]).random(self.size)
+            values += 1
         return self.space.convert(values, "a random vector")
 
     def copy(self, x: Array) -> Array:
         """A vector that shares no memory with `x`."""
-        return x.copy() if self.on_host else self.xp.asarray(x, copy=True)
+        return self.xp.asarray(x, copy=True)
 
     def settle(self, *vectors: Array) -> tuple[Array, ...]:
         """Make a lazy library compute the vectors that the next step builds on."""
         return self.backend.settle(vectors, self.template)
 
+    def dot(self, x: Array, y: Array) -> Any:
+        """The real part of an inner product."""
+        return self.xp.real(self.xp.conj(x) @ y) if self.is_complex else x @ y
+
     def dots(self, *pairs: tuple[Array, Array]) -> list[Any]:
-        """The real parts of inner products."""
-        if self.is_complex:
-            return [self.xp.real(self.xp.conj(x) @ y) for x, y in pairs]
-        if self.on_host:
-            return [x.dot(y) for x, y in pairs]
-        return [x @ y for x, y in pairs]
+        """`dot` for each pair."""
+        return [self.dot(x, y) for x, y in pairs]
+
+    def weighted_square(self, x: Array, weights: Array) -> Any:
+        """`dot` of `x` and ``weights * x``."""
+        return self.dot(x, weights * x)
 
     def largest(self, x: Array) -> Any:
         """The largest magnitude; NaN if there is one."""
-        if not self.size:
-            return 0.0
-        return np.maximum.reduce(abs(x)) if self.on_host else self.xp.max(self.xp.abs(x))
+        return self.xp.max(self.xp.abs(x)) if self.size else 0.0
 
     def reduce(self, values: Sequence[Any], maxima: int = 0) -> list[float]:
         """Bring scalars to the host, summed over ranks; the last `maxima` take the largest."""
-        if self.on_host:
-            return self.ranks.combine(list(map(float, values)), maxima)
         remote = [value for value in values if not isinstance(value, float)]
-        fetched = iter(self.backend.to_host(self.xp.stack(remote)).tolist() if remote else ())
+        fetched = iter(self.backend.fetch(self.xp, remote) if remote else ())
         local = [value if isinstance(value, float) else next(fetched) for value in values]
         return self.ranks.combine(local, maxima)
 
     def share(self, values: Sequence[Any]) -> list[Any]:
         """Sum scalars over ranks for use in further vector work. Alone, nothing is transferred."""
-        if self.ranks.count == 1 and not self.on_host:
+        if self.ranks.count == 1:
             return list(values)
-        totals = list(map(self._real, self.reduce(values)))
-        if self.on_host:
-            return totals
+        totals: Array = np.array(self.reduce(values), self.real_type)
         return [self.xp.asarray(np.asarray(total), device=self.space.device) for total in totals]
 
     def peak(self, x: Array) -> float:
         """The infinity norm of a whole vector."""
         return self.reduce([self.largest(x)], maxima=1)[0]
 
-    def norm(self, x: Array) -> float:
-        """The 2-norm of a whole vector, also where its square overflows or underflows."""
-        (square,) = self.reduce(self.dots((x, x)))
+    def extremes(self, x: Array) -> tuple[float, float]:
+        """The least and the greatest real part in a whole vector."""
+        real = self.xp.real(x) if self.is_complex else x
+        ends = [-self.xp.min(real), self.xp.max(real)] if self.size else [-math.inf] * 2
+        negated_least, greatest = self.reduce(ends, maxima=2)
+        return -negated_least, greatest
+
+    def norm(self, x: Array, square: float | None = None) -> float:
+        """The 2-norm of a whole vector, also where its `square` overflows or underflows."""
+        if square is None:
+            (square,) = self.reduce([self.dot(x, x)])
         if self.tiny / self.eps**2 < square < math.inf:
             return math.sqrt(square)
         peak = self.peak(x)
@@ -108,7 +125,7 @@ class Vectors:
             return peak
         scale = self.normaliser(peak)
         x = x * scale
-        return math.sqrt(self.reduce(self.dots((x, x)))[0]) / scale
+        return math.sqrt(self.reduce([self.dot(x, x)])[0]) / scale
 
     def normaliser(self, magnitude: float) -> float:
         """The power of two that brings `magnitude` near 1. Scaling by it is exact."""
@@ -126,9 +143,15 @@ class Vectors:
 
     def update(self, y: Array, factor: Any, x: Array, keep: Any = None) -> Array:
         """Return ``keep * y + factor * x``. The caller gives up `y`, which may be overwritten."""
-        if keep is None:
-            return y + factor * x
-        return keep * y + (x if isinstance(factor, float) and factor == 1 else factor * x)
+        if keep is not None:
+            y *= keep
+        return self.backend.add_multiple(y, factor, x)
+
+    def move(self, x: Array, g: Array, step: Any, d: Array, q: Array) -> tuple[Array, Array, Any]:
+        """Return ``x - step * d``, ``g - step * q`` and its square. `x` and `g` are given up."""
+        back = -step
+        x, g = self.update(x, back, d), self.update(g, back, q)
+        return x, g, self.dot(g, g)
 
     def clip(self, x: Array, lower: Array, upper: Array) -> Array:
         """The nearest point of a box. The namespace's own clip would wait for a GPU."""
@@ -158,9 +181,20 @@ class Vectors:
         return new_g, sums + (sums[-1:] if box is None else self.dots((p, p))), self.largest(p)
 
 
+@cache
+def _limits(type_name: str) -> tuple[type, float, float, float]:
+    limits = np.finfo(type_name)
+    return limits.dtype.type, float(limits.eps), float(limits.tiny), float(limits.max)
+
+
+@cache
+def _random_table(seed: int) -> Array:
+    return 1 + np.random.default_rng(seed).random(_TABLE)
+
+
 def require_finite(vectors: Vectors, x: Array, name: str) -> float:
-    """Refuse a vector that holds NaN or infinity, and return its largest magnitude."""
-    peak = vectors.peak(x)
-    if not math.isfinite(peak):
+    """Refuse a vector that holds NaN or infinity, and return its norm, or all that fits of it."""
+    norm = vectors.norm(x)
+    if not math.isfinite(norm) and not math.isfinite(vectors.peak(x)):
         raise ValueError(f"{name} is not finite: it holds NaN or infinity.")
-    return peak
+    return min(norm, vectors.huge)

@@ -1,7 +1,39 @@
 """Engines take the steps of a linear solve, all behind one seam."""
 
+from stepsizes.operators._engines import cpu
 from stepsizes.operators._engines.action import Action, scaling
-from stepsizes.operators._engines.choice import iterates_for, vectors_for
-from stepsizes.operators._engines.seam import Iterates, Products, System
+from stepsizes.operators._engines.choice import (
+    engine_for,
+    hand_over,
+    plain_vectors,
+    vectors_for,
+    with_kernels,
+)
+from stepsizes.operators._engines.seam import Engine, Leg, Products, System, is_sound
 
-__all__ = ["Action", "Iterates", "Products", "System", "iterates_for", "scaling", "vectors_for"]
+__all__ = [
+    "Action",
+    "Engine",
+    "Leg",
+    "Products",
+    "System",
+    "engine_for",
+    "hand_over",
+    "is_large",
+    "is_sound",
+    "is_threaded",
+    "plain_vectors",
+    "scaling",
+    "vectors_for",
+    "with_kernels",
+]
+
+
+def is_large(size: int) -> bool:
+    """Whether work on vectors of this length may load Numba without having paid for it."""
+    return size >= cpu.SMALLEST_SIZE
+
+
+def is_threaded(size: int) -> bool:
+    """Whether the kernels speed up plain vector work of this length."""
+    return size >= cpu.THREADED_SIZE

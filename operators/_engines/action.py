@@ -25,6 +25,8 @@ class Action:
     borrow: Callable[[Array], Array] | None = None
     """Like `apply`, for the user's code: the product may be a buffer that it will reuse."""
     layout: "Layout | None" = None
+    entries: int = 0
+    """The entries of a sparse matrix or stencil that the kernels could lay out."""
     is_diagonal: bool = False
     is_symmetric: bool = False
     """True if known by construction or checked."""

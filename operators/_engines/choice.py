@@ -1,39 +1,90 @@
 """Which implementation serves a run."""
 
-from stepsizes.operators._arrays import NUMPY, Array, Ranks, Space, Vectors, available_cores
+import copy
+from typing import Any
+
+from stepsizes.operators._arrays import (
+    NUMPY,
+    Array,
+    HostVectors,
+    Ranks,
+    Space,
+    Vectors,
+    default_workers,
+)
 from stepsizes.operators._engines import cpu
 from stepsizes.operators._engines.action import Action
-from stepsizes.operators._engines.array_api import ComposedIterates
-from stepsizes.operators._engines.seam import Iterates, System
+from stepsizes.operators._engines.array_api import ArrayEngine
+from stepsizes.operators._engines.queued import QueuedEngine
+from stepsizes.operators._engines.seam import Engine, System
+
+
+def plain_vectors(space: Space, template: Array, ranks: Ranks, workers: int | None) -> Vectors:
+    """Operations on vectors like `template` that need no set-up."""
+    if space.backend is not NUMPY:
+        return Vectors(space, template, ranks, workers or 1)
+    if workers is None:
+        workers = default_workers() if type(ranks) is Ranks else 1
+    return HostVectors(space, template, ranks, workers)
+
+
+def with_kernels(vectors: Vectors) -> Vectors:
+    """The same operations on the CPU kernels, if those can serve. This loads Numba."""
+    if vectors.has_kernels or not (vectors.on_host and vectors.size and cpu.numba_works()):
+        return vectors
+    from stepsizes.operators._engines.cpu.vectors import FusedVectors
+
+    fused = copy.copy(vectors)  # a new one would talk to the other ranks
+    fused.__class__ = FusedVectors
+    return fused
 
 
 def vectors_for(space: Space, template: Array, ranks: Ranks, workers: int | None) -> Vectors:
-    """The fastest implementation for vectors like `template`."""
-    if workers is None:
-        workers = 1 if type(ranks) is not Ranks else available_cores()
-    if space.backend is NUMPY and cpu.pays_off(template.shape[0]):
-        from stepsizes.operators._engines.cpu.vectors import FusedVectors
-
-        return FusedVectors(space, template, ranks, workers)
-    return Vectors(space, template, ranks, workers)
+    """The fastest operations for many uses on vectors like `template`."""
+    vectors = plain_vectors(space, template, ranks, workers)
+    return with_kernels(vectors) if vectors.size >= cpu.SMALLEST_SIZE else vectors
 
 
-def iterates_for(system: System, sides: int) -> Iterates:
-    """An implementation on the sweep kernel where one applies, or else the composed one."""
+def engine_for(system: System, sides: int, shelf: dict[Any, Any] | None = None) -> Engine:
+    """The fastest engine for a system. On a `shelf`, it leaves its work space for the next."""
+    vectors = system.vectors
+    if _suits_sweep(system):
+        from stepsizes.operators._engines.cpu.engine import SweepEngine
+
+        return SweepEngine(system, sides, shelf)
+    if vectors.ranks.count == 1 and vectors.backend.queue_depth(vectors.space.device):
+        return QueuedEngine(system, sides)
+    return ArrayEngine(system, sides)
+
+
+def hand_over(
+    engine: Engine, system: System, moving: list[int], shelf: dict[Any, Any] | None
+) -> Engine:
+    """An engine that goes on exactly where a plain one stands, for the same A and M on kernels."""
+    assert isinstance(engine, ArrayEngine)
+    sides, successor = len(engine.nmatvec), engine
+    if _suits_sweep(system):
+        from stepsizes.operators._engines.cpu.engine import SweepEngine
+
+        successor = SweepEngine(system, sides, shelf, [engine.sides.pop(k) for k in moving])  # type: ignore[assignment]
+    else:
+        successor = ArrayEngine(system, sides)
+        successor.sides = engine.sides
+    for side in range(sides):
+        successor.nmatvec[side] += engine.nmatvec[side]
+        successor._arrived[side] = engine.collect(side)
+    return successor
+
+
+def _suits_sweep(system: System) -> bool:
     A, M, vectors = system.A, system.M, system.vectors
-    is_fusable = vectors.in_place and vectors.ranks.count == 1 and (A.layout or A.borrow)
-    if not is_fusable or (M and not _is_positive_diagonal(M, vectors)):
-        return ComposedIterates(system, sides)
-    from stepsizes.operators._engines.cpu.iterates import OnePassIterates, TwoPassIterates
-
-    diagonal = M and M.diagonal()
-    if A.layout:
-        return OnePassIterates(system, sides, A.layout, diagonal)
-    return TwoPassIterates(system, sides, diagonal)
+    return bool(A.layout and vectors.ranks.count == 1 and (not M or _is_positive_diagonal(M)))
 
 
-def _is_positive_diagonal(M: Action, vectors: Vectors) -> bool:
+def _is_positive_diagonal(M: Action) -> bool:
     if not M.is_diagonal:
         return False
     diagonal = M.diagonal()
-    return bool(diagonal.real.min() > 0 and not (vectors.is_complex and diagonal.imag.any()))
+    return bool(
+        diagonal.real.min() > 0 and not (diagonal.dtype.kind == "c" and diagonal.imag.any())
+    )

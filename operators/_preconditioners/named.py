@@ -48,11 +48,8 @@ def _diagonal_and_range(action: Action, vectors: Vectors) -> tuple[Array, float,
         diagonal = action.diagonal()
     if not all(vectors.ranks.gather(diagonal is not None)):
         return None, math.nan, math.nan
-    xp = vectors.xp
-    real = xp.real(diagonal) if vectors.is_complex else diagonal
-    ends = [-xp.min(real), xp.max(real)] if vectors.size else [-math.inf] * 2
-    negated_smallest, largest = vectors.reduce(ends, maxima=2)
-    return xp.astype(real, vectors.dtype, copy=False), -negated_smallest, largest
+    xp, ends = vectors.xp, vectors.extremes(diagonal)
+    return xp.astype(xp.real(diagonal), vectors.dtype) if vectors.is_complex else diagonal, *ends
 
 
 def _multigrid(operator: BaseOperator, vectors: Vectors) -> Action:

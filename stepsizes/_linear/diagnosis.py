@@ -1,11 +1,42 @@
 """Finding out what is wrong with A or M, once a run has gone astray."""
 
 import math
+from typing import TYPE_CHECKING
 
 from stepsizes._status import Status
-from stepsizes.operators._arrays import Array
-from stepsizes.operators._engines import System
+from stepsizes.operators._engines import Products, System
 from stepsizes.operators._internal import asymmetry
+
+if TYPE_CHECKING:
+    from stepsizes._linear.course import Course
+
+# A Rayleigh quotient within this many roundings of the largest is zero.
+_NULL_ROUNDINGS = 4
+# A direction that A shrinks to this many square roots of epsilon is a null vector. Its own error
+# is about one, since d.Ad is quadratic in it.
+_NULL_IMAGE = 10
+
+
+def cause_of_fault(course: "Course", products: Products, dd: float) -> Status:
+    """The cause of products that are not all positive and finite. `dd` is d's squared length."""
+    (gg, gMg, dq, qMq), system = products, course.engine.system
+    if not math.isfinite(gg + gMg + dq + qMq):
+        grew = course.peak * course.eps > course.lowest
+        return Status.DIVERGED if grew else Status.NON_FINITE
+    if system.M is None and not gMg > 0:
+        return Status.STALLED  # underflow
+    if gMg <= 0 and not system.conjugate and len(course.products) > 1:
+        return Status.STALLED  # a rule's M g is recurred too, and may just have drifted
+    if gMg <= 0 or (dq > 0 and system.M is not None):
+        return Status.PRECONDITIONER_NOT_POSITIVE_DEFINITE
+    if dq > 0:
+        return Status.SINGULAR
+    # A semidefinite matrix sends d to nothing; an indefinite one does not.
+    vectors, q = system.vectors, course.engine.q(course.side)
+    (qMq,) = vectors.reduce([vectors.dot(q, system.precondition(q))])
+    largest = course.spectrum[1] * course.unit
+    is_null = math.sqrt(abs(qMq) / dd) <= _NULL_IMAGE * math.sqrt(vectors.eps) * largest
+    return Status.SINGULAR if is_null else Status.NOT_POSITIVE_DEFINITE
 
 
 def asymmetric_operator(system: System) -> str | None:
@@ -18,9 +49,7 @@ def asymmetric_operator(system: System) -> str | None:
     return None
 
 
-def lack_of_curvature(system: System, Ad: Array, dd: float, largest_eigenvalue: float) -> Status:
-    """Why d.Ad <= 0: a semidefinite matrix sends d to nothing; an indefinite one does not."""
-    vectors = system.vectors
-    (AdAd,) = vectors.reduce(vectors.dots((Ad, system.precondition(Ad))))
-    is_null = math.sqrt(abs(AdAd) / dd) <= 10 * math.sqrt(vectors.eps) * largest_eigenvalue
-    return Status.SINGULAR if is_null else Status.NOT_POSITIVE_DEFINITE
+def met_null_vector(course: "Course") -> bool:
+    """When b is outside A's range, x runs off along the null space while A x stays bounded."""
+    lowest, highest = course.spectrum
+    return lowest < _NULL_ROUNDINGS * course.eps * highest

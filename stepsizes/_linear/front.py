@@ -1,4 +1,4 @@
-"""`solve`: its arguments, and the shapes of its input and output."""
+"""`solve`: its arguments."""
 
 import dataclasses
 import math
@@ -10,25 +10,21 @@ import numpy as np
 
 from stepsizes._arguments import count, number, optional_step, optional_workers, with_hints
 from stepsizes._linear.loop import LinearSolve
-from stepsizes._linear.run import Settings
+from stepsizes._linear.operands import Operands
+from stepsizes._linear.setup import Setup
+from stepsizes._linear.view import Settings
 from stepsizes._methods import choose_method, is_auto
 from stepsizes._monitor import Callback, Monitor
 from stepsizes._result import Result
-from stepsizes._status import ConvergenceWarning, Status
-from stepsizes.operators import _preconditioners
+from stepsizes._status import ConvergenceWarning
 from stepsizes.operators._arrays import (
     Array,
-    Space,
-    common_space,
     ranks_of,
-    shape_of,
 )
-from stepsizes.operators._engines import System, vectors_for
+from stepsizes.operators._engines import plain_vectors
 from stepsizes.operators._internal import (
     BaseOperator,
     ComplexOutputError,
-    adapt,
-    adapt_preconditioner,
 )
 from stepsizes.rules import Rule, SafeguardedBB
 
@@ -94,7 +90,8 @@ def solve(
         Whether to show a progress bar on standard error.
     workers : int, optional
         Threads for the fused kernels; the result does not depend on it. The default is every
-        core that the process may use, or 1 with `comm`.
+        core that the process may use, but no more than ``OMP_NUM_THREADS`` or
+        ``NUMBA_NUM_THREADS``, and 1 with `comm`. -1 is every core.
     comm : mpi4py.MPI.Comm, optional
         Each of its ranks then passes and gets its own slice of every vector.
 
@@ -127,7 +124,7 @@ def solve(
         settings = Settings(chosen, optional_step(first_step), count("check_every", check_every, 1))
         rtol, atol = None if rtol is None else number("rtol", rtol), number("atol", atol)
         workers = optional_workers(workers)
-        operands = _Operands(A, b, x0, M)
+        operands = Operands(A, b, x0, M)
     named = M.lower() if isinstance(M, str) else None
     automatic = M is None and is_auto(method)
     ranks.require_same(
@@ -136,26 +133,20 @@ def solve(
     )  # fmt: skip
 
     def attempt(*dtypes: str) -> tuple[Monitor, Result]:
-        space = operands.space(*dtypes, *ranks.gather(operands.space().type_name))
-        with space.selected(), np.errstate(all="ignore"):
-            sides = operands.split(space.convert(b, "b"))
-            starts = [None] * len(sides) if x0 is None else operands.split(space.convert(x0, "x0"))
-            vectors = vectors_for(space, sides[0], ranks, workers)
+        operands.promote(*dtypes, *ranks.gather(operands.space.type_name))
+        with operands.space.selected(), np.errstate(all="ignore"):
+            sides = operands.split(b, "b")
+            starts = [None] * len(sides) if x0 is None else operands.split(x0, "x0")
+            vectors = plain_vectors(operands.space, sides[0], ranks, workers)
             most_steps = max(10 * vectors.total_size, 10_000)
-            monitor = Monitor(vectors, maxiter, callback, history, progress, most_steps)
-            action = operands.A._bind(vectors, "A", check)
-            inverse = _preconditioners.jacobi_if_useful(action, vectors) if automatic else None
-            if named is not None:
-                inverse = _preconditioners.named(named, operands.A, action, vectors)
-            elif operands.M is not None:
-                inverse = operands.M._bind(vectors, "M", check)
-            system = System(action, inverse, vectors, conjugate=chosen is None)
             tolerances = math.sqrt(vectors.eps) if rtol is None else rtol, atol
-            with monitor:
-                loop = LinearSolve(system, sides, starts, tolerances, settings, monitor)
+            with Monitor(vectors, maxiter, callback, history, progress, most_steps) as monitor:
+                setup = Setup(
+                    operands.A, operands.M, named, automatic, vectors, chosen is None, check
+                )
+                loop = LinearSolve(setup, sides, starts, tolerances, settings, monitor)
                 loop.run(operands.join)
-            results = loop.results(name, "jacobi" if automatic and inverse else named)
-            return monitor, operands.combine(results)
+            return monitor, operands.combine(loop.results(name))
 
     try:
         monitor, result = attempt()
@@ -164,7 +155,7 @@ def solve(
     again = partial(
         solve, A, method=method, M=M, rtol=rtol or None, maxiter=maxiter, check=False, comm=comm
     )
-    x = operands.space().backend.tie(A, b, result.x, lambda rhs: _adjoint(again(rhs), monitor))
+    x = operands.space.backend.tie(A, b, result.x, lambda rhs: _adjoint(again(rhs), monitor))
     result = result if x is result.x else dataclasses.replace(result, x=x)
     return monitor.announce(result)
 
@@ -176,68 +167,3 @@ def _adjoint(result: Result, monitor: Monitor) -> Array:
             f"The gradient is inexact. {result.message}", ConvergenceWarning, stacklevel=2
         )
     return result.x
-
-
-class _Operands:
-    """The operators of a solve, and the way from the user's arrays to flat vectors and back."""
-
-    def __init__(self, A: Any, b: Array, x0: Array, M: Any) -> None:
-        if b is None:
-            raise TypeError("b must be an array, but got None.")
-        self._shape = shape = shape_of(b, "b")
-        self.A = adapt(A, "A", shape)
-        self.sides = self.A._count_columns(shape, "b", "A")
-        if self.sides == 0:
-            raise ValueError(f"b has shape {shape}: it has no columns to solve for.")
-        one_vector = shape if self.sides is None else shape[:1]
-        self.M = None if isinstance(M, str) else adapt_preconditioner(M, one_vector)
-        flat = (self.A.shape[0],)
-        fitting = (shape, flat, (*flat, 1)) if self.sides in (None, 1) else (shape,)
-        if x0 is not None and shape_of(x0, "x0") not in fitting:
-            raise ValueError(f"x0 has shape {shape_of(x0, 'x0')} but b has shape {shape}.")
-        self._named = {"b": b, "x0": x0, "A": self.A._array}
-        if isinstance(A, list | tuple):  # like any list, it goes with the arrays beside it
-            self._named["A"] = A
-        self.space()
-
-    def space(self, *dtypes: str) -> Space:
-        """Where the run's vectors live. M is approximate, so it sets no precision."""
-        listed = isinstance(self._named["A"], list | tuple)
-        space = common_space(self._named, (None if listed else self.A.dtype, *dtypes))
-        if self.M is None:
-            return space
-        both = common_space({**self._named, "M": self.M._array}, (self.M.dtype,))
-        widened = "complex" in both.type_name and "complex" not in space.type_name
-        return common_space(self._named, (space.type_name, "complex")) if widened else space
-
-    def split(self, array: Array) -> list[Array]:
-        """The flat vectors of an array shaped like b."""
-        xp = self.space().xp
-        if not self.sides:
-            return [xp.reshape(array, (self.A.shape[0],))]
-        table = xp.reshape(array, (self.A.shape[0], self.sides))
-        return [table[:, k] for k in range(self.sides)]
-
-    def join(self, vectors: list[Array]) -> Array:
-        """The array, shaped like b, of these flat vectors."""
-        xp = common_space({"x": vectors[0]}).xp
-        return xp.stack(vectors, axis=1) if self.sides else xp.reshape(vectors[0], self._shape)
-
-    def combine(self, results: list[Result]) -> Result:
-        """One result for all right-hand sides."""
-        x = self.join([result.x for result in results])
-        if not self.sides:
-            return dataclasses.replace(results[0], x=x)
-        worst = max(results, key=lambda result: list(Status).index(result.status))
-        blame = "" if worst.success or self.sides == 1 else f"Column {results.index(worst)}: "
-        whole = dataclasses.replace(
-            worst,
-            x=x,
-            message=blame + worst.message,
-            nit=max(result.nit for result in results),
-            residual_norm=max(result.residual_norm or 0.0 for result in results),
-            nmatvec=sum(result.nmatvec or 0 for result in results),
-            columns=tuple(results),
-        )
-        # The history of the whole is that of the column that took longest.
-        return dataclasses.replace(whole, history=max(results, key=lambda own: own.nit).history)

@@ -1,194 +1,184 @@
 """The loop of `solve`, for CG and every rule, with one right-hand side or many."""
 
-import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
-from stepsizes._linear.run import LinearRun, Settings
-from stepsizes._linear.spectrum import extreme_eigenvalues
-from stepsizes._monitor import Monitor, Trace
+from stepsizes._linear.conjugate import ConjugateRun
+from stepsizes._linear.course import Course
+from stepsizes._linear.record import Record
+from stepsizes._linear.scaling import is_in_range, rescaled, times
+from stepsizes._linear.setup import Setup
+from stepsizes._linear.verdict import Verdict
+from stepsizes._linear.view import RuleRun, Settings
+from stepsizes._monitor import Monitor
 from stepsizes._result import Result
 from stepsizes._status import Status
 from stepsizes.operators._arrays import Array, require_finite
-from stepsizes.operators._engines import System, iterates_for
+from stepsizes.operators._engines import System, engine_for, hand_over
+
+Join = Callable[[list[Array]], Array]
 
 
 class LinearSolve:
-    """Runs every right-hand side in step, so that they share the passes over A.
-
-    If b, A or M is so large or small that inner products would leave the floating range, it is
-    multiplied by a power of two. That is exact, so it changes nothing else.
-    """
+    """Runs every right-hand side in step, so that they share the passes over A."""
 
     def __init__(
         self,
-        system: System,
+        setup: Setup,
         sides: list[Array],
         starts: list[Array],
         tolerances: tuple[float, float],
         settings: Settings,
         monitor: Monitor,
     ) -> None:
-        self._vectors = vectors = system.vectors
-        self._monitor, self._tolerances, self._A_scale = monitor, tolerances, 1.0
+        self._setup, self._settings, self._monitor = setup, settings, monitor
+        self._vectors = vectors = setup.system.vectors
+        self._tolerances, self._A_scale = tolerances, 1.0
         self._sides, self._starts, self._b_scales = sides, [], []
         for b, x0 in zip(sides, starts, strict=True):
-            peak = require_finite(vectors, b, "b")
-            start_peak = 0.0 if x0 is None else require_finite(vectors, x0, "x0")
+            size = require_finite(vectors, b, "b")
+            start_size = 0.0 if x0 is None else require_finite(vectors, x0, "x0")
             # The literature tests rules on b = 0; anyone else wants the exact answer.
-            wanted = start_peak and (peak or tolerances[1])
+            wanted = start_size and (size or tolerances[1])
             self._starts.append(x0 if wanted else None)
-            self._b_scales.append(vectors.scale_for(peak or start_peak))
-        self._begin(system, settings)
+            self._b_scales.append(vectors.scale_for(size or start_size))
+        self._begin(setup.system, 1.0)
         if not all(map(self._is_in_range, self._runs)):
-            self._begin_rescaled(system, settings)
+            self._begin_rescaled()
 
-    def _begin(self, system: System, settings: Settings) -> None:
-        self._unit, (rtol, atol) = settings.unit, self._tolerances
-        self._iterates = iterates_for(system, len(self._sides))
-        self._runs = []
+    def _begin(self, system: System, unit: float) -> None:
+        """Start every run. Steps of the rescaled `system` are `unit` times the user's."""
+        monitor, settings, (rtol, atol) = self._monitor, self._settings, self._tolerances
+        self._engine = engine_for(system, len(self._sides), self._setup.shelf)
+        self._runs: list[Any] = []
+        memory = getattr(settings.method, "gradients_kept", 0)
         for side, scale in enumerate(self._b_scales):
-            b, x0 = _times(self._sides[side], scale), self._starts[side]
-            x0 = None if x0 is None else _times(x0, scale, self._A_scale)
-            tolerance = max(rtol * self._vectors.norm(b), atol * scale)
-            run = LinearRun(self._iterates, side, b, x0, tolerance, settings, self._monitor)
-            self._runs.append(run)
+            b, x0 = times(self._sides[side], scale), self._starts[side]
+            x0 = None if x0 is None else times(x0, scale, self._A_scale)
+            record = Record() if monitor.keeps_history else None
+            course = Course(self._engine, side, unit, memory, record)
+            verdict = Verdict(course, b, x0, (rtol, atol * scale), monitor)
+            if system.conjugate:
+                self._runs.append(ConjugateRun(course, verdict, monitor))
+            else:
+                self._runs.append(RuleRun(course, verdict, monitor, settings))
 
-    def _is_in_range(self, run: LinearRun) -> bool:
-        """Whether the first products leave room to converge, and to rise on the way."""
-        if run.status is not None:
-            return run.status is not Status.NON_FINITE
-        room = self._vectors.eps**2
-        return all(
-            self._vectors.tiny / room < abs(p) < self._vectors.huge * room for p in run.peek()[1:]
-        )
+    def _is_in_range(self, run: ConjugateRun | RuleRun) -> bool:
+        if run.verdict.status is not None:
+            return run.verdict.status is not Status.NON_FINITE
+        return is_in_range(run.course.peek(), self._vectors)
 
-    def _begin_rescaled(self, system: System, settings: Settings) -> None:
-        vectors, scales, actions = self._vectors, [], []
-        probe = (vectors.random(seed=0) - 1.5) / 1024  # small, so that a huge A does not overflow
-        for action in (system.A, system.M):
-            size = 1.0 if action is None else 1024 * vectors.peak(action.apply(probe))
-            scales.append(scale := vectors.scale_for(size))
-            actions.append(action if scale == 1 or action is None else action.scaled(scale))
-        spent = [run.nmatvec + 1 for run in self._runs]
-        if scales != [1.0, 1.0]:
-            self._A_scale = scales[0]
-            system = dataclasses.replace(system, A=actions[0], M=actions[1])  # type: ignore[arg-type]
-            self._begin(system, settings._replace(unit=scales[0] * scales[1]))
+    def _begin_rescaled(self) -> None:
+        system, self._A_scale, M_scale = rescaled(self._setup.system)
+        self._runs[0].verdict.nmatvec += 1
+        if (self._A_scale, M_scale) != (1.0, 1.0):
+            spent = [self._nmatvec(side) for side in range(len(self._runs))]
+            self._setup.next_look = math.inf  # nothing that can be bought knows of the scales
+            self._begin(system, self._A_scale * M_scale)
             for run, products in zip(self._runs, spent, strict=True):
-                run.nmatvec += products
-        else:
-            self._runs[0].nmatvec += 1
+                run.verdict.nmatvec += products
 
-    def run(self, join: Callable[[list[Array]], Array]) -> None:
+    def _nmatvec(self, side: int) -> int:
+        return int(self._runs[side].verdict.nmatvec + self._engine.nmatvec[side])
+
+    def run(self, join: Join) -> None:
         """Iterate until every right-hand side has a status."""
-        runs = list(enumerate(self._runs))
-        while True:
-            steps = {side: step for side, run in runs if (step := run.next_step()) is not None}
-            if not steps:
-                return
-            self._iterates.advance(steps)
-            if self._monitor.is_watching and self._watcher_stops(list(steps), join):
-                for side in steps:
-                    self._runs[side].verify(Status.CALLBACK)
+        runs, setup, monitor = self._runs, self._setup, self._monitor
+        step, nit = runs[0].step, 0
+        while moved := step(runs, 1 if monitor.has_callback else setup.next_look - nit):
+            nit = runs[moved[0]].course.nit
+            if monitor.is_watching and self._watcher_stops(moved, join):
+                for side in moved:
+                    runs[side].verdict.verify(Status.CALLBACK)
+            elif nit >= setup.next_look:
+                self._review_setup(nit, moved)
 
-    def _watcher_stops(self, moved: list[int], join: Callable[[list[Array]], Array]) -> bool:
+    def _review_setup(self, nit: int, moved: list[int]) -> None:
+        courses = [run.course for run in self._runs]
+        expected = sum(courses[side].forecast() for side in moved)
+        if system := self._setup.review(nit, sum(course.nit for course in courses), expected):
+            self._engine = hand_over(self._engine, system, moved, self._setup.shelf)
+            for course in courses:
+                course.engine = self._engine
+
+    def _watcher_stops(self, moved: list[int], join: Join) -> bool:
         def norm(side: int) -> float:
-            run = self._runs[side]
+            course: Course = self._runs[side].course
             # A progress bar alone makes do with the last tested norm, and so forces no transfer.
-            recurred = math.sqrt(run.peek().gg) if self._monitor.has_callback else run.norm
+            recurred = math.sqrt(course.peek()[0]) if self._monitor.has_callback else course.norm
             return recurred / self._b_scales[side]
 
         def x() -> Array:
             current = (
-                self._iterates.x(k) if k in moved else run.end.x for k, run in enumerate(self._runs)
+                self._engine.x(k) if k in moved else run.verdict.end.x
+                for k, run in enumerate(self._runs)
             )
             return join([self._unscaled(k, own) for k, own in enumerate(current)])
 
         worst = max(moved, key=norm)
-        return self._monitor.stops(
-            x, self._runs[worst].nit, norm(worst), self._runs[worst].last_step
-        )
+        course = self._runs[worst].course
+        step = (course.untested or course.taken)[-1] * course.unit
+        return self._monitor.stops(x, course.nit, norm(worst), step)
 
     def _unscaled(self, side: int, x: Array) -> Array:
         """A new vector in the user's units."""
         if x is None:
             return self._vectors.zeros()
-        return _times(self._vectors.copy(x), self._A_scale, self._b_scales[side])
+        return times(self._vectors.copy(x), self._A_scale, self._b_scales[side])
 
-    def results(self, method: str, preconditioner: str | None) -> list[Result]:
+    def results(self, method: str) -> list[Result]:
         """The outcome for each right-hand side."""
-        self._iterates.release()
-        return [
-            self._result(side, run, method=method, preconditioner=preconditioner)
-            for side, run in enumerate(self._runs)
-        ]
+        self._setup.close(sum(run.course.nit for run in self._runs))
+        # Work space that is not kept makes room for the answers; another solve may take the rest.
+        if self._setup.shelf is None:
+            self._engine.release()
+        results = [self._result(side, method) for side in range(len(self._runs))]
+        if self._setup.shelf is not None:
+            self._engine.release()
+        return results
 
-    def _result(self, side: int, run: LinearRun, **names: Any) -> Result:
-        vectors, scale = self._vectors, self._b_scales[side]
-        status, remark, end = run.status or Status.CALLBACK, run.remark, run.end
+    def _result(self, side: int, method: str) -> Result:
+        vectors, scale, verdict = self._vectors, self._b_scales[side], self._runs[side].verdict
+        status, remark, end = verdict.status or Status.CALLBACK, verdict.remark, verdict.end
         x = self._unscaled(side, end.x)
         if end.x is not None and scale != self._A_scale:
             # Near the ends of the floating range, undoing the scale is no longer exact.
-            rounded = _times(x, scale, self._A_scale)
+            rounded = times(x, scale, self._A_scale)
             if not math.isfinite(vectors.peak(x)):
-                x, end, status = vectors.zeros(), run.measure(None)[1], Status.NON_FINITE
+                x, end, status = vectors.zeros(), verdict.measure(None)[1], Status.NON_FINITE
                 remark = "The solution overflows its floating type; rescale A or b."
             elif (
                 vectors.peak(rounded - end.x)
-                and (end := run.measure(rounded)[1]).norm > run.tolerance
+                and (end := verdict.measure(rounded)[1]).norm > verdict.tolerance
             ):
                 status = Status.STALLED if status is Status.CONVERGED else status
                 remark = "The solution underflows its floating type; rescale A or b."
-        norm, tolerance = end.norm / scale, run.tolerance / scale
+        norm, tolerance = end.norm / scale, verdict.tolerance / scale
         sizes = f"The residual is {norm:.2g}, for a tolerance of {tolerance:.2g}."
         return Result(
             x=x,
             success=status is Status.CONVERGED,
             status=status,
             message=status._explain(remark, sizes),
-            nit=run.nit,
+            method=method,
+            preconditioner=self._setup.preconditioner,
+            nit=self._runs[side].course.nit,
             residual_norm=norm,
-            nmatvec=run.nmatvec,
-            **names,
-            **self._history(run, scale),
+            nmatvec=self._nmatvec(side),
+            **self._history(side),
         )
 
-    def _history(self, run: LinearRun, scale: float) -> dict[str, Any]:
-        if run.log is None:
+    def _history(self, side: int) -> dict[str, Any]:
+        course, verdict = self._runs[side].course, self._runs[side].verdict
+        if course.record is None:
             return {}
-        log = np.array(run.log).reshape(-1, 7)
-        (steps, changes, norms), products = log.T[:3], log[:, 3:]
-        # Summed backwards from the last iterate, small values of f keep their digits.
-        last = run.last_measured
-        if last.f is not None and math.isfinite(last.f):
-            values = np.append(last.f - np.cumsum(changes[::-1])[::-1], last.f)
-        else:
-            values = np.cumsum(np.append(run.start.f or 0.0, changes))
-        history = Trace(
-            list(steps * self._unit),
-            list(np.append(np.append(run.start.norm, norms)[:-1], last.norm) / scale),
-            list(values / scale * self._A_scale / scale),
-            [False] * run.nit,
-        ).history()
-        conjugate = self._iterates.system.conjugate
-        ends = extreme_eigenvalues(steps, products, run.restarts, conjugate, self._vectors.eps)
-        if ends is None:
-            return {"history": history}
+        scales = self._b_scales[side], self._A_scale
+        ends = course.record.extreme_eigenvalues(self._engine.system, course.unit)
         return {
-            "history": history,
-            "extreme_eigenvalues": (ends[0] / self._unit, ends[1] / self._unit),
-            "condition_number": ends[1] / ends[0],
+            "history": course.record.history(
+                verdict.start[1:], verdict.last_measured[1:], course.unit, scales
+            ),
+            "extreme_eigenvalues": ends,
+            "condition_number": ends and ends[1] / ends[0],
         }
-
-
-def _times(x: Array, numerator: float, denominator: float = 1.0) -> Array:
-    """Multiply by a ratio of powers of two, which may itself lie outside the floating range."""
-    exponent = math.frexp(numerator)[1] - math.frexp(denominator)[1]
-    while exponent:
-        part = max(-100, min(100, exponent))
-        x, exponent = x * math.ldexp(1.0, part), exponent - part
-    return x

@@ -17,9 +17,10 @@ def gram_from_moments(products: Sequence[Products], steps: Sequence[float]) -> A
     outwards from g.g and g.Ag. LMSD converges as fast with it as with stored vectors.
     """
     size = len(products)
-    gram = [[own.gMg] * size for own in products]
+    gram = [[gMg] * size for _, gMg, _, _ in products]
     for i, step in enumerate(steps):
-        gram[i][i + 1] = gram[i + 1][i] = products[i].gMg - step * products[i].dq
+        _, gMg, dq, _ = products[i]
+        gram[i][i + 1] = gram[i + 1][i] = gMg - step * dq
     for distance in range(1, size - 1):
         for i in range(size - 1 - distance):
             j = i + distance

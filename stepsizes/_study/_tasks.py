@@ -15,9 +15,8 @@ from stepsizes._arguments import suggestion
 from stepsizes._descent.feasible import feasible_set
 from stepsizes._nonlinear.start import Start
 from stepsizes._study._labels import distinct, labelled
-from stepsizes.operators import as_operator
 from stepsizes.operators._arrays import Array, Ranks, backend_of, common_space, shape_of
-from stepsizes.operators._internal import adapt
+from stepsizes.operators._internal import adapt, checked
 
 
 @dataclass(frozen=True)
@@ -86,9 +85,10 @@ class Task:
         b = space.convert(problem.b, "b")
         x0 = space.xp.zeros_like(b) if problem.x0 is None else space.convert(problem.x0, "x0")
         self.start = Start(space.xp.reshape(x0, shape), Ranks(), None)
-        # Checked and analysed here, the matrix costs no method any time to set up.
-        self.A, self.b = as_operator(operator), b
-        self.product = self.A._bind(self.start.vectors, "A", False).exact  # type: ignore[attr-defined]
+        # Checked and analysed here, the matrix costs no method any time to set up. Unlike
+        # `as_operator`, this lets no run change the next one.
+        self.A, self.b = checked(operator), b
+        self.product = self.A._bind(self.start.vectors, "A", False).exact
         quadratic = problems.Quadratic(_Product(self.product), self.flat(b))
         self.residual, self.fun_and_jac = quadratic.jac, quadratic.fun_and_jac
         self.hessp = lambda x, v: self.product(v)

@@ -83,12 +83,19 @@ def solving(backend, **options):
 
 @on_cupy
 @pytest.mark.parametrize(
-    "method", [m for m in SOLVE_METHODS if m not in ("cs", "acs", "bb-safeguarded")]
+    "method", [m for m in SOLVE_METHODS if m not in ("cg", "cs", "acs", "bb-safeguarded")]
 )
 @pytest.mark.parametrize("M", [None, "jacobi"])
 def test_one_transfer_for_each_step(backend, transfers, method, M):
     added, *_ = transfers(solving(backend, method=method, M=M))
     assert abs(added - 48) <= 2  # verifying a kept point takes two
+
+
+@on_cupy
+@pytest.mark.parametrize("M", [None, "jacobi"])
+def test_cg_makes_one_transfer_for_each_burst(backend, transfers, M):
+    added, *_ = transfers(solving(backend, method="cg", M=M))
+    assert added <= 48 / 16
 
 
 @on_cupy

@@ -66,6 +66,8 @@ def test_a_step_costs_one_product_with_A_and_one_with_M(method):
         assert extra == math.ceil((result.nit - 10) / {"cs": 8, "acs": 14}[method])
     elif method == "bb-safeguarded":
         assert 0 < extra < result.nit / 2
+    elif method == "cg":  # its last step needs no new direction
+        assert (extra, inverse.calls) == (-1, result.nit)
     else:
         assert extra == 0
         assert inverse.calls <= result.nit + 2

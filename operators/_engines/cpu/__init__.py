@@ -1,6 +1,6 @@
 """Threaded, vectorised CPU kernels for large NumPy arrays.
 
-Importing this package is free; importing its modules loads Numba. Ask `pays_off` first.
+Importing this package is free; importing its modules loads Numba. Ask `numba_works` first.
 """
 
 import warnings
@@ -8,15 +8,13 @@ from functools import cache
 
 # Below this many unknowns a whole solve takes less time than loading Numba.
 SMALLEST_SIZE = 8000
-
-
-def pays_off(size: int) -> bool:
-    """Whether vectors of this length should, and can, go through the kernels."""
-    return size >= SMALLEST_SIZE and _numba_works()
+# Below this length a second thread wakes too late to help with one vector operation.
+THREADED_SIZE = 150_000
 
 
 @cache
-def _numba_works() -> bool:
+def numba_works() -> bool:
+    """Load Numba, and return whether it can compile."""
     try:
         import numba
     except Exception as error:  # a broken install raises more than ImportError

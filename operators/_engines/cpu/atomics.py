@@ -1,12 +1,25 @@
 """Atomic operations on int64 arrays, by which threads inside a kernel share out its work."""
 
-import os
+import ctypes
+import sys
 from typing import Any
 
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba.core import cgutils, types
 
 from stepsizes.operators._engines.cpu.jit import intrinsic
+
+_YIELD = "stepsizes_give_way"
+
+
+def _system_yield() -> Any:
+    if sys.platform == "win32":
+        return ctypes.windll.kernel32.SwitchToThread
+    return ctypes.CDLL(None).sched_yield
+
+
+# Cached kernels name the symbol, and find this process's address when they are loaded.
+binding.add_symbol(_YIELD, ctypes.cast(_system_yield(), ctypes.c_void_p).value)
 
 
 def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -55,8 +68,7 @@ def give_way(_: Any) -> Any:
     """Offer this core to another thread, so that waiting does not slow a busy machine."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        if os.name == "posix":
-            kind = ir.FunctionType(ir.IntType(32), [])
-            builder.call(cgutils.get_or_insert_function(builder.module, kind, "sched_yield"), [])
+        kind = ir.FunctionType(ir.IntType(32), [])
+        builder.call(cgutils.get_or_insert_function(builder.module, kind, _YIELD), [])
 
     return types.void(), generate

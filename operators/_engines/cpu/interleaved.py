@@ -43,8 +43,10 @@ def interleave(shared: Interleaved | None, d: Array, begin: int, end: int) -> No
 
 
 @subroutine
-def multiply_all(shared: Interleaved, q: Array, begin: int, end: int) -> None:
+def multiply_all(shared: Interleaved | None, q: Array, begin: int, end: int) -> None:
     """Write entries `begin` to `end` of each direction's product to its row of `q`."""
+    if shared is None:
+        return
     starts, columns, values = shared.rows
     one, two = uint64(1), uint64(2)
     for group in range(shared.copies.shape[0]):

@@ -2,45 +2,59 @@
 
 import zlib
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba import extending
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Kernels allocate nothing, so they need no reference counts, for which threads would contend.
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_PREPARED: dict[Any, Any] = {}
 
-# Numba's cache notices edits to a kernel's own file only, and ignores bounds checking.
-_VERSION = zlib.crc32(
-    b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))),
-    bool(numba.config.BOUNDSCHECK),
-)
+
+@cache
+def _version(folder: Path) -> int:
+    """Numba's cache notices edits to a kernel's own file only, and ignores bounds checking."""
+    paths = sorted({*Path(__file__).parent.glob("*.py"), *folder.glob("*.py")})
+    return zlib.crc32(b"".join(map(Path.read_bytes, paths)), bool(numba.config.BOUNDSCHECK))
 
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls. It releases the GIL."""
-    function.__qualname__ += f"_{_VERSION:08x}"
-    compiled = numba.njit(nogil=True, **_OPTIONS)(function)
+    function.__qualname__ += f"_{_version(Path(function.__code__.co_filename).parent):08x}"
+    compile_lazily = numba.njit(nogil=True, **_OPTIONS)
     try:
+        compiled = compile_lazily(function)
         compiled.enable_caching()
-    except RuntimeError:  # no folder is writable, so each process compiles for itself
-        return cast(Function, compiled)
-    # A full disk or a damaged cache file must cost a compilation, not the solve.
-    cache = compiled._cache
-    cache.load_overload = _forgiving(cache.load_overload)
-    cache.save_overload = _forgiving(cache.save_overload)
+        # A full disk or a damaged cache file must cost a compilation, not the solve.
+        stored = compiled._cache
+        stored.load_overload = _forgiving(stored.load_overload)
+        stored.save_overload = _forgiving(stored.save_overload)
+    except (RuntimeError, AttributeError):
+        # No folder is writable, or Numba has changed its cache: each process compiles for itself.
+        compiled = compile_lazily(function)
     return cast(Function, compiled)
 
 
 def prepared(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
     """Fix a kernel's leading arguments; an integer follows. Calls then skip Numba's dispatch."""
-    dispatcher: Any = function
-    signature = tuple(map(numba.typeof, (*arguments, 0)))
-    return partial(dispatcher.compile(signature), *arguments)
+    key = function, _kind(arguments)
+    if key not in _PREPARED:
+        dispatcher: Any = function
+        _PREPARED[key] = dispatcher.compile(tuple(map(numba.typeof, (*arguments, 0))))
+    return partial(_PREPARED[key], *arguments)
+
+
+def _kind(value: Any) -> Any:
+    """All that Numba's type of a value depends on. Finding the type itself takes a dozen steps."""
+    if isinstance(value, np.ndarray):
+        return value.dtype, value.ndim, value.flags.num
+    return (type(value), *map(_kind, value)) if isinstance(value, tuple) else type(value)
 
 
 def _forgiving(access: Callable[..., Any]) -> Callable[..., Any]:

@@ -1,4 +1,4 @@
-"""One step of CG or of a gradient method, in one pass over memory.
+"""Steps of CG or of a gradient method, each in one pass over memory.
 
 With g the gradient, m a diagonal preconditioner, d the direction and q = A d, a step is
 
@@ -12,10 +12,11 @@ Inner products are summed in fixed blocks and then in order, so the bits do not 
 number of threads.
 """
 
+import math
 from typing import Any, NamedTuple
 
 from stepsizes.operators._arrays import Array
-from stepsizes.operators._engines.cpu.atomics import claim, give_way, increment, read
+from stepsizes.operators._engines.cpu import team
 from stepsizes.operators._engines.cpu.interleaved import Interleaved, interleave, multiply_all
 from stepsizes.operators._engines.cpu.jit import inlined, kernel, subroutine
 from stepsizes.operators._engines.cpu.lanes import (
@@ -30,20 +31,13 @@ from stepsizes.operators._engines.cpu.lanes import (
 )
 from stepsizes.operators._engines.cpu.layout import multiply
 
-# Places in `Sweep.signals`, a cache line apart. A claim for each phase and part follows them.
-_LINE = 8
-_TICKET, _FINISHED, _CLAIMS = 0, _LINE, 2 * _LINE
-# This signal leaves out a phase: 1 for the first, 2 for the second.
-SKIPPED = _TICKET + 1
-# A helper waits about this many microseconds for the next step before it goes to sleep.
-_PATIENCE = 600
 # How many entries ahead of the updates to fetch.
 _AHEAD = 256
 # Five sums of this many doubles fit the sixteen registers of AVX2.
 _SUM_WIDTH = 8
 # Places in `Sweep.scalars`.
-_BETA, ALPHA = 5, 6
-AT_REST = -1.0
+_BETA, ALPHA, PAUSE = 5, 6, 7
+AT_REST = -math.inf
 
 
 class Sweep(NamedTuple):
@@ -59,9 +53,11 @@ class Sweep(NamedTuple):
     m: Array
     """Empty without a preconditioner."""
     scalars: Array
-    """For each right-hand side: g.g, g.mg, d.q, q.mq, g.mq, beta, and alpha or `AT_REST`."""
+    """For each right-hand side: g.g, g.mg, d.q, q.mq, g.mq, beta, alpha or `AT_REST`, and pause."""
     sums: Array
     """The inner products of each right-hand side and block."""
+    log: Array
+    """The first four scalars of each right-hand side, after each step of a call."""
     cuts: Array
     """Where each thread's rows begin, at multiples of `block`, and where the last ones end."""
     signals: Array
@@ -71,13 +67,10 @@ class Sweep(NamedTuple):
     block: int
 
 
-def signal_count(parts: int) -> int:
-    """The length of `Sweep.signals`."""
-    return _CLAIMS + 2 * parts * _LINE
-
-
 @subroutine
 def _update(sweep: Sweep, side: int, begin: int, end: int) -> None:
+    if sweep.scalars[side, ALPHA] == 0:  # only the products are wanted
+        return
     m = sweep.m
     x, g, d, q = sweep.x[side], sweep.g[side], sweep.d[side], sweep.q[side]
     alpha = splat(sweep.scalars[side, ALPHA], x, WIDTH)
@@ -102,7 +95,7 @@ def _update(sweep: Sweep, side: int, begin: int, end: int) -> None:
 
 @inlined
 def _advance_block(storage: Any, sweep: Sweep, side: int, begin: int, inner_end: int) -> None:
-    """Multiply one block of rows and sum its products, updating the rows ahead on the way."""
+    """Multiply one block of rows and sum its products. On the way, update up to `inner_end`."""
     n, m = sweep.cuts[-1], sweep.m
     g, d, q = sweep.g[side], sweep.d[side], sweep.q[side]
     gg = gmg = dq = qmq = gmq = splat(0, d, _SUM_WIDTH)
@@ -126,86 +119,95 @@ def _advance_block(storage: Any, sweep: Sweep, side: int, begin: int, inner_end:
 
 
 @subroutine
-def _multiply_together(shared: Interleaved | None, sweep: Sweep, begin: int, inner_end: int) -> int:
-    """Do all of a block's work but the sums, if it is `shared`. Return where updates still end."""
-    if shared is not None:
-        end = min(begin + sweep.block, sweep.cuts[-1])
-        ahead_begin, ahead_end = begin + sweep.reach, min(end + sweep.reach, inner_end)
-        for side in range(sweep.x.shape[0]):
-            if sweep.scalars[side, ALPHA] != AT_REST:
-                _update(sweep, side, ahead_begin, ahead_end)
-        interleave(shared, sweep.d, ahead_begin, ahead_end)
-        multiply_all(shared, sweep.q, begin, end)
-        return 0
-    return inner_end
+def _update_all(shared: Interleaved | None, sweep: Sweep, begin: int, end: int) -> None:
+    for side in range(sweep.x.shape[0]):
+        if sweep.scalars[side, ALPHA] != AT_REST:
+            _update(sweep, side, begin, end)
+    interleave(shared, sweep.d, begin, end)
 
 
 @inlined
 def _run_part(
     storage: Any, shared: Interleaved | None, sweep: Sweep, phase: int, part: int
 ) -> None:
-    begin, end = sweep.cuts[part], sweep.cuts[part + 1]
-    inner_begin = min(begin + sweep.reach, end)
-    inner_end = end if end == sweep.cuts[-1] else max(end - sweep.reach, inner_begin)
+    begin, end, reach = sweep.cuts[part], sweep.cuts[part + 1], sweep.reach
+    inner_begin = min(begin + reach, end)
+    inner_end = end if end == sweep.cuts[-1] else max(end - reach, inner_begin)
     if phase == 0:
         for edge_begin, edge_end in ((begin, inner_begin), (inner_end, end)):
-            for side in range(sweep.x.shape[0]):
-                if sweep.scalars[side, ALPHA] != AT_REST:
-                    _update(sweep, side, edge_begin, edge_end)
-            interleave(shared, sweep.d, edge_begin, edge_end)
+            _update_all(shared, sweep, edge_begin, edge_end)
         return
     for first in range(begin, end, sweep.block):
-        updates_end = _multiply_together(shared, sweep, first, inner_end)
+        if shared is not None:
+            last = min(first + sweep.block, end)
+            _update_all(shared, sweep, first + reach, min(last + reach, inner_end))
+            multiply_all(shared, sweep.q, first, last)
         # The block of the matrix stays in cache from one right-hand side to the next.
         for side in range(sweep.x.shape[0]):
             if sweep.scalars[side, ALPHA] != AT_REST:
-                _advance_block(storage, sweep, side, first, updates_end)
+                _advance_block(storage, sweep, side, first, inner_end if shared is None else first)
+
+
+@inlined
+def _choose_conjugate_steps(scalars: Array) -> None:
+    for side in range(scalars.shape[0]):
+        if scalars[side, ALPHA] != AT_REST:
+            gmg, qmq, gmq = scalars[side, 1], scalars[side, 3], scalars[side, 4]
+            alpha = scalars[side, ALPHA] = gmg / scalars[side, 2]
+            # Beta needs the next g.mg before the pass that forms g, so it is predicted. The pass
+            # then recomputes it, which keeps CG's accuracy (Chen and Carson 2020).
+            beta = 1 - alpha * (2 * gmq - alpha * qmq) / gmg
+            scalars[side, _BETA] = beta if beta > 0 else 0.0
+
+
+@inlined
+def _add_up(sweep: Sweep, step: int) -> bool:
+    """Total and log the products of a step, and return whether every side may go on."""
+    scalars, go_on = sweep.scalars, True
+    for side in range(scalars.shape[0]):
+        if scalars[side, ALPHA] != AT_REST:
+            for product in range(5):
+                summed = 0.0
+                for block in range(sweep.sums.shape[1]):
+                    summed += sweep.sums[side, block, product]
+                scalars[side, product] = summed
+                if product < 4:
+                    sweep.log[side, step, product] = summed
+            gg, gmg, dq = scalars[side, 0], scalars[side, 1], scalars[side, 2]
+            go_on &= scalars[side, PAUSE] < gg < math.inf
+            go_on &= 0 < gmg < math.inf and 0 < dq < math.inf
+    return go_on
 
 
 @kernel
-def take_part(storage: Any, shared: Interleaved | None, sweep: Sweep, own: int) -> bool:
-    """As thread 0, take one step. As any other, help with each step until none comes soon.
+def take_part(storage: Any, shared: Interleaved | None, sweep: Sweep, task: int) -> int:
+    """Lead a burst of up to `task` CG steps or, for 0, one step with the given alphas.
 
-    A thread does its own part and then any that nobody has claimed, so a step never waits for a
-    helper that is asleep or was never started. The result says whether that happened.
-
-    With `shared`, the products come from there, and `storage` is `Elsewhere`.
+    Returns the steps taken, negated if the leader had to stand in for a helper. A negative task
+    is to help with part ``-task`` of each step, until none comes soon. With `shared`, the
+    products come from there, and `storage` is `Elsewhere`.
     """
-    signals, scalars, parts = sweep.signals, sweep.scalars, sweep.cuts.size - 1
-    stood_in = False
-    for side in range(scalars.shape[0] if own == 0 else 0):
-        # Beta needs the next g.mg before the pass that forms g, so it is predicted. The pass then
-        # recomputes it, which keeps CG's accuracy (Chen and Carson 2020).
-        gmg, qmq, gmq = scalars[side, 1], scalars[side, 3], scalars[side, 4]
-        alpha = scalars[side, ALPHA]
-        beta = 1 - alpha * (2 * gmq - alpha * qmq) / gmg
-        scalars[side, _BETA] = beta if beta > 0 else 0.0
-    ticket = increment(signals, _TICKET) + 1 if own == 0 else read(signals, _TICKET)
-    while True:
-        for phase in range(2 if ticket else 0):
-            for turn in range(parts):
-                part = (own + turn) % parts
-                if claim(signals, _CLAIMS + (2 * part + phase) * _LINE, ticket):
-                    if read(signals, SKIPPED) != phase + 1:
-                        _run_part(storage, shared, sweep, phase, part)
-                    increment(signals, _FINISHED)
-                    stood_in |= turn > 0
-            while read(signals, _FINISHED) < (2 * ticket - 1 + phase) * parts:
-                give_way()
-        if own == 0:
+    signals, parts, own = sweep.signals, sweep.cuts.size - 1, max(-task, 0)
+    taken, ticket, go_on, stood_in = 0, 0, True, False
+    team.come_or_go(signals, own)
+    while go_on:
+        if task > 0:
+            _choose_conjugate_steps(sweep.scalars)
+        ticket = team.await_ticket(signals, ticket) if own else team.issue_ticket(signals)
+        if not ticket:
             break
-        waited = 0
-        while read(signals, _TICKET) == ticket:
-            waited += 1
-            if waited > _PATIENCE:
-                return stood_in
-            give_way()
-        ticket = read(signals, _TICKET)
-    for side in range(scalars.shape[0]):
-        for product in range(5):
-            summed = 0.0
-            for block in range(sweep.sums.shape[1]):
-                summed += sweep.sums[side, block, product]
-            scalars[side, product] = summed
-        scalars[side, ALPHA] = AT_REST
-    return stood_in
+        for phase in range(2):
+            for part in range(own, own + 1 if own else parts):
+                if team.wins(signals, own, part, phase, ticket):
+                    _run_part(storage, shared, sweep, phase, part)
+                    team.report_part(signals)
+                    stood_in |= part != own
+            if not (own and phase):
+                team.await_phase(signals, parts, phase, ticket)
+        if not own:
+            go_on = _add_up(sweep, taken) and taken + 1 < task
+            taken += 1
+    for side in range(0 if own else sweep.scalars.shape[0]):
+        sweep.scalars[side, ALPHA] = AT_REST
+    team.come_or_go(signals, own)
+    return -taken if stood_in else taken

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from stepsizes.operators._arrays import Array, Box, Vectors, in_ranges, worth_waking
+from stepsizes.operators._arrays import Array, Box, HostVectors, in_ranges, worth_waking
+from stepsizes.operators._engines.cpu import THREADED_SIZE
 from stepsizes.operators._engines.cpu.jit import kernel, subroutine
 from stepsizes.operators._engines.cpu.lanes import (
     WIDTH,
@@ -24,10 +25,10 @@ _BLOCK = 2048
 _PAIRS = 4
 
 
-class FusedVectors(Vectors):
-    """Each operation is one pass over memory, and `update` works in place."""
+class FusedVectors(HostVectors):
+    """Each operation is one pass over memory, on several threads."""
 
-    in_place = True
+    has_kernels = True
 
     def _run(self, work: Any, outputs: int, *arguments: Any) -> Array:
         size = self.size * (2 if self.is_complex else 1)
@@ -36,7 +37,12 @@ class FusedVectors(Vectors):
         in_ranges(work, sums.shape[1], workers, *arguments, sums)
         return sums
 
+    def dot(self, x: Array, y: Array) -> Any:
+        return super().dot(x, y) if self.size < THREADED_SIZE else self.dots((x, y))[0]
+
     def dots(self, *pairs: tuple[Array, Array]) -> list[Any]:
+        if self.size < THREADED_SIZE:
+            return super().dots(*pairs)
         results = []
         for first in range(0, len(pairs), _PAIRS):
             group = pairs[first : first + _PAIRS]
@@ -47,9 +53,17 @@ class FusedVectors(Vectors):
         return results
 
     def update(self, y: Array, factor: Any, x: Array, keep: Any = None) -> Array:
+        if self.size < THREADED_SIZE:
+            return super().update(y, factor, x, keep)
         keep = 1.0 if keep is None else float(keep)
         self._run(_update, 0, as_reals(y), keep, float(factor), _readable(x))
         return y
+
+    def move(self, x: Array, g: Array, step: Any, d: Array, q: Array) -> tuple[Array, Array, Any]:
+        if self.size < THREADED_SIZE:
+            return super().move(x, g, step, d, q)
+        squares = self._run(_move, 1, as_reals(x), as_reals(g), step, _readable(d), _readable(q))
+        return x, g, float(squares.sum())
 
     def _limits(self, box: Box | None) -> tuple[Array, Array]:
         return (np.empty(0, self.dtype),) * 2 if box is None else (box.lower, box.upper)
@@ -88,6 +102,21 @@ def _update(
     a, b = splat(factor, y, WIDTH), splat(keep, y, WIDTH)
     for i in range(first * _BLOCK, min(last * _BLOCK, y.size), WIDTH):
         store(y, i, b * load(y, i, WIDTH) + a * load(x, i, WIDTH))
+
+
+@kernel
+def _move(
+    x: Array, g: Array, step: float, d: Array, q: Array, sums: Array, first: int, last: int
+) -> None:
+    t = splat(step, x, WIDTH)
+    for block in range(first, last):
+        square = splat(0, x, WIDTH)
+        for i in range(block * _BLOCK, min((block + 1) * _BLOCK, x.size), WIDTH):
+            store(x, i, load(x, i, WIDTH) - t * load(d, i, WIDTH))
+            gi = load(g, i, WIDTH) - t * load(q, i, WIDTH)
+            store(g, i, gi)
+            square = square + gi * gi
+        sums[0, block] = total(square)
 
 
 @subroutine

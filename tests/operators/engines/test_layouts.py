@@ -15,6 +15,7 @@ from stepsizes.operators._engines import cpu
 from stepsizes.operators._engines.cpu.analysis import choose_layout
 from stepsizes.operators._engines.cpu.blocks import symmetric_blocks
 from stepsizes.operators._engines.cpu.rows import Rows
+from stepsizes.operators._internal import adapt, checked
 
 
 def laid_out(matrix, workers=2):
@@ -30,7 +31,7 @@ def blocks(size, n=3000):
 def arrow(n):
     """One row is full, so slices would be mostly padding."""
     star = cases.graph_laplacian(np.arange(1, n), np.zeros(n - 1, int), n, shift=0)
-    return cases._tidy(cases.variable_diffusion(n) + star / n)
+    return cases.tidy(cases.variable_diffusion(n) + star / n)
 
 
 MATRICES = {
@@ -206,7 +207,9 @@ def peak_vectors(run, n):
 )
 @pytest.mark.parametrize("M", [None, "jacobi"])
 def test_memory_of_solve(method, vectors, M):
-    matrix, b = ss.operators.as_operator(cases.variable_diffusion(50, 50, 50)), np.ones(125_000)
+    # Laid out once but not kept, the matrix adds nothing, and each solve starts on the plain path.
+    matrix = checked(adapt(cases.variable_diffusion(50, 50, 50), "A", None))
+    b = np.ones(125_000)
     peak = peak_vectors(lambda: ss.solve(matrix, b, method=method, M=M), b.size)
     assert peak <= vectors + bool(M) + 0.1
 

@@ -103,6 +103,7 @@ _OTHERS = [
     "getitem",
     "setitem",
     "iadd",
+    "imul",
     "isub",
     "itruediv",
 ]

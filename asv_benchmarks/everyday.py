@@ -1,0 +1,90 @@
+"""Small systems, the user's own function and time loops, each beside SciPy's `cg`."""
+
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, cg
+
+import stepsizes as ss
+from asv_benchmarks import cases
+from asv_benchmarks.timing import Contest, Contested, solves
+
+RTOL = 1e-6
+
+
+def with_jacobi(matrix, reused=False):
+    b = cases.right_hand_side(matrix)
+    A = ss.operators.as_operator(matrix) if reused else matrix
+    ours = partial(ss.solve, A, b, method="cg", M="jacobi", rtol=RTOL)
+    while reused and not A._ledger.has_kernels:
+        ours()
+
+    def theirs():
+        return cg(matrix, b, rtol=RTOL, M=sparse.diags_array(1 / matrix.diagonal()))[0]
+
+    return Contest(ours, theirs, solves(matrix, b, RTOL))
+
+
+def plain(A, b):
+    ours = partial(ss.solve, A, b, method="cg", rtol=RTOL)
+    same = A if hasattr(A, "shape") else LinearOperator((b.size,) * 2, A, dtype=b.dtype)
+    return Contest(ours, lambda: cg(same, b, rtol=RTOL)[0], solves(same, b, RTOL))
+
+
+def function(side):
+    return plain(cases.by_slices(side), cases.noise(side * side))
+
+
+def grid(side):
+    return plain(cases.tidy(cases.grid_laplacian(side, side)), cases.noise(side * side))
+
+
+def time_loop(side, way):
+    """Fifty implicit steps of the heat equation, each started from the one before."""
+    matrix = cases.tidy(cases.grid_laplacian(side, side) + sparse.eye_array(side * side))
+
+    def march(step, prepare=lambda matrix: matrix):
+        A, u = prepare(matrix), cases.right_hand_side(matrix)
+        for _ in range(50):
+            before, u = u, step(A, u, u, rtol=RTOL)
+            u = u.x if isinstance(u, ss.Result) else u[0]
+        return before, u
+
+    ours = {
+        "compat.cg": partial(march, ss.compat.cg),
+        "solve": partial(march, ss.solve),
+        "as_operator": partial(march, ss.solve, ss.operators.as_operator),
+    }
+    return Contest(
+        ours[way], partial(march, cg), lambda ends: solves(matrix, ends[0], RTOL)(ends[1])
+    )
+
+
+def rule_step(n, steps=400):
+    """The same number of steps on a system that neither solves in them."""
+    matrix = cases.tidy(sparse.diags_array(np.geomspace(1, 1e6, n)) + cases.grid_laplacian(n))
+    b = cases.noise(n)
+    return Contest(
+        lambda: ss.solve(matrix, b, method="bbq", rtol=0, maxiter=steps).nit,
+        lambda: cg(matrix, b, rtol=0, maxiter=steps)[1],
+        lambda taken: taken == steps,
+    )
+
+
+CONTESTS = {
+    "Jacobi, 2000 unknowns": lambda: with_jacobi(cases.delaunay(2000)),
+    "Jacobi, 2000 unknowns, as_operator": lambda: with_jacobi(cases.delaunay(2000), reused=True),
+    **{f"function, {m}x{m}": partial(function, m) for m in (32, 100)},
+    **{
+        f"time loop, {m}x{m}, {way}": partial(time_loop, m, way)
+        for way in ("compat.cg", "solve", "as_operator")
+        for m in (100, 300)
+    },
+    "CSR, 100x100": partial(grid, 100),
+    **{f"a step of bbq, n = {n}": partial(rule_step, n) for n in (100, 1000, 10_000)},
+}
+
+
+class Everyday(Contested):
+    contests, params = CONTESTS, [list(CONTESTS)]

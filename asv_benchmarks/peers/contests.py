@@ -1,0 +1,36 @@
+"""Tables of the contests that asv also tracks."""
+
+from statistics import geometric_mean
+
+from asv_benchmarks import cases, everyday
+from asv_benchmarks.peers.race import print_table, ratio
+
+
+def table(contests):
+    def row(name):
+        ours, theirs = contests[name]().laps()
+        return {"case": name, "seconds": ours.seconds, "speed-up": ratio(theirs, ours)}
+
+    print_table(map(row, contests))
+
+
+def small():
+    """CG with Jacobi on the real matrices under 8000 unknowns: times as fast as SciPy."""
+    gains = {"solve": [], "as_operator": []}
+
+    def row(name, matrix):
+        for way, own in gains.items():
+            ours, theirs = everyday.with_jacobi(matrix, reused=way != "solve").laps()
+            own.append(theirs.seconds / ours.seconds)
+        return {"case": name} | {way: own[-1] for way, own in gains.items()}
+
+    print_table(row(*entry) for entry in cases.real_matrices() if entry[1].shape[0] < 8000)
+    if not gains["solve"]:
+        print("Skipped: STEPSIZES_MATRICES names no folder of matrices.")
+        return
+    print("\nGeometric means:", ", ".join(f"{k} {geometric_mean(v):.2f}" for k, v in gains.items()))
+
+
+def daily():
+    """Everyday solves: times as fast as SciPy."""
+    table(everyday.CONTESTS)
