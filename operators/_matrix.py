@@ -104,7 +104,7 @@ class _Prepared:
         """
         if self._asymmetry is None:
             xp, backend, matrix = vectors.xp, vectors.backend, self.matrix
-            u, scale = vectors.random(seed=0), None
+            u, scale = vectors.random(seed=0, may_repeat=True), None
             low, high = vectors.extremes(self.diagonal)
             if not high / _EVEN_DIAGONAL < low <= high < vectors.huge * vectors.eps:
                 scale = xp.sqrt(xp.abs(self.diagonal))
@@ -112,7 +112,7 @@ class _Prepared:
                 u /= scale
             direct, mirrored = together(
                 [lambda: self._product(u), lambda: backend.transposed_product(matrix, u)],
-                worth_waking(vectors.workers, 16 * getattr(matrix, "nnz", 0) * vectors.on_host),
+                worth_waking(vectors.workers, 4 * getattr(matrix, "nnz", 0) * vectors.on_host),
             )
             u = None
             mirrored = xp.conj(mirrored) if vectors.is_complex else mirrored
@@ -128,7 +128,8 @@ class _Prepared:
         """The fastest way to multiply these vectors."""
         matrix, n = self.matrix, vectors.size
         by_scipy = vectors.on_host and vectors.backend.is_sparse(matrix)
-        apply, layout = self._product, None
+        apply = exact = vectors.backend.multiplier(matrix, vectors.workers)
+        layout = None
 
         def may_be_halved() -> bool:
             return self.asymmetry(vectors) <= _ROUNDINGS * vectors.eps
@@ -148,7 +149,7 @@ class _Prepared:
         return Action(
             apply,
             lambda: self.diagonal,
-            reference=self._product,
+            reference=exact,
             apply_block=None if layout else matrix.__matmul__,
             layout=layout,
             entries=matrix.nnz if by_scipy else 0,

@@ -56,7 +56,7 @@ class Backend:
         y += x if isinstance(factor, float) and factor == 1 else factor * x
         return y
 
-    def multiplier(self, matrix: Any) -> Callable[[Array], Array]:
+    def multiplier(self, matrix: Any, workers: int = 1) -> Callable[[Array], Array]:
         """The product of a prepared matrix with a vector of its type."""
         return matrix.__matmul__  # type: ignore[no-any-return]
 

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from stepsizes.operators._arrays.backend import Backend
+from stepsizes.operators._arrays.threads import in_ranges, worth_waking
 from stepsizes.operators._arrays.types import Array, DType, Namespace
 
 
@@ -40,8 +41,8 @@ class _NumPy(Backend):
     def queue_depth(self, device: Any) -> int:
         return 0
 
-    def multiplier(self, matrix: Any) -> Callable[[Array], Array]:
-        if self.is_sparse(matrix) and (product := _bare_product("csr_matvec", matrix)):
+    def multiplier(self, matrix: Any, workers: int = 1) -> Callable[[Array], Array]:
+        if self.is_sparse(matrix) and (product := _bare_product("csr_matvec", matrix, workers)):
             return product
         return super().multiplier(matrix)
 
@@ -54,7 +55,7 @@ class _NumPy(Backend):
         return matrix.diagonal()
 
 
-def _bare_product(name: str, matrix: Any) -> Callable[[Array], Array] | None:
+def _bare_product(name: str, matrix: Any, workers: int = 1) -> Callable[[Array], Array] | None:
     """The routine behind ``@`` for a square matrix, if this SciPy keeps it where we know.
 
     The dispatch of ``@`` takes as long as a product with 4000 entries.
@@ -69,7 +70,16 @@ def _bare_product(name: str, matrix: Any) -> Callable[[Array], Array] | None:
         routine(n, n, starts, columns, values, x, y)
         return y
 
-    return product
+    def some_rows(x: Array, y: Array, begin: int, end: int) -> None:
+        routine(end - begin, n, starts[begin : end + 1], columns, values, x, y[begin:end])
+
+    def threaded_product(x: Array) -> Array:
+        y = np.zeros(n, values.dtype)
+        in_ranges(some_rows, n, workers, x, y)
+        return y
+
+    workers = worth_waking(workers, columns.nbytes)  # only then is the gain beyond doubt
+    return product if workers == 1 else threaded_product
 
 
 NUMPY = _NumPy("NumPy")

@@ -31,9 +31,13 @@ def available_cores() -> int:
 
 def default_workers() -> int:
     """Every available core, unless the environment asks for fewer threads, as joblib's does."""
-    # OpenMP allows a list, of which the first entry is for the outermost level.
-    asked = (os.environ.get(name, "").partition(",")[0].strip() for name in THREAD_VARIABLES)
-    return min([available_cores(), *(int(k) for k in asked if k.isdecimal() and int(k))])
+    workers = available_cores()
+    for name in THREAD_VARIABLES:
+        if name in os.environ:
+            # OpenMP allows a list, of which the first entry is for the outermost level.
+            asked = os.environ[name].partition(",")[0].strip()
+            workers = min(workers, int(asked)) if asked.isdecimal() and int(asked) else workers
+    return workers
 
 
 @cache

@@ -17,8 +17,9 @@ from stepsizes.operators._arrays.types import Array
 
 # Within this power of the floating range, products of four numbers leave half of the range free.
 _MODERATE = 1 / 8
-# Short random vectors come from a table, since seeding a generator costs several steps.
-_TABLE = 16384
+# Short random vectors come from a table, since seeding a generator costs several steps. Its
+# length is a prime, so that repeats of it fit no grid.
+_TABLE = 16381
 
 
 class Box(NamedTuple):
@@ -56,10 +57,12 @@ class Vectors:
         """A new vector of zeros."""
         return self.xp.zeros_like(self.template)
 
-    def random(self, seed: int) -> Array:
+    def random(self, seed: int, may_repeat: bool = False) -> Array:
         """A reproducible real vector with entries between 1 and 2."""
         if self.size <= _TABLE:
             values = _random_table(seed)[: self.size].copy()
+        elif may_repeat:
+            values = np.tile(_random_table(seed), -(-self.size // _TABLE))[: self.size]
         else:
             values = np.random.default_rng([seed, self.size]).random(self.size)
             values += 1

@@ -1,6 +1,5 @@
 """Which implementation serves a run."""
 
-import copy
 from typing import Any
 
 from stepsizes.operators._arrays import (
@@ -34,8 +33,8 @@ def with_kernels(vectors: Vectors) -> Vectors:
         return vectors
     from stepsizes.operators._engines.cpu.vectors import FusedVectors
 
-    fused = copy.copy(vectors)  # a new one would talk to the other ranks
-    fused.__class__ = FusedVectors
+    fused = object.__new__(FusedVectors)  # initialising it would talk to the other ranks
+    vars(fused).update(vars(vectors))
     return fused
 
 

@@ -18,7 +18,7 @@ _STEP_WORK = 10_000
 # Loading Numba, which only the steps of a small operator must repay:
 LOADING_WORK = 300_000_000
 # A layout repays its analysis after this many steps, and a small one after some more.
-LAYOUT_STEPS, LAYOUT_WORK = 8, 1_000_000
+LAYOUT_STEPS, LAYOUT_WORK = 12, 1_000_000
 _FIRST_LOOK = 2
 
 

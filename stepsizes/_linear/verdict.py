@@ -55,6 +55,8 @@ class Verdict:
         self.remark = ""
         self.nmatvec = self._strikes = self._kept_at = 0
         self._next_review: float = _FIRST_REVIEW
+        self._needs_f = monitor.keeps_history or monitor.was_users_choice(Status.MAX_ITERATIONS)
+        self._needs_f |= monitor.has_callback
 
         g, start = self.measure(x0, exact=False)
         if start.norm <= 2 * self.tolerance and course.engine.system.A.layout:
@@ -81,6 +83,8 @@ class Verdict:
         self.nmatvec += 1
         product = system.A.exact if exact or not system.A.layout else system.A.apply
         (g,) = vectors.settle(vectors.update(product(x), -1.0, self._b))
+        if not self._needs_f:
+            return g, Point(x, vectors.norm(g), math.nan)
         xg, xb, gg = vectors.reduce(vectors.dots((x, g), (x, self._b), (g, g)))
         return g, Point(x, vectors.norm(g, gg), (xg - xb) / 2)
 

@@ -5,19 +5,23 @@ of a phase, and the leader alone stands in for helpers that are asleep or were n
 round takes two compare-and-swaps for each thread, and never waits for a thread that may not come.
 """
 
+import sys
+
 from stepsizes.operators._arrays import Array
 from stepsizes.operators._engines.cpu.atomics import claim, give_way, increment, read
-from stepsizes.operators._engines.cpu.jit import inlined
+from stepsizes.operators._engines.cpu.jit import inlined, subroutine
 
 # Places in the signals, a cache line apart. Each part then has a line of its own, with a claim for
 # each phase and a count of its helper's comings and goings.
 _LINE = 8
 _TICKET, _FINISHED, _PARTS = 0, _LINE, 2 * _LINE
 _VISITS = 2
-# How often a helper gives way, at about a microsecond each, before it goes to sleep.
-_PATIENCE = 1000
+# To give way takes longer than most waits, so a thread first looks this often.
+_LOOKS = 4000
+# How often a helper gives way before it goes to sleep.
+_PATIENCE = 400
 # How often the leader gives way to a helper that is present, whose cache holds the part.
-_COURTESY = 20
+_COURTESY = 8
 
 
 def signal_count(parts: int) -> int:
@@ -40,21 +44,15 @@ def issue_ticket(signals: Array) -> int:
 @inlined
 def await_ticket(signals: Array, last: int) -> int:
     """As a helper, return the ticket after `last`, or 0 if none comes soon."""
-    ticket, waited = read(signals, _TICKET), 0
-    while ticket == last and waited < _PATIENCE:
-        give_way()
-        ticket, waited = read(signals, _TICKET), waited + 1
-    return 0 if ticket == last else ticket
+    return read(signals, _TICKET) if _reaches(signals, _TICKET, last + 1, _PATIENCE) else 0
 
 
 @inlined
 def wins(signals: Array, own: int, part: int, phase: int, ticket: int) -> bool:
     """Whether this thread is the one to do a part of a phase."""
     line = _PARTS + part * _LINE
-    courtesy = _COURTESY if part != own and read(signals, line + _VISITS) % 2 else 0
-    while courtesy and read(signals, line + phase) < ticket:
-        give_way()
-        courtesy -= 1
+    if part != own and read(signals, line + _VISITS) % 2:
+        _reaches(signals, line + phase, ticket, _COURTESY)
     return read(signals, line + phase) < ticket and claim(signals, line + phase, ticket)  # type: ignore[no-any-return]
 
 
@@ -67,5 +65,15 @@ def report_part(signals: Array) -> None:
 @inlined
 def await_phase(signals: Array, parts: int, phase: int, ticket: int) -> None:
     """Wait until every part of a phase is done."""
-    while read(signals, _FINISHED) < (2 * ticket - 1 + phase) * parts:
+    _reaches(signals, _FINISHED, (2 * ticket - 1 + phase) * parts, sys.maxsize)
+
+
+@subroutine
+def _reaches(signals: Array, place: int, value: int, patience: int) -> bool:
+    """Wait for a signal to reach a value, giving way at most `patience` times."""
+    for _ in range(patience):
+        for _ in range(_LOOKS):
+            if read(signals, place) >= value:
+                return True
         give_way()
+    return False
