@@ -22,6 +22,11 @@ def check_implied_size(size: int, stored: int, unit: str) -> None:
         )
 
 
+def index_type(size: int) -> str:
+    """The narrower of SciPy's two types of index that can count to `size`."""
+    return "int32" if size < 2**31 else "int64"
+
+
 def unpacked_limit(packed: int) -> int:
     """How many bytes a compressed file of `packed` bytes may unpack to."""
     return max(MAX_UNPACKED_BYTES, MAX_PACKING_RATIO * packed)

@@ -13,8 +13,8 @@ from stepsizes.problems.files.numerals import line_error
 _ROUNDING = 1e-12
 
 
-class _SymmetryError(Exception):
-    """The entry with this number, counted from 0, contradicts the banner."""
+class SymmetryError(Exception):
+    """The entry with this number, counted from 0, contradicts the declared symmetry."""
 
     def __init__(self, entry: int) -> None:
         self.entry = entry
@@ -26,9 +26,9 @@ def read_market(stream: IO[bytes], header: Header) -> sparse.csr_array | NDArray
     try:
         with np.errstate(all="ignore"):  # infinities and NaNs are read as they are
             if header.indices_per_entry:
-                return _assemble_sparse(header, *entries)
+                return assemble_sparse(header.shape, header.symmetry, *entries)
             return _assemble_dense(header, entries[0])
-    except _SymmetryError as error:
+    except SymmetryError as error:
         raise line_error(
             line_of_entry(stream, header, error.entry),
             f"this entry and its mirror image are not {header.symmetry}; "
@@ -54,39 +54,49 @@ def _assemble_dense(header: Header, values: NDArray[Any]) -> NDArray[Any]:
     return matrix
 
 
-def _assemble_sparse(
-    header: Header, values: NDArray[Any], rows: NDArray[Any], columns: NDArray[Any]
+@np.errstate(all="ignore")
+def assemble_sparse(
+    shape: tuple[int, int],
+    symmetry: str,
+    values: NDArray[Any],
+    rows: NDArray[Any],
+    columns: NDArray[Any],
 ) -> sparse.csr_array:
-    if header.symmetry == "general":
-        return sparse.csr_array((values, (rows, columns)), shape=header.shape)
+    """Sum entries counted from 0, and add the mirror images that `symmetry` implies."""
+    if symmetry == "general":
+        return sparse.csr_array((values, (rows, columns)), shape=shape)
 
-    if header.symmetry == "skew-symmetric":
+    if symmetry == "skew-symmetric":
         diagonal = np.flatnonzero(rows == columns)
         _check_close(values[diagonal], np.zeros(diagonal.size), 0.0, diagonal)
     if (rows < columns).any() and (rows > columns).any():
-        keep = ~_find_repeats_above_diagonal(rows, columns, values, header)
+        keep = ~_find_repeats_above_diagonal(rows, columns, values, shape, symmetry)
         rows, columns, values = rows[keep], columns[keep], values[keep]
     mirror = rows != columns
     # With the mirror images last, a lower triangle in order gives rows that need no sorting.
     parts = [
         (values, rows, columns),
-        (_reflect(values[mirror], header.symmetry), columns[mirror], rows[mirror]),
+        (_reflect(values[mirror], symmetry), columns[mirror], rows[mirror]),
     ]
     values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
-    return sparse.csr_array((values, (rows, columns)), shape=header.shape)
+    return sparse.csr_array((values, (rows, columns)), shape=shape)
 
 
 def _find_repeats_above_diagonal(
-    rows: NDArray[Any], columns: NDArray[Any], values: NDArray[Any], header: Header
+    rows: NDArray[Any],
+    columns: NDArray[Any],
+    values: NDArray[Any],
+    shape: tuple[int, int],
+    symmetry: str,
 ) -> NDArray[np.bool]:
     """Mark the entries above the diagonal that only repeat what is stored below it."""
-    stored = sparse.csr_array((values, (rows, columns)), shape=header.shape)
-    is_stored = sparse.csr_array((np.ones(values.size, bool), (rows, columns)), shape=header.shape)
+    stored = sparse.csr_array((values, (rows, columns)), shape=shape)
+    is_stored = sparse.csr_array((np.ones(values.size, bool), (rows, columns)), shape=shape)
     is_repeat = (rows < columns) & is_stored[columns, rows]
     if is_repeat.any():
         i, j = rows[is_repeat], columns[is_repeat]
         scale = np.sqrt(abs(stored.diagonal()))
-        expected = _reflect(stored[j, i], header.symmetry)
+        expected = _reflect(stored[j, i], symmetry)
         _check_close(stored[i, j], expected, scale[i] * scale[j], np.flatnonzero(is_repeat))
     return np.asarray(is_repeat)
 
@@ -107,4 +117,4 @@ def _check_close(
     tolerance = _ROUNDING * np.nan_to_num(scale, posinf=0.0)
     is_close = np.isclose(found, expected, rtol=_ROUNDING, atol=tolerance, equal_nan=True)
     if not is_close.all():
-        raise _SymmetryError(int(entry_numbers[int(is_close.argmin())]))
+        raise SymmetryError(int(entry_numbers[int(is_close.argmin())]))

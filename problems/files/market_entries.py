@@ -6,7 +6,6 @@ line at fault. So one odd line slows only its block, and SciPy's threads convert
 we check the next.
 """
 
-import inspect
 import io
 import re
 from collections.abc import Iterator
@@ -21,6 +20,7 @@ from numpy.typing import NDArray
 from stepsizes.problems.files.clean_lines import count_clean_lines
 from stepsizes.problems.files.market_header import Header, strip_comment
 from stepsizes.problems.files.numerals import NumberParser, line_error, quote
+from stepsizes.problems.files.streams import loader_options
 
 _BLOCK_BYTES = 2**19
 _FORTRAN_TO_C = bytes.maketrans(b"dD", b"ee")
@@ -40,15 +40,13 @@ def read_entries(stream: IO[bytes], header: Header) -> tuple[NDArray[Any], ...]:
         no_values = np.empty(0, complex if header.field == "complex" else float)
         return no_values, np.empty(0, np.int32), np.empty(0, np.int32)
 
-    # The option is new in SciPy 1.15, and leaving it out is on its way to a warning.
-    options = {"spmatrix": False} if "spmatrix" in inspect.signature(mmread).parameters else {}
     blocks = chain(
         [_plain_header(header)], (text for text, n in _clean_blocks(stream, header) if n)
     )
     # SciPy asks for a kilobyte at a time but takes what it gets, which saves two copies.
     source = SimpleNamespace(read=lambda size: next(blocks, b""))
     try:
-        found = mmread(source, **options)
+        found = mmread(source, **loader_options(mmread))
     except (ValueError, OverflowError) as error:
         # Indices are SciPy's to check. It counts no more lines than we do, so resume from there.
         if place := re.match(r"Line (\d+)", str(error)):

@@ -2,6 +2,7 @@
 
 import re
 import reprlib
+from collections.abc import Iterable
 
 # Fortran writes D for E, and drops the letter when the exponent has three digits.
 _FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])[dDqQ](?=[-+]?\d)|(?<=[\d.])(?=[-+]\d{3}$)")
@@ -17,6 +18,13 @@ def line_error(line: int, cause: str) -> ValueError:
 def quote(text: str) -> str:
     """`text` in quotes, shortened to fit a message."""
     return reprlib.repr(text)
+
+
+def quote_all(names: Iterable[str]) -> str:
+    """A list of `names`, shortened to fit a message."""
+    shortener = reprlib.Repr()
+    shortener.maxstring = 80
+    return shortener.repr(list(names))
 
 
 class NumberParser:

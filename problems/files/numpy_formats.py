@@ -21,10 +21,10 @@ def read_npy(stream: IO[bytes]) -> NDArray[Any]:
         return _numeric(_read_array(stream, size_of(stream)))
 
 
-def read_npz(stream: IO[bytes]) -> sparse.csr_array | NDArray[Any]:
+def read_npz(stream: IO[bytes], packed: int) -> sparse.csr_array | NDArray[Any]:
     """Read what `scipy.sparse.save_npz` wrote, or the one array that `numpy.savez` did."""
     with reporting_damage(".npz"):
-        arrays = _read_archive(stream)
+        arrays = _read_archive(stream, packed)
         if "format" in arrays:
             try:
                 return _assemble_sparse(arrays)
@@ -38,8 +38,7 @@ def read_npz(stream: IO[bytes]) -> sparse.csr_array | NDArray[Any]:
         return _numeric(*arrays.values())
 
 
-def _read_archive(stream: IO[bytes]) -> Arrays:
-    packed = size_of(stream)
+def _read_archive(stream: IO[bytes], packed: int) -> Arrays:
     arrays = {}
     with zipfile.ZipFile(stream) as archive:
         members = archive.infolist()
@@ -47,8 +46,8 @@ def _read_archive(stream: IO[bytes]) -> Arrays:
         for member in members:
             if not member.filename.endswith(".npy"):
                 raise ValueError(
-                    f"it holds {member.filename!r}, which is not a NumPy array; "
-                    "unpack a zip archive, and export a workbook as CSV"
+                    f"it is a zip archive whose {member.filename!r} is not a NumPy array; "
+                    "unpack it, or export a workbook as CSV"
                 )
             # With the other methods `zipfile` unpacks without regard to the declared size.
             if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
@@ -108,13 +107,14 @@ def _assemble_sparse(arrays: Arrays) -> sparse.csr_array:
         inside = (-shape[0] < offsets) & (offsets < shape[1])  # others could overflow an index
         return sparse.dia_array((data[inside], offsets[inside]), shape=shape).tocsr()
     if layout in ("csr", "csc", "bsr"):
-        return _assemble_compressed(layout, data, arrays, shape)
+        return assemble_compressed(layout, data, arrays, shape)
     raise ValueError(f"unknown sparse format {layout!r}")
 
 
-def _assemble_compressed(
+def assemble_compressed(
     layout: str, data: NDArray[Any], arrays: Arrays, shape: tuple[int, ...]
 ) -> sparse.csr_array:
+    """Build a CSR, CSC or BSR matrix from the ``indices`` and ``indptr`` in `arrays`."""
     indices, pointers = _integers(arrays, "indices"), _integers(arrays, "indptr")
     _check_range(pointers, indices.size + 1)
     if (pointers[1:] < pointers[:-1]).any():

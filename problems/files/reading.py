@@ -3,18 +3,23 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
 from stepsizes.problems.files import limits
+from stepsizes.problems.files.archives import is_tar, open_member
+from stepsizes.problems.files.harwell_boeing import is_harwell_boeing, read_harwell_boeing
 from stepsizes.problems.files.market import read_market
 from stepsizes.problems.files.market_header import read_header
+from stepsizes.problems.files.matlab import is_matlab, read_matlab
 from stepsizes.problems.files.numpy_formats import read_npy, read_npz
 from stepsizes.problems.files.streams import as_text, open_unpacked, peek
 from stepsizes.problems.files.tables import read_table
+
+_NPY_MAGIC = b"\x93NUMPY"
 
 
 def read_matrix(path: str | os.PathLike[str]) -> sparse.csr_array | NDArray[Any]:
@@ -23,13 +28,15 @@ def read_matrix(path: str | os.PathLike[str]) -> sparse.csr_array | NDArray[Any]
     Parameters
     ----------
     path : str or path-like
-        Matrix Market, ``.npz``, ``.npy``, or a text or CSV table, any of them gzipped or not.
-        The content decides the format, not the name.
+        Matrix Market, Harwell-Boeing, Rutherford-Boeing, ``.mat``, ``.npz``, ``.npy``, a text or
+        CSV table, ``i j value`` lines, or a tar archive from the SuiteSparse collection, any of
+        them gzipped or not. The content decides the format, not the name.
 
     Returns
     -------
     scipy.sparse.csr_array or numpy.ndarray
-        Sparse if the file is. Text gives float64 or complex128; NumPy's formats keep their type.
+        Sparse if the file is. Text gives float64 or complex128, ``.mat`` keeps single precision,
+        and NumPy's formats keep their type.
 
     Raises
     ------
@@ -56,7 +63,8 @@ def read_vector(path: str | os.PathLike[str], *, rows: int | None = None) -> NDA
     Parameters
     ----------
     path : str or path-like
-        Any file that `read_matrix` takes, a Matrix Market ``vector``, or a 1-D array.
+        Any file that `read_matrix` takes except ``i j value`` lines, a Matrix Market ``vector``,
+        or a 1-D array. Of a file that holds a whole system, the right-hand side is read.
     rows : int, optional
         The number of rows expected, if known. It is not enforced, and only settles doubts:
         whether a first line ``0`` is a value or the heading that pandas writes, and whether a
@@ -94,16 +102,32 @@ def read_vector(path: str | os.PathLike[str], *, rows: int | None = None) -> NDA
 def _read(
     path: str | os.PathLike[str], *, rows: int | None, is_matrix: bool
 ) -> sparse.csr_array | NDArray[Any]:
-    with open_unpacked(path) as stream:
+    with open_unpacked(path) as (stream, packed):
         head = peek(stream)
-        if head.startswith(b"\x93NUMPY"):
-            return read_npy(stream)
         if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-            return read_npz(stream)
-        text = as_text(stream)
-        if header := read_header(text):
-            return read_market(text, header)
-        return read_table(text, rows=rows, is_matrix=is_matrix)
+            return read_npz(stream, packed)
+        if not head.startswith(_NPY_MAGIC):  # its values could spell the other signatures
+            if is_tar(head):
+                name, member = open_member(stream, is_matrix=is_matrix)
+                with _naming_file(name):
+                    return _read_uncompressed(member, rows, is_matrix)
+            if is_matlab(head):
+                return read_matlab(stream, packed, is_matrix=is_matrix)
+        return _read_uncompressed(stream, rows, is_matrix)
+
+
+def _read_uncompressed(
+    stream: IO[bytes], rows: int | None, is_matrix: bool
+) -> sparse.csr_array | NDArray[Any]:
+    """The formats that may lie in an archive, where more packing would multiply the limit."""
+    if peek(stream).startswith(_NPY_MAGIC):
+        return read_npy(stream)
+    text = as_text(stream)
+    if is_harwell_boeing(peek(text)):
+        return read_harwell_boeing(text, is_matrix=is_matrix)
+    if header := read_header(text):
+        return read_market(text, header)
+    return read_table(text, rows=rows, is_matrix=is_matrix)
 
 
 @contextmanager

@@ -3,15 +3,17 @@
 import codecs
 import errno
 import gzip
+import inspect
 import io
 import os
 import re
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import IO
 
 from stepsizes.problems.files import limits
+from stepsizes.problems.files.foreign import check_not_foreign
 
 _HEAD_BYTES = 4096
 _PIECE_BYTES = 2**20
@@ -25,21 +27,15 @@ _WIDE_ENCODINGS = {
     "utf-16-le": re.compile(rb"[\t-~]\0[\t-~]\0"),
     "utf-16-be": re.compile(rb"\0[\t-~]\0[\t-~]"),
 }
-_FOREIGN_FORMATS = {
-    b"\x80": "a pickle, which could run code and is never loaded",
-    b"MATLAB": "a MATLAB file",
-    b"\x89HDF": "an HDF5 file",
-    b"BZh": "compressed with bzip2",
-    b"\xfd7zXZ": "compressed with xz",
-}
 
 
 @contextmanager
-def open_unpacked(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
-    """Open a file, a pipe or the content of a gzip file as a seekable stream."""
+def open_unpacked(path: str | os.PathLike[str]) -> Iterator[tuple[IO[bytes], int]]:
+    """A file, a pipe or the content of a gzip file as a seekable stream, and its packed size."""
     with open(path, "rb") as file:
         stream = file if file.seekable() else io.BytesIO(file.read())
-        yield _gunzip(stream) if peek(stream).startswith(b"\x1f\x8b") else stream
+        packed = size_of(stream)
+        yield _gunzip(stream, packed) if peek(stream).startswith(b"\x1f\x8b") else stream, packed
 
 
 def peek(stream: IO[bytes]) -> bytes:
@@ -70,19 +66,24 @@ def reporting_damage(kind: str) -> Iterator[None]:
         raise ValueError(f"not a usable {kind} file: {error}") from error
 
 
+def loader_options(load: Callable[..., object]) -> dict[str, bool]:
+    """Ask a reader of SciPy's for sparse arrays: new in 1.15, and on its way to being required."""
+    return {"spmatrix": False} if "spmatrix" in inspect.signature(load).parameters else {}
+
+
 def as_text(stream: IO[bytes]) -> IO[bytes]:
     """A stream of the same text in which ASCII is ASCII and each line ends in a line feed."""
     head = peek(stream)
+    check_not_foreign(head)
     for encoding, signature in _WIDE_ENCODINGS.items():
         if signature.match(head):
             stream = io.BytesIO(stream.read().decode(encoding, "replace").encode())
             head = peek(stream)
             break
     if _CONTROL_CHARACTER.search(head):
-        kinds = (kind for magic, kind in _FOREIGN_FORMATS.items() if head.startswith(magic))
         raise ValueError(
-            f"the file is {next(kinds, 'binary data of an unknown kind')}; "
-            "save it as Matrix Market, .npy, .npz or a text table"
+            "the file is binary data of an unknown kind; "
+            "save it as Matrix Market, .npy, .npz, .mat or a text table"
         )
     if head.startswith(codecs.BOM_UTF8):
         stream.seek(len(codecs.BOM_UTF8))
@@ -103,8 +104,7 @@ def decode_line(line: bytes) -> str:
     return text.rstrip("\r\n\x1a")
 
 
-def _gunzip(file: IO[bytes]) -> IO[bytes]:
-    packed = size_of(file)
+def _gunzip(file: IO[bytes], packed: int) -> IO[bytes]:
     content = io.BytesIO()
     with reporting_damage("gzip"), gzip.GzipFile(fileobj=file, mode="rb") as stream:
         while content.tell() <= limits.MAX_PACKING_RATIO * file.tell():

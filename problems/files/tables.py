@@ -9,70 +9,105 @@ from typing import IO, Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
+from stepsizes.problems.files.index_columns import (
+    COORDINATES,
+    INDEX_NAME,
+    Columns,
+    counts_up,
+    without_indices,
+)
 from stepsizes.problems.files.numerals import NumberParser, line_error, quote
 from stepsizes.problems.files.table_cells import Cells
+from stepsizes.problems.files.triplets import assemble_triplets, check_no_size_line, lists_entries
 
-_INDEX_NAMES = {"index", "idx", "id", "i", "row", "node", "dof"}
 _COMPLEX_HEADINGS = (["re", "im"], ["real", "imag"], ["real", "imaginary"])
-_COORDINATE_HEADINGS = (["i", "j"], ["row", "col"], ["row", "column"])
+_COORDINATE_HEADINGS = (["i", "j"], ["row", "col"], ["row", "column"], ["rows", "cols"])
 _WHOLE = re.compile(r"[-+]?\d+")
 
 
-def read_table(stream: IO[bytes], *, rows: int | None, is_matrix: bool) -> NDArray[Any]:
-    """Read a table as a 2-D array.
+def read_table(
+    stream: IO[bytes], *, rows: int | None, is_matrix: bool
+) -> sparse.csr_array | NDArray[Any]:
+    """Read a table as a 2-D array, which is sparse if the table lists a matrix's entries.
 
-    A first row or column may be either numbering or data. That is settled by the expected number
-    of `rows`, or by a matrix being square, and is otherwise an error.
+    A first row or column may be either numbering or data. That is settled by the heading, by the
+    expected number of `rows`, or by a matrix being square, and is otherwise an error.
     """
     cells = Cells(stream)
     line, first = next(iter(cells))
     names = [name.lower() for name in cells.heading]
-    if names[:2] in _COORDINATE_HEADINGS and len(first) == 3:
-        raise line_error(line, "a table of coordinates is not read; save it as Matrix Market")
     labels = _count_label_columns(cells, names, first)
+    names = names if len(names) == len(first) - 1 else names[labels:]
     table = _parse(cells, labels)
-    if names[labels:] in _COMPLEX_HEADINGS and table.shape[1] == 2 and np.isrealobj(table):
-        return table.view(complex)
-    if labels:
-        return table
+    if names[:2] in _COORDINATE_HEADINGS and table.shape[1] in (3, 4):
+        if not is_matrix:
+            raise line_error(line, COORDINATES)
+        return assemble_triplets(Columns(table, cells, 0, labels))
 
-    height, width = table.shape
-    _check_not_triplets(table, line, first)
-    if is_matrix and height == width:
-        return table
-    if not names and height > 1 and first == [str(column) for column in range(width)]:
-        if rows == height - 1:
-            return table[1:]
-        if rows is None and _none_whole(row for _, row in islice(cells, 1, None)):
-            if is_matrix and height - 1 == width:
-                return table[1:]
-            raise line_error(
-                line,
-                f"{quote(' '.join(first))} may be data or the column numbers that pandas writes; "
-                "delete the line if it is a heading, or write 0.0 for 0",
-            )
-    if width > 1 and _is_numbered(table, cells) and _none_whole(row[1:] for _, row in cells):
-        raise line_error(
-            line,
-            "the first column may be data or row numbers; "
-            "if it numbers the rows delete it or head it 'index', and if not write 1.0 for 1",
-        )
-    return table
+    top = 0
+    if not labels:
+        check_no_size_line(table, line, first)
+        top = int(not names and _has_column_numbers(table, cells, rows, is_matrix))
+    columns = Columns(table[top:], cells, top, labels)
+    if is_matrix and lists_entries(columns):
+        return assemble_triplets(columns)
+    if names in _COMPLEX_HEADINGS and table.shape[1] == 2:
+        return _as_complex(table)
+    values = _dense_matrix(columns, names) if is_matrix else without_indices(columns, names)
+    has_parts = values.shape[1] == 2 and names[-2:] in _COMPLEX_HEADINGS
+    return _as_complex(values) if has_parts else values
+
+
+def _as_complex(parts: NDArray[Any]) -> NDArray[Any]:
+    return np.ascontiguousarray(parts).view(complex)
 
 
 def _count_label_columns(cells: Cells, names: list[str], first: list[str]) -> int:
-    """How many leading columns are an empty margin or are marked as row labels."""
+    """How many leading columns are an empty margin, or labels as pandas and R write them."""
     margin = next((column for column, cell in enumerate(first) if cell), 0)
     if margin and len(cells) > 1 and not any(any(row[:margin]) for _, row in cells):
         return margin
     if len(names) == len(first) - 1 > 0:
         return int(cells.starts_with_quoted_name())
-    if len(names) != len(first) or len(names) == 1:
-        return 0
-    if names[0] in _INDEX_NAMES:
-        return int(all(_WHOLE.fullmatch(row[0]) for _, row in cells))
-    return int(names[0] in ("", "unnamed: 0"))
+    return int(len(names) >= len(first) and len(names) > 1 and names[0] in ("", "unnamed: 0"))
+
+
+def _has_column_numbers(
+    table: NDArray[Any], cells: Cells, rows: int | None, is_matrix: bool
+) -> bool:
+    """Whether the first row is the 0, 1, 2 that pandas writes above unnamed columns."""
+    (height, width), (line, first) = table.shape, next(iter(cells))
+    if height == 1 or first != [str(column) for column in range(width)]:
+        return False
+    if rows is not None or (is_matrix and height == width):
+        return rows == len(table) - 1
+    if not _none_whole(row for _, row in islice(cells, 1, None)):
+        return False
+    if is_matrix and height - 1 == width:
+        return True
+    raise line_error(
+        line,
+        f"{quote(' '.join(first))} may be data or the column numbers that pandas writes; "
+        "delete the line if it is a heading, or write 0.0 for 0",
+    )
+
+
+def _dense_matrix(columns: Columns, names: list[str]) -> NDArray[Any]:
+    table = columns.table
+    height, width = table.shape
+    if columns.left or width == 1:
+        return table
+    if len(names) == width and INDEX_NAME.fullmatch(names[0]) and columns.are_digits([0]):
+        return np.ascontiguousarray(table[:, 1:])
+    is_numbered = 1 < height != width and counts_up(table[:, 0]) and columns.are_digits([0])
+    if is_numbered and _none_whole(row[1:] for _, row in columns.cells):
+        raise columns.error(
+            "the first column may be data or row numbers; "
+            "if it numbers the rows delete it or head it 'index', and if not write 1.0 for 1"
+        )
+    return table
 
 
 def _parse(cells: Cells, labels: int) -> NDArray[Any]:
@@ -104,21 +139,3 @@ def _parse(cells: Cells, labels: int) -> NDArray[Any]:
 def _none_whole(rows: Iterable[list[str]]) -> bool:
     """Whether every cell is spelled as a float, which sets whole numbers beside them apart."""
     return not any(_WHOLE.fullmatch(cell) for row in rows for cell in row)
-
-
-def _is_numbered(table: NDArray[Any], cells: Cells) -> bool:
-    counts_up = any(np.array_equal(table[:, 0], np.arange(len(table)) + first) for first in (0, 1))
-    return len(table) > 1 and counts_up and all(_WHOLE.fullmatch(row[0]) for _, row in cells)
-
-
-def _check_not_triplets(table: NDArray[Any], line: int, first: list[str]) -> None:
-    """Refuse Matrix Market coordinates that have lost their banner."""
-    height, width = table.shape
-    if width == 3 and height > 3 and first[2] == str(height - 1):
-        indices, shape = table[1:, :2].real, table[0, :2].real
-        if ((indices >= 1) & (indices <= shape) & (indices == np.floor(indices))).all():
-            raise line_error(
-                line,
-                "this looks like a Matrix Market size line; put a banner such as "
-                "'%%MatrixMarket matrix coordinate real general' above it",
-            )

@@ -13,6 +13,8 @@ from typing import IO, Any, cast
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from stepsizes.problems.files.index_columns import are_indices
+
 _ROWS_PER_WRITE = 2**14
 
 
@@ -149,6 +151,12 @@ def _write_rows(file: IO[bytes], values: NDArray[Any], separator: str) -> None:
 def _write_table(file: IO[bytes], values: NDArray[Any], separator: str) -> None:
     if values.size == 0:
         raise ValueError("a text table cannot record an empty x; use .npy or .mtx")
+    if values.ndim == 2 and values.shape[1] > 1 and np.isrealobj(values):
+        # A sign keeps a column such as 1, 2, 3 from being read back as row numbers.
+        is_signed = are_indices(values).all(axis=0) & (values != values[0]).any(axis=0)
+        first = map(format, values[0].astype(float).tolist(), np.where(is_signed, "+", ""))
+        file.write(f"{separator.join(first)}\n".encode())
+        values = values[1:]
     _write_rows(file, values, separator)
 
 

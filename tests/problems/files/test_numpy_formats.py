@@ -1,4 +1,3 @@
-import io
 import os
 import pickle
 import zipfile
@@ -9,15 +8,11 @@ from numpy.testing import assert_array_equal
 from scipy import sparse
 
 from stepsizes.problems.files import read_matrix, read_vector
+from tests.problems.files.samples import saved
 
 A = np.array([[4, 1, 0, 0], [0, 5, 0, 2]], np.float32)
 CSR = {"format": "csr", "shape": [2, 2], "data": [1.0, 2], "indices": [0, 1], "indptr": [0, 1, 2]}
 COO = {"format": "coo", "shape": [2, 2], "data": [1.0, 2], "row": [0, 1], "col": [0, 1]}
-
-
-def saved(write, *arrays, **named):
-    write(file := io.BytesIO(), *arrays, **named)
-    return file.getvalue()
 
 
 @pytest.mark.parametrize("layout", ["csr", "csc", "coo", "dia", "bsr"])

@@ -1,0 +1,43 @@
+"""Name the formats that are not read, each with a way to convert it."""
+
+import re
+
+_UNPACK = "unpack it first"
+_SAVE_V7 = "load it in MATLAB or Octave, and save it again with save -v7"
+_MMWRITE = "save it with scipy.io.mmwrite"
+
+_SIGNATURES = {
+    rb"\x80[\x02-\x05]": (
+        "a pickle, which could run code and is never loaded; "
+        "save the array with numpy.save or scipy.sparse.save_npz"
+    ),
+    rb"MATLAB 7\.3 MAT": f"a MATLAB 7.3 file, which is HDF5 inside; {_SAVE_V7}",
+    rb"MATLAB 5\.0 MAT": "a MATLAB file, damaged or inside an archive; unpack it or save it anew",
+    rb"Octave-1-[LB]": f"in Octave's binary format; {_SAVE_V7}",
+    # Version 4 has no signature, so go by its five integers and the name that follows them.
+    rb"(?:[\0-\x34]\0{3}.{8}[\0\1]\0{3}.\0{3}|\0\0[\3\4].{9}\0{3}[\0\1]\0{3}.)[A-Za-z]\w*\0": (
+        f"a MATLAB 4 file; {_SAVE_V7}"
+    ),
+    rb"\x89HDF\r\n": f"an HDF5 file; read the array with h5py, and {_MMWRITE}",
+    rb"CDF[\1\2\5]": f"a NetCDF file; read the array with netCDF4, and {_MMWRITE}",
+    rb"(?:\0{4})?\0\x12\x7b[\x4e\x50]": (
+        f"in PETSc's binary format; read it with PETSc's PetscBinaryIO.py, and {_MMWRITE}"
+    ),
+    rb"PAR1.?\0|PAR1\x15|ARROW1\0": "a Parquet or Arrow table; export it as CSV",
+    rb"\xd0\xcf\x11\xe0": "an Excel workbook or another Office file; export it as CSV",
+    rb"RD[XA][23]\n": "R data; save the matrix with Matrix::writeMM or write.csv",
+    rb"PK\x03\x04": f"a zip archive inside another archive; {_UNPACK}",
+    rb"\x1f\x8b": f"compressed with gzip inside another archive; {_UNPACK}",
+    rb"BZh[1-9]1AY": f"compressed with bzip2; {_UNPACK}",
+    rb"\xfd7zXZ": f"compressed with xz; {_UNPACK}",
+    rb"\x28\xb5\x2f\xfd": f"compressed with Zstandard; {_UNPACK}",
+    rb"7z\xbc\xaf|Rar!\x1a": f"a 7-Zip or RAR archive; {_UNPACK}",
+    rb"(?i)\s*<(?:!doctype )?html": "a web page; download the file that it links to",
+}
+
+
+def check_not_foreign(head: bytes) -> None:
+    """Refuse a file that begins like one of these formats."""
+    for signature, verdict in _SIGNATURES.items():
+        if re.match(signature, head, re.DOTALL):
+            raise ValueError(f"the file is {verdict}")
