@@ -15,6 +15,7 @@ from stepsizes._study._canvas import new_figure
 from stepsizes._study._compare import compare
 from stepsizes.cli._common import shows_progress, whole_number
 from stepsizes.cli._pictures import check_picture, save_figure
+from stepsizes.cli._symmetry import advising_on_symmetry
 from stepsizes.problems.files import check_writable
 
 # Each takes any -n.
@@ -42,8 +43,7 @@ def register(commands: Any) -> None:
         nargs="+",
         action="extend",
         metavar="METHOD",
-        help="names from `stepsizes list`, scipy-cg, scipy-minres, scipy-lbfgsb, scipy-df-sane, "
-        "or all that apply (default: all)",
+        help="methods and baselines from `stepsizes list`, or all that apply (default: all)",
     )
     add("-n", type=whole_number, help="the number of unknowns of the built-in problems")
     add("--seed", type=whole_number, default=0, help="their seed (default: 0)")
@@ -67,7 +67,7 @@ def run(arguments: argparse.Namespace) -> int:
         check_picture(arguments.plot)
     settings = ("rtol", "atol", "maxiter", "n", "seed", "solver")
     # Whatever the user's own code prints must not end up in the table or the JSON.
-    with redirect_stdout(sys.stderr):
+    with redirect_stdout(sys.stderr), advising_on_symmetry():
         comparison = compare(
             [_resolve(word) for word in arguments.problems or _DEMO],
             [_resolve(word) for word in arguments.methods or ["all"]],

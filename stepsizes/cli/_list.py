@@ -1,10 +1,12 @@
 """``stepsizes list``."""
 
 import argparse
+from collections.abc import Iterable
 from typing import Any
 
 from stepsizes import problems
 from stepsizes._methods import BY_SOLVER, methods
+from stepsizes._study._baselines import BASELINES
 
 _CG = "Conjugate gradients (Hestenes and Stiefel 1952)."
 
@@ -18,12 +20,16 @@ def register(commands: Any) -> None:
 def run(_: argparse.Namespace) -> int:
     """Print the methods, and the problems by kind."""
     print("Methods")
+    _print_method("auto", BY_SOLVER, "The default: the solver chooses.")
     for name in methods():
         solvers = [solver for solver, known in BY_SOLVER.items() if name in known]
         method = BY_SOLVER[solvers[0]][name]
         text = _CG if method is None else method.__doc__ or ""
         summary = text.partition("\n")[0].replace("`", "")
-        print(f"  {name:<16}{', '.join(solvers):<23}{summary}")
+        _print_method(name, solvers, summary)
+    print("\nBaselines, for compare only")
+    for name, (solver, _run) in BASELINES.items():
+        _print_method(name, [solver], f"SciPy's {name.removeprefix('scipy-')}.")
     linear = problems.names("linear")
     for title, names in (
         ("Linear systems, for solve and minimize", linear),
@@ -34,3 +40,7 @@ def run(_: argparse.Namespace) -> int:
         for name in names:
             print(f"  {name:<30}{problems.describe(name)}")
     return 0
+
+
+def _print_method(name: str, solvers: Iterable[str], summary: str) -> None:
+    print(f"  {name:<16}{', '.join(solvers):<23}{summary}")

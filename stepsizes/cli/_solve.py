@@ -13,6 +13,7 @@ from stepsizes._linear.front import solve
 from stepsizes._methods import choose_method
 from stepsizes.cli._backends import Target, select, to_numpy
 from stepsizes.cli._common import add_run_options, check_outputs, report, shows_progress
+from stepsizes.cli._symmetry import advising_on_symmetry
 from stepsizes.operators._preconditioners import NAMES
 
 _DEMO, _DEMO_SIZE = "laplace3d", 10**6
@@ -27,9 +28,23 @@ def register(commands: Any) -> None:
         "the 3-D Laplacian with a million unknowns.",
     )
     add = parser.add_argument
-    add("A", nargs="?", help="a Matrix Market, .npz or .npy file, or a built-in problem's name")
-    add("b", nargs="?", help="a Matrix Market, .npy, text or CSV file (default: A times ones)")
-    add("--rtol", type=float, help="the residual to reach, relative to b (default: 1.5e-8)")
+    add(
+        "A",
+        nargs="?",
+        help="a built-in problem's name, or a file: Matrix Market, Harwell-Boeing, "
+        "Rutherford-Boeing, .mat, .tar.gz, .npz, .npy, a table, or 'i j value' lines",
+    )
+    add(
+        "b",
+        nargs="?",
+        help="a file with one column for each right-hand side; A's file again, if it holds b too "
+        "(default: a built-in problem's own, and for a file A times ones)",
+    )
+    add(
+        "--rtol",
+        type=float,
+        help="the residual to reach, relative to b (default: 1.5e-8 in double precision)",
+    )
     add("--atol", type=float, default=0.0, help="an absolute residual that will do (default: 0)")
     add(
         "--preconditioner",
@@ -46,32 +61,35 @@ def run(arguments: argparse.Namespace) -> int:
     name, _ = choose_method(arguments.method, "solve")
     check_outputs(arguments)
     target = select(arguments.backend, arguments.device)
-    A, b, x0, source = _system(arguments, target)
+    A, b, x0, source, matrix = _system(arguments, target)
     plain = arguments.preconditioner == "none"
     b_norm = _largest_column_norm(to_numpy(b))
     atol = arguments.atol
     if x0 is not None and not b_norm and not atol:
         atol = (arguments.rtol or 1.5e-8) * _largest_column_norm(to_numpy(A @ x0))
     began = time.perf_counter()
-    result = solve(
-        A,
-        b,
-        x0,
-        method=name if plain else arguments.method,
-        M=None if plain else arguments.preconditioner,
-        rtol=arguments.rtol,
-        atol=atol,
-        maxiter=arguments.maxiter,
-        history=bool(arguments.plot),
-        progress=shows_progress(),
-        workers=arguments.workers,
-    )
+    with advising_on_symmetry(matrix):
+        result = solve(
+            A,
+            b,
+            x0,
+            method=name if plain else arguments.method,
+            M=None if plain else arguments.preconditioner,
+            rtol=arguments.rtol,
+            atol=atol,
+            maxiter=arguments.maxiter,
+            history=bool(arguments.plot),
+            progress=shows_progress(),
+            workers=arguments.workers,
+        )
     seconds = time.perf_counter() - began
     relative = (result.residual_norm or 0.0) / b_norm if b_norm else None
+    columns = b.shape[1] if b.ndim == 2 else 1
     facts = {
         "problem": arguments.A or _DEMO,
         "n": A.shape[0],
         "b": source,
+        "columns": columns,
         "preconditioner": result.preconditioner,
         "nmatvec": result.nmatvec,
         "residual_norm": result.residual_norm,
@@ -80,7 +98,7 @@ def run(arguments: argparse.Namespace) -> int:
     }
     lines = {
         "problem": f"{facts['problem']}, {A.shape[0]:,} unknowns",
-        "b": source,
+        "b": f"{source}, {columns:,} column{'s' * (columns != 1)}",
         "method": result.method
         + (f" with {result.preconditioner}" if result.preconditioner else ""),
         "work": f"{result.nit:,} steps, {result.nmatvec:,} products, {seconds:.2f} s",
@@ -95,9 +113,9 @@ def _largest_column_norm(b: Any) -> float:
     return float(np.hypot.reduce(np.abs(b), axis=0, initial=0.0).max())
 
 
-def _system(arguments: argparse.Namespace, target: Target) -> tuple[Any, Any, Any, str]:
-    """A, b and x0 on the target, and where b came from."""
-    name, x0 = arguments.A or _DEMO, None
+def _system(arguments: argparse.Namespace, target: Target) -> tuple[Any, Any, Any, str, Any]:
+    """A, b and x0 on the target, where b came from, and A as its file gave it."""
+    name, x0, matrix = arguments.A or _DEMO, None, None
     if arguments.A is None or (name.lower() in problems.names() and not Path(name).is_file()):
         if name.lower() not in problems.names("linear"):
             raise ValueError(f"{name} is not a linear system; see `stepsizes list`.")
@@ -112,6 +130,11 @@ def _system(arguments: argparse.Namespace, target: Target) -> tuple[Any, Any, An
         raise ValueError("-n sets the size of a built-in problem, not of a file.")
     else:
         matrix = problems.read_matrix(name)
+        if matrix.shape[0] != matrix.shape[1]:
+            raise ValueError(
+                f"{name} holds a matrix of shape {matrix.shape}, but A must be square. If its "
+                "lines list entries, head the columns 'i j value'."
+            )
         with np.errstate(all="ignore"):
             b = matrix @ np.ones(matrix.shape[1], np.result_type(matrix.dtype, np.float32))
         if not np.isfinite(b).all() and not arguments.b:
@@ -122,4 +145,4 @@ def _system(arguments: argparse.Namespace, target: Target) -> tuple[Any, Any, An
     if arguments.b:
         b = target.array(problems.read_vector(arguments.b, rows=A.shape[0]))
         x0, source = None, arguments.b
-    return A, b, x0, source
+    return A, b, x0, source, matrix

@@ -1,5 +1,7 @@
 import json
+import re
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -18,6 +20,7 @@ def files(tmp_path, monkeypatch):
     sparse.save_npz("A.npz", tridiagonal(20, corners=3))
     np.save("A.npy", tridiagonal(20, corners=3).toarray())
     np.savetxt("b.txt", np.arange(1.0, 21))
+    np.save("wide.npy", np.ones((2, 3)))
     np.savetxt("short.txt", np.ones(3))
 
 
@@ -64,6 +67,7 @@ def test_an_unconverged_x_is_saved_and_flagged(capsys):
         ("solve missing.mtx", "neither a file nor"),
         ("solve laplace3", "Did you mean 'laplace3d'"),
         ("solve lower.mtx", "not symmetric"),
+        ("solve wide.npy", "(2, 3), but A must be square"),
         ("solve A.mtx short.txt", "(20, 20) but b has shape (3,)"),
         ("solve A.mtx --method abmin", "abbmin"),
         ("solve A.mtx -o nowhere/x.npy", "nowhere"),
@@ -103,6 +107,61 @@ def test_minimize_and_list(capsys):
     assert facts["fun"] == pytest.approx(1000 * 1001 / 20)
     assert main(["list"]) == 0
     assert {*ss.methods(), *ss.problems.names()} <= set(capsys.readouterr().out.split())
+
+
+@pytest.mark.parametrize(("columns", "words"), [(1, "1 column\n"), (3, "3 columns\n")])
+def test_the_summary_counts_the_columns(capsys, columns, words):
+    np.savetxt("B.txt", np.random.default_rng(0).standard_normal((20, columns)))
+    assert summary(capsys, "solve", "A.mtx", "B.txt")[1]["columns"] == columns
+    assert main(["solve", "A.mtx", "B.txt"]) == 0
+    assert f"B.txt, {words}" in capsys.readouterr().out
+
+
+def test_node_numbers_are_not_solved(capsys):
+    np.savetxt("loads.txt", np.column_stack([np.arange(1, 21), np.linspace(0, 1, 20)]))
+    assert main(["solve", "A.mtx", "loads.txt"]) == 2
+    assert "row numbers" in capsys.readouterr().err
+
+
+def test_one_file_may_give_both_sides():
+    A, b = tridiagonal(20, corners=3), np.arange(20.0)
+    io.savemat("system.mat", {"K": A, "f": b})
+    assert main(["solve", "system.mat", "system.mat", "-o", "x.npy"]) == 0
+    assert relative_residual(A, np.load("x.npy"), b) <= 1.5e-8
+
+
+@pytest.mark.parametrize(
+    ("command", "matrix", "advice"),
+    [
+        ("solve", [[2, 0], [1, 2]], "only the lower triangle"),
+        ("solve", [[2, 1j], [0, 2]], "only the upper triangle: .* 'hermitian'"),
+        ("solve", [[2, 1], [0.5, 2]], "GMRES"),
+        ("compare", [[2, 0], [1, 2]], "one triangle.* GMRES"),
+    ],
+)
+def test_advice_on_symmetry_needs_no_python(capsys, command, matrix, advice):
+    io.mmwrite("N.mtx", np.array(matrix))
+    assert main([command, "N.mtx"]) == 2
+    message = capsys.readouterr().err
+    assert re.search(advice, message)
+    assert not re.search(r"check=|stepsizes\.", message)
+
+
+def test_following_the_advice_on_a_triangle_solves_it():
+    path = Path("lower.mtx")
+    path.write_text(path.read_text().replace("general", "symmetric"))
+    assert main(["solve", "lower.mtx", "b.txt", "-o", "x.npy"]) == 0
+    assert relative_residual(tridiagonal(20), np.load("x.npy"), np.arange(1, 21)) <= 1.5e-8
+
+
+def test_help_and_list_are_complete(capsys):
+    with pytest.raises(SystemExit):
+        main(["solve", "--help"])
+    text = " ".join(capsys.readouterr().out.split())
+    assert "a built-in problem's own, and for a file A times ones" in text
+    assert main(["list"]) == 0
+    listed = {line.split()[0] for line in capsys.readouterr().out.splitlines() if line}
+    assert {"auto", "scipy-cg", "scipy-minres", "scipy-lbfgsb", "scipy-df-sane"} <= listed
 
 
 def test_real_matrices(matrices, capsys):
