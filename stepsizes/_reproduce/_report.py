@@ -2,7 +2,6 @@
 
 import csv
 import io
-import json
 import textwrap
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
@@ -11,7 +10,6 @@ from typing import Any
 from stepsizes import __version__
 from stepsizes._reproduce._tables import FAILED, Row, Table, Verdict
 
-JSON_VERSION = 1
 LEGEND = "Cells read: ours (published), or ours (misprint -> correction). ! is outside its band."
 
 _WIDTH = 100
@@ -51,14 +49,21 @@ def as_csv(rows: Iterable[Row]) -> str:
     return text.getvalue()
 
 
-def as_json(computed: Iterable[tuple[Table, Sequence[Row]]], quick: bool) -> str:
-    """Every table, with the same records as in its CSV."""
-    tables = [
-        {"name": table.name, "title": table.title, "notes": table.notes, "cells": [*_records(rows)]}
+def as_records(
+    computed: Iterable[tuple[Table, Sequence[Row]]], quick: bool
+) -> list[dict[str, Any]]:
+    """Each table for JSON: how it was run, and the same cells as in its CSV."""
+    return [
+        {
+            "name": table.name,
+            "title": table.title,
+            "notes": table.notes,
+            "stepsizes": __version__,
+            "quick": quick,
+            "cells": [*_records(rows)],
+        }
         for table, rows in computed
     ]
-    document = {"version": JSON_VERSION, "stepsizes": __version__, "quick": quick, "tables": tables}
-    return json.dumps(document, indent=1, allow_nan=False) + "\n"
 
 
 def _records(rows: Iterable[Row]) -> Iterator[dict[str, Any]]:

@@ -71,7 +71,7 @@ def tables(quick: bool) -> list[Table]:
         ),
         Table(
             "di-serafino-3",
-            "Table 3: Laplace2, a million variables",
+            "Table 3: Laplace2, " + ("scaled down from " if quick else "") + "a million variables",
             "One random start. Band on the steps: a factor 2; 200-700 for ABBmin and LMSD(5) on "
             "nqp4a. Band on err_x: up to 1.",
             [partial(_general, quick, *row) for row in published("di-serafino-3")],
@@ -181,4 +181,5 @@ def _general(quick: bool, name: str, n: int, method: str, steps: int | None, *re
         for column, value in printed.items()
         if value is not None
     }
-    return Row(f"{name}, n = {n}, {method}", cells, scaled_down)
+    in_print = f" (published: {n})" if size != n else ""
+    return Row(f"{name}, n = {size}{in_print}, {method}", cells, scaled_down)

@@ -1,5 +1,6 @@
 """What ``--plot`` saves. Figures are made without pyplot, so they need no display."""
 
+import io
 import os
 from typing import TYPE_CHECKING
 
@@ -20,10 +21,16 @@ def check_picture(path: str | os.PathLike[str]) -> None:
     matplotlib_module("matplotlib.figure")
 
 
+def rendered(figure: "Figure", kind: str) -> bytes:
+    """The content of a picture file of this `kind`, such as png."""
+    figure.savefig(picture := io.BytesIO(), format=kind, dpi=150)
+    return picture.getvalue()
+
+
 def save_figure(figure: "Figure", path: str | os.PathLike[str]) -> None:
     """Save atomically, in the format that the suffix names."""
     with atomic_write(path) as file:
-        figure.savefig(file, format=os.fspath(path).rpartition(".")[2].lower(), dpi=150)
+        file.write(rendered(figure, os.fspath(path).rpartition(".")[2].lower()))
 
 
 def save_history(result: Result, path: str | os.PathLike[str]) -> None:

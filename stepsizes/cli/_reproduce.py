@@ -8,11 +8,9 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from stepsizes.cli._common import shows_progress
-from stepsizes.problems.files import atomic_write, check_writable
+from stepsizes.cli._results_folder import ResultsFolder
 
 _Item = TypeVar("_Item")
-
-_JSON_NAME = "reproduction.json"
 
 
 def register(commands: Any) -> None:
@@ -32,7 +30,9 @@ def register(commands: Any) -> None:
         help="barzilai-borwein, dai-yuan, di-serafino or farid, or a name's start (default: all)",
     )
     add("--quick", action="store_true", help="scale the long runs down, and leave those unjudged")
-    add("-o", "--output", type=Path, metavar="DIR", help="save the tables and figures here")
+    add(
+        "-o", "--output", type=Path, metavar="DIR", help="add the tables and figures to this folder"
+    )
     parser.set_defaults(run=run)
 
 
@@ -40,10 +40,9 @@ def run(arguments: argparse.Namespace) -> int:
     """Compute, print and save each table in turn, and then the figures."""
     from stepsizes._reproduce import _report, select
 
-    papers, quick, folder = select(arguments.paper), arguments.quick, arguments.output
-    if folder:
-        _prepare(folder)
-    draws = bool(folder) and _can_draw(folder)
+    papers, quick = select(arguments.paper), arguments.quick
+    folder = ResultsFolder(arguments.output) if arguments.output else None
+    draws = folder is not None and _can_draw(folder.path)
     began, computed = time.perf_counter(), []
     print(_report.LEGEND)
     for paper in papers:
@@ -53,25 +52,19 @@ def run(arguments: argparse.Namespace) -> int:
             computed.append((table, rows))
             print(f"\n{_report.as_text(table, rows)}", flush=True)
             if folder:
-                _save(folder / f"{table.name}.csv", _report.as_csv(rows))
+                folder.save(f"{table.name}.csv", _report.as_csv(rows).encode())
     tallies = [(table.name, _report.tally(rows)) for table, rows in computed]
     print(f"\nSummary\n=======\n\n{_report.aligned(tallies)}\n", flush=True)
     if folder:
-        _save(folder / _JSON_NAME, _report.as_json(computed, quick))
+        folder.add_tables(_report.as_records(computed, quick))
         drawings = {k: draw for paper in papers for k, draw in paper.figures(quick).items()}
         if draws:
             _save_figures(folder, drawings)
-        print(f"Saved in {folder}: tables {len(computed)}, figures {len(drawings) * draws}.")
+        print(f"Saved in {folder.path}: tables {len(computed)}, figures {len(drawings) * draws}.")
+        if folder.earlier.exists():
+            print(f"The files that these replace are in {folder.earlier}.")
     print(f"Took {time.perf_counter() - began:.0f} s.")
     return 0
-
-
-def _prepare(folder: Path) -> None:
-    """Refuse a folder that could not be written, before any time is spent."""
-    if folder.exists() and not folder.is_dir():
-        raise ValueError(f"{folder} is a file, but -o takes a folder.")
-    folder.mkdir(parents=True, exist_ok=True)
-    check_writable(folder / _JSON_NAME)
 
 
 def _can_draw(folder: Path) -> bool:
@@ -85,16 +78,11 @@ def _can_draw(folder: Path) -> bool:
     return True
 
 
-def _save_figures(folder: Path, drawings: dict[str, Callable[[], Any]]) -> None:
-    from stepsizes.cli._pictures import save_figure
+def _save_figures(folder: ResultsFolder, drawings: dict[str, Callable[[], Any]]) -> None:
+    from stepsizes.cli._pictures import rendered
 
     for name, draw in _watched(drawings.items(), "figures"):
-        save_figure(draw(), folder / f"{name}.png")
-
-
-def _save(path: Path, text: str) -> None:
-    with atomic_write(path) as file:
-        file.write(text.encode())
+        folder.save(f"{name}.png", rendered(draw(), "png"))
 
 
 def _watched(items: Collection[_Item], label: str) -> Iterable[_Item]:

@@ -123,6 +123,57 @@ def test_tables_are_printed_and_saved(tmp_path, capsys):
         assert [float(line["ours"]) for line in lines] == [cell["ours"] for cell in table["cells"]]
 
 
+def test_quick_labels_rows_with_the_size_that_ran():
+    table = di_serafino.tables(True)[3]
+    assert "n = 8000 (published: 1000000)" in table.jobs[-1]().label
+    assert "scaled down" in table.title
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir() if path.is_file()}
+
+
+def test_a_second_paper_is_added_to_the_folder(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
+    assert main(["reproduce", "bb", "-o", str(tmp_path)]) == 0
+    path = tmp_path / "reproduction.json"
+    first = json.loads(path.read_text())
+    # The first release recorded these two for the whole document only.
+    released = [{k: t[k] for k in t if k not in ("quick", "stepsizes")} for t in first["tables"]]
+    path.write_text(json.dumps(first | {"tables": released}))
+    assert main(["reproduce", "farid", "--quick", "-o", str(tmp_path)]) == 0
+    both = json.loads(path.read_text())
+    assert (both["version"], both["quick"], both["tables"][:3]) == (1, True, first["tables"])
+    assert [table["quick"] for table in both["tables"]] == [False] * 3 + [True] * 2
+    assert main(["reproduce", "bb", "-o", str(tmp_path)]) == 0
+    assert json.loads(path.read_text()) == both
+    assert not list(tmp_path.glob("earlier-*"))
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        lambda text: text.replace('"agrees"', '"differs"', 1),
+        lambda text: text.replace('"version": 1', '"version": 2'),
+        lambda text: text[:99],
+        lambda text: "[]",
+    ],
+    ids=["another result", "another version", "damaged", "not ours"],
+)
+def test_what_a_run_replaces_is_kept(tmp_path, capsys, spoil):
+    command = ["reproduce", "bb", "-o", str(tmp_path)]
+    assert main(command) == 0
+    fresh = contents(tmp_path)
+    table = min(name for name in fresh if name.endswith(".csv"))
+    old = {"reproduction.json": spoil(fresh["reproduction.json"].decode()).encode(), table: b"old"}
+    for earlier in ("earlier-1", "earlier-2"):
+        for name, content in old.items():
+            (tmp_path / name).write_bytes(content)
+        assert main(command) == 0
+        assert (contents(tmp_path), contents(tmp_path / earlier)) == (fresh, old)
+        assert earlier in capsys.readouterr().out
+
+
 def test_a_file_is_refused_as_the_folder_before_any_work(tmp_path, capsys):
     (tmp_path / "taken").write_text("mine")
     assert main(["reproduce", "-o", str(tmp_path / "taken")]) == 2
