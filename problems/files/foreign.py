@@ -11,7 +11,7 @@ _SIGNATURES = {
         "a pickle, which could run code and is never loaded; "
         "save the array with numpy.save or scipy.sparse.save_npz"
     ),
-    rb"MATLAB 7\.3 MAT": f"a MATLAB 7.3 file, which is HDF5 inside; {_SAVE_V7}",
+    rb"MATLAB.{118}(?:\0\x02IM|\x02\0MI)": f"a MATLAB 7.3 file, which is HDF5 inside; {_SAVE_V7}",
     rb"MATLAB 5\.0 MAT": "a MATLAB file, damaged or inside an archive; unpack it or save it anew",
     rb"Octave-1-[LB]": f"in Octave's binary format; {_SAVE_V7}",
     # Version 4 has no signature, so go by its five integers and the name that follows them.

@@ -89,6 +89,7 @@ def without_indices(columns: Columns, names: list[str]) -> NDArray[Any]:
     if len(names) != width or width == 1:
         names, marked = [""] * width, []
 
+    marked.sort(key=lambda k: not names[k].startswith("n"))  # dofs vary within a node
     keys = table[:, marked].real
     if marked and not _ascend(keys) and (len(marked) > 1 or _is_range(keys[:, 0])):
         raise columns.error(
@@ -96,7 +97,7 @@ def without_indices(columns: Columns, names: list[str]) -> NDArray[Any]:
             "sort them, or keep only the values, in the order of the unknowns"
         )
     stems = {name.rstrip("0123456789") for k, name in enumerate(names) if k not in marked}
-    is_declared_data = len(stems) == 1 and "" not in stems
+    is_declared_data = len(stems) == 1 and "" not in stems and len(set(names)) == width
     if min(height, width - len(marked)) > 1 and not is_declared_data:
         _check_unmarked(columns, marked)
     return np.delete(table, marked, axis=1) if marked else table

@@ -41,10 +41,14 @@ def read_table(
     labels = _count_label_columns(cells, names, first)
     names = names if len(names) == len(first) - 1 else names[labels:]
     table = _parse(cells, labels)
-    if names[:2] in _COORDINATE_HEADINGS and table.shape[1] in (3, 4):
+    pair = next((pair for pair in _COORDINATE_HEADINGS if set(pair) < set(names)), None)
+    if pair and 2 <= table.shape[1] <= len(names) == len(set(names)) <= 4:
+        if table.shape[1] < len(names):
+            raise line_error(line, "a value is missing")
         if not is_matrix:
             raise line_error(line, COORDINATES)
-        return assemble_triplets(Columns(table, cells, 0, labels))
+        order = [*map(names.index, pair), *(k for k, name in enumerate(names) if name not in pair)]
+        return assemble_triplets(Columns(table[:, order], cells, 0, labels))
 
     top = 0
     if not labels:

@@ -78,7 +78,7 @@ def test_a_system_from_an_archive(save, files, form):
         (read_matrix, tar({"K.mtx": A_TEXT, "M.mtx": A_TEXT}), r"\['K.mtx', 'M.mtx'\]"),
         (read_matrix, tar({"K.txt": b"1\nx\n"}), "input.dat: K.txt: line 2"),
         (read_matrix, tar({"K.gz": gzip.compress(A_TEXT)}), "gzip inside"),
-        (read_matrix, b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM", "MATLAB 7.3.* save -v7"),
+        (read_matrix, b"MATLAB 7.0 MAT-file".ljust(124) + b"\0\2IM", "MATLAB 7.3.* save -v7"),
         (read_matrix, saved(scipy.io.savemat, {"A": A}, format="4"), "MATLAB 4.* save -v7"),
         (read_matrix, b"\x89HDF\r\n\x1a\n\0", "HDF5.* h5py"),
         (read_vector, np.array([1211214, 2, 0], ">i4").tobytes(), "PETSc"),

@@ -27,6 +27,7 @@ def lines(text):
         "Node ID;Load|10;1,5|20;-2|30;30",
         "node,dof,load|1,1,1.5|1,2,-2|2,1,30",
         "node,direction,load|1,1,1.5|2,1,-2|3,1,30",
+        "load,dof,node|1.5,1,1|-2,2,1|30,1,2",
         "load node dof|1.5 1 1|-2 1 2|30 2 1",
         ",node,load|0,1.0,1.5|1,2.0,-2|2,3.0,30",
         '"node" "load"|"1" 1 1.5|"2" 2 -2|"3" 3 30',
@@ -46,6 +47,7 @@ def test_headed_indices_are_dropped(save, text):
         ("1,1,5|1,2,0|2,1,0|2,2,7", "coordinates"),
         ("2,1,0.5|1,2,0|2,2,0|1,1,7", "coordinates"),
         ("0.5,1,1|0,1,2|0,2,1|7,2,2", "coordinates"),
+        ("node,dof,load|(m),(m),(m)|1,1,5|1,2,0|2,1,0|2,2,7", "coordinates"),
         ("node,axis,load|1,1,5|1,2,0|2,1,0|2,2,7", "coordinates"),
         ("1.0,1.5|2.0,-2.0|3.0,30.0|4.0,0.0", "first column .* row numbers"),
         ("1 10|2 0|3 0|4 -5", "first column .* row numbers"),
@@ -98,7 +100,9 @@ def test_the_ways_to_keep_a_column_that_counts(save, tmp_path):
 @pytest.mark.parametrize("scale", [1, 0.25, 1 + 2j])
 @pytest.mark.parametrize("assembled", [True, False])
 def test_triplets(save, form, first, scale, assembled):
-    A = sparse.coo_array(scale * sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(5, 5)))
+    A = sparse.coo_array(
+        scale * sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(5, 5))
+    )
     parts = [A.data.real, A.data.imag][: 1 + np.iscomplexobj(A)]
     table = np.column_stack([A.row + first, A.col + first, *parts])
     table = np.random.default_rng(0).permutation(table if assembled else np.vstack([table] * 2))
@@ -112,6 +116,7 @@ def test_triplets(save, form, first, scale, assembled):
         ("1 1 2.5|2 3 0", [[2.5, 0, 0], [0, 0, 0]]),
         ("1,1,2|2,2,3", [[2, 0], [0, 3]]),
         ("i j value|1 1 2|2 1 1|2 2 3", [[2, 0], [1, 3]]),
+        ("value,j,i|2,1,1|1,1,2|3,2,2", [[2, 0], [1, 3]]),
         (",row,col,data|0,0,0,2.5|1,0,1,1.0", [[2.5, 1]]),
     ],
 )
@@ -127,6 +132,7 @@ def test_short_lists_of_triplets(save, text, expected):
         ("2 2 9|1 1 2.5|1 2 1|2 1 1|2 2 2.5", "line 1: .* size line"),
         ("0,1,2|0,0,2.5|0,1,1.0|1,0,1.0|1,1,2.5", "line 1: .* heading"),
         ("1 1 .5|1 2 1|2 2 1|3 1 1|3 2 1", "line 1: .* not square"),
+        ("i,j,value|1,1,|2,2,", "line 2: a value is missing"),
         ("i j v|1 1 2|2.5 1 1", "line 3: the indices must be whole"),
     ],
 )
