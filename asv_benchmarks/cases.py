@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 
 import numpy as np
-from scipy import sparse, spatial
+from scipy import ndimage, sparse, spatial
 
 import stepsizes as ss
 
@@ -13,17 +13,65 @@ def grid_laplacian(*grid):
     return ss.operators.Laplacian(grid).tocsr()
 
 
-def variable_diffusion(*grid):
-    """Finite volumes with a coefficient from U(1, 10) on each face, and Dirichlet boundaries."""
-    rng, terms = np.random.default_rng(0), []
+def diffusion(grid, on_faces):
+    """Finite volumes with Dirichlet boundaries. `on_faces(axis, count)` gives the coefficients."""
+    terms = []
     for axis, n in enumerate(grid):
         difference = sparse.eye_array(n + 1, n) - sparse.eye_array(n + 1, n, k=-1)
         before, after = (sparse.eye_array(int(np.prod(g))) for g in (grid[:axis], grid[axis + 1 :]))
         gradient = sparse.kron(sparse.kron(before, difference, "csr"), after, "csr")
-        terms.append(
-            gradient.T @ sparse.diags_array(rng.uniform(1, 10, gradient.shape[0])) @ gradient
-        )
+        terms.append(gradient.T @ sparse.diags_array(on_faces(axis, gradient.shape[0])) @ gradient)
     return tidy(sum(terms))
+
+
+def variable_diffusion(*grid):
+    """A coefficient from U(1, 10) on each face."""
+    rng = np.random.default_rng(0)
+    return diffusion(grid, lambda _, count: rng.uniform(1, 10, count))
+
+
+def layered(grid, coefficients):
+    """A constant coefficient along each axis."""
+    return diffusion(grid, lambda axis, count: np.full(count, float(coefficients[axis])))
+
+
+def harmonic_means(cells, axis):
+    """On each face across an axis; at the boundary, the cell's own value."""
+    inverses = np.moveaxis(1 / cells, axis, 0)
+    inverses = np.concatenate([inverses[:1], inverses, inverses[-1:]])
+    return np.moveaxis(2 / (inverses[1:] + inverses[:-1]), 0, axis)
+
+
+def by_cells(cells):
+    """Diffusion with a coefficient in each cell."""
+    return diffusion(cells.shape, lambda axis, _: harmonic_means(cells, axis).ravel())
+
+
+def smooth_noise(grid, width):
+    field = ndimage.gaussian_filter(noise(*grid), width)
+    return field / field.std()
+
+
+def porous(grid, width):
+    return np.exp(2.5 * smooth_noise(grid, width))
+
+
+def jumps(grid, width, contrast=1e6):
+    """Two materials in blobs of about this width."""
+    return np.where(smooth_noise(grid, width) > 0.3, contrast, 1.0)
+
+
+def poisson_mesh(n):
+    """P1 elements on a Delaunay mesh of jittered points in a square, with a fixed boundary."""
+    import skfem
+    from skfem.models.poisson import laplace
+
+    side = round(n**0.5)
+    points = np.indices((side, side)).reshape(2, -1).astype(float)
+    inner = np.flatnonzero(((points > 0) & (points < side - 1)).all(axis=0))
+    points[:, inner] += np.random.default_rng(0).uniform(-0.35, 0.35, (2, inner.size))
+    mesh = skfem.MeshTri(points, np.ascontiguousarray(spatial.Delaunay(points.T).simplices.T))
+    return tidy(laplace.assemble(skfem.Basis(mesh, skfem.ElementTriP1()))[inner][:, inner])
 
 
 def elasticity(points=40, axes=3):
@@ -110,6 +158,21 @@ OTHERS = {
     "graph with hubs": lambda: hubs(200_000),
     "shuffled grid": lambda: tidy(shuffled(variable_diffusion(60, 60, 60))),
     "shuffled, float32": lambda: delaunay(100_000, local=False).astype(np.float32),
+}
+# Systems on which CG alone takes hundreds or thousands of steps.
+HARD = {
+    "cube": MAIN["constant"],
+    "variable": MAIN["variable"],
+    "plane": lambda: tidy(grid_laplacian(1000, 1000)),
+    "porous 3-D": lambda: by_cells(porous((80, 80, 80), 2)),
+    "porous 2-D": lambda: by_cells(porous((600, 600), 4)),
+    "layered": lambda: layered((500, 500), (1, 0.001)),
+    "mesh": lambda: poisson_mesh(300_000),
+    "elasticity": elasticity,
+    "triangulation": OTHERS["triangulation"],
+    "small": MAIN["small"],
+    "jumps 2-D": lambda: by_cells(jumps((500, 500), 3)),
+    "jumps 3-D": lambda: by_cells(jumps((64, 64, 64), 2)),
 }
 
 

@@ -6,11 +6,16 @@ import json
 import sys
 from pathlib import Path
 
-from asv_benchmarks import backends, minimizing, solving
+from asv_benchmarks import backends, hard, minimizing, solving
 
 RECORD = Path(__file__).with_name("counts.json")
 # Another CPU rounds differently, which moves the step counts of nonmonotone rules.
-ROOM = {solving.Methods: 1.2, minimizing.Methods: 1.2, backends.DeviceTraffic: 1.05}
+ROOM = {
+    solving.Methods: 1.2,
+    hard.Multigrid: 1.15,
+    minimizing.Methods: 1.2,
+    backends.DeviceTraffic: 1.05,
+}
 
 
 def counts():

@@ -1,17 +1,20 @@
-"""Linear operators: the protocol, matrix-free stencils, and adapters for matrices."""
+"""Linear operators: the protocol, matrix-free stencils, adapters and preconditioners."""
 
 from stepsizes.operators._adapters import as_operator
 from stepsizes.operators._base import Diagonal, Operator
 from stepsizes.operators._checks import OperatorReport, check_operator
 from stepsizes.operators._distributed import DistributedMatrix
 from stepsizes.operators._normal import NormalEquations
+from stepsizes.operators._preconditioners import Multigrid, Nystrom
 from stepsizes.operators._stencil import Laplacian, Stencil
 
 __all__ = [
     "Diagonal",
     "DistributedMatrix",
     "Laplacian",
+    "Multigrid",
     "NormalEquations",
+    "Nystrom",
     "Operator",
     "OperatorReport",
     "Stencil",

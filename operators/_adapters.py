@@ -1,12 +1,14 @@
 """Turn whatever the user passed into an operator."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from copy import copy as shallow_copy
 from typing import Any
 
 import numpy as np
 
-from stepsizes.operators._arrays import Ranks, backend_of, common_space
+from stepsizes.operators._arrays import Vectors, backend_of, common_space, ranks_of, shape_of
 from stepsizes.operators._base import BaseOperator, Operator
 from stepsizes.operators._engines import vectors_for
 from stepsizes.operators._functions import UserOperator
@@ -58,8 +60,8 @@ def adapt_preconditioner(M: Any, vector_shape: tuple[int, ...]) -> BaseOperator 
 def as_operator(A: Any, n: int | None = None, *, check: bool = True) -> Operator:
     """Check and analyse a matrix once, to solve with it many times.
 
-    The operator also keeps its work space. A small one moves to the compiled kernels once its
-    steps have paid for loading them, which changes later results by rounding.
+    The operator also keeps its work space and preconditioners, and its steps count from solve to
+    solve towards buying them. So later results may differ, within the tolerance.
 
     Parameters
     ----------
@@ -93,8 +95,24 @@ def as_operator(A: Any, n: int | None = None, *, check: bool = True) -> Operator
 def checked(operator: BaseOperator, check: bool = True) -> BaseOperator:
     """Check a matrix now, and lay it out if it is large, so that no solve has to."""
     if isinstance(operator, Matrix):
-        space = common_space({"A": operator._array})
-        with space.selected(), np.errstate(all="ignore"):
-            template = space.xp.zeros(operator.shape[0], dtype=space.dtype, device=space.device)
-            operator._bind(vectors_for(space, template, Ranks(), None), "A", check)
+        with outside_a_solve(operator) as vectors:
+            operator._bind(vectors, "A", check)
     return operator
+
+
+def adapt_like(A: Any, like: Any) -> BaseOperator:
+    """Wrap the `A` of a public call that has an example vector, `like`, in place of ``b``."""
+    if like is None and not hasattr(A, "shape") and callable(A):
+        raise TypeError("A is a plain function, so pass a vector that it acts on as like.")
+    return adapt(A, "A", None if like is None else shape_of(like, "like"))
+
+
+@contextmanager
+def outside_a_solve(
+    operator: BaseOperator, like: Any = None, dtype: str | None = None
+) -> Iterator[Vectors]:
+    """The operations on an operator's vectors, with their device selected."""
+    space = common_space({"like": like, "A": operator._array}, (operator.dtype, dtype))
+    with space.selected(), np.errstate(all="ignore"):
+        template = space.xp.zeros(operator.shape[0], dtype=space.dtype, device=space.device)
+        yield vectors_for(space, template, ranks_of(operator._comm), None)

@@ -49,10 +49,12 @@ class Operator(Protocol):
 class Ledger:
     """What the solves with one operator have spent, and what that has bought."""
 
-    work: float = 0.0
+    steps: int = 0
+    sides: int = 0
+    """The right-hand sides that took those steps."""
     has_kernels: bool = False
     shelf: dict[Any, Any] = field(default_factory=dict)
-    """Work space and preconditioners, by keys of their makers' choice."""
+    """Work space, preconditioners and a recovered matrix, by keys of their makers' choice."""
 
 
 class BaseOperator(ABC):

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from stepsizes.operators._adapters import adapt
-from stepsizes.operators._arrays import Array, Vectors, common_space, ranks_of, shape_of
-from stepsizes.operators._engines import Action, vectors_for
+from stepsizes.operators._adapters import adapt_like, outside_a_solve
+from stepsizes.operators._arrays import Array, Vectors
+from stepsizes.operators._engines import Action
 from stepsizes.operators._functions import ComplexOutputError
 
 _LANCZOS_STEPS = 60
@@ -63,15 +63,10 @@ def check_operator(A: Any, like: Any = None) -> OperatorReport:
     >>> report.linear, report.symmetric
     (True, False)
     """
-    if like is None and not hasattr(A, "shape") and callable(A):
-        raise TypeError("A is a plain function, so pass a vector that it acts on as like.")
-    operator = adapt(A, "A", None if like is None else shape_of(like, "like"))
+    operator = adapt_like(A, like)
 
     def probe(dtype: str | None) -> OperatorReport:
-        space = common_space({"like": like, "A": operator._array}, (operator.dtype, dtype))
-        with space.selected(), np.errstate(all="ignore"):
-            template = space.xp.zeros(operator.shape[0], dtype=space.dtype, device=space.device)
-            vectors = vectors_for(space, template, ranks_of(operator._comm), None)
+        with outside_a_solve(operator, like, dtype) as vectors:
             return _report(operator._bind(vectors, "A", check=False), vectors)
 
     try:

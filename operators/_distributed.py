@@ -82,6 +82,7 @@ class DistributedMatrix(BaseOperator):
             lambda x: with_halo(own.apply, x),
             own.diagonal,
             lambda x: with_halo(own.exact, x),
+            matrix=own.matrix,
             entries=own.entries,
             is_symmetric=check,
         )

@@ -130,6 +130,7 @@ class UserOperator(BaseOperator):
             function.image,
             diagonal,
             reference=lambda x: function.image(x, copy=True),
+            offered_block=getattr(self._source, "matmat", None),
             # Under MPI an error must wait for the other ranks, which `image` sees to.
             borrow=function.borrowed if vectors.ranks.count == 1 else None,
         )

@@ -4,11 +4,14 @@ from stepsizes.operators._adapters import adapt, adapt_preconditioner, checked, 
 from stepsizes.operators._base import BaseOperator, Ledger
 from stepsizes.operators._checks import asymmetry
 from stepsizes.operators._functions import ComplexOutputError, UserFunction
+from stepsizes.operators._recovery import Recovered, Recovery
 
 __all__ = [
     "BaseOperator",
     "ComplexOutputError",
     "Ledger",
+    "Recovered",
+    "Recovery",
     "UserFunction",
     "adapt",
     "adapt_preconditioner",

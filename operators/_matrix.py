@@ -151,6 +151,7 @@ class _Prepared:
             lambda: self.diagonal,
             reference=exact,
             apply_block=None if layout else matrix.__matmul__,
+            matrix=(lambda: matrix) if vectors.on_host else None,
             layout=layout,
             entries=matrix.nnz if by_scipy else 0,
             is_diagonal=by_scipy and matrix.nnz == n and bool(np.all(self.diagonal)),

@@ -7,11 +7,12 @@ from functools import cached_property, partial, reduce
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
-from scipy import sparse
 
 from stepsizes.operators._arrays import (
     Array,
+    DType,
     Namespace,
+    Sparse,
     Vectors,
     numbers,
     require_finite,
@@ -20,6 +21,7 @@ from stepsizes.operators._arrays import (
 )
 from stepsizes.operators._base import BaseOperator, snapshot
 from stepsizes.operators._engines import Action
+from stepsizes.operators._offsets import from_offsets
 
 if TYPE_CHECKING:
     from stepsizes.operators._engines.cpu.layout import Layout
@@ -82,14 +84,21 @@ class Stencil(BaseOperator):
 
     def tocsr(self) -> Any:
         """Return the same operator as a SciPy CSR array."""
-        matrix = sparse.csr_array(self.shape)
-        for shift, weight in zip(self._shifts, self._weights, strict=True):
-            if (np.abs(shift) < self._grid).all():
-                axes = (sparse.eye_array(n, k=k) for n, k in zip(self._grid, shift, strict=True))
-                matrix += weight * reduce(lambda a, b: sparse.kron(a, b, "csr"), axes)
-        if self._array is not None:
-            matrix += sparse.diags_array(numbers(self._array, "diagonal"), dtype=float)
-        return matrix
+        return self._tocsr(None if self._array is None else numbers(self._array, "diagonal"), float)
+
+    def _tocsr(self, added: Array, dtype: DType) -> Sparse:
+        table = self._weights.astype(dtype)
+        for n, shifts in zip(self._grid, self._shifts.T, strict=True):
+            neighbours = np.arange(n)[:, None] + shifts
+            table = table[..., None, :] * ((neighbours >= 0) & (neighbours < n))
+        table = table.reshape(self.shape[0], -1)
+        if added is not None:
+            table[:, self._weights.size // 2] += added
+        return from_offsets(table, self._offsets)
+
+    @property
+    def _offsets(self) -> Array:
+        return self._shifts @ np.cumprod((1, *self._grid[:0:-1]))[::-1]
 
     def _bind(self, vectors: Vectors, name: str, check: bool) -> Action:
         added = None if self._array is None else vectors.space.convert(self._array, "diagonal")
@@ -99,14 +108,19 @@ class Stencil(BaseOperator):
         def diagonal() -> Array:
             return (vectors.zeros() if added is None else added) + self._centre
 
-        entries = self._weights.size * vectors.size * vectors.on_host
+        def matrix() -> Sparse:
+            on_host = None if added is None else vectors.backend.to_host(added)
+            return self._tocsr(on_host, vectors.space.type_name)
+
         if vectors.has_kernels and (layout := self._layout(vectors)):
             product = partial(layout.apply, workers=vectors.workers)
-            return Action(product, diagonal, layout=layout, entries=entries, is_symmetric=True)
-        product = partial(
-            self._add_in_place if vectors.on_host else self._shift_and_add, vectors.xp, added
+        else:
+            add = self._add_in_place if vectors.on_host else self._shift_and_add
+            layout, product = None, partial(add, vectors.xp, added)
+        entries = self._weights.size * vectors.size * vectors.on_host
+        return Action(
+            product, diagonal, matrix=matrix, layout=layout, entries=entries, is_symmetric=True
         )
-        return Action(product, diagonal, entries=entries, is_symmetric=True)
 
     @cached_property
     def _windows(self) -> list[tuple[float, tuple[slice, ...], tuple[slice, ...]]]:
@@ -165,11 +179,10 @@ class Stencil(BaseOperator):
                 kinds = kinds[..., None] * len(room) + kind.ravel().astype(np.uint16)
                 fits = (-room[:, :1] <= shifts) & (shifts <= room[:, 1:])
                 inside = (inside[:, None] & fits).reshape(-1, shifts.size)
-            strides = np.cumprod((1, *self._grid[:0:-1]))[::-1]
             parts = 2 if vectors.is_complex else 1
             self._cache[vectors.dtype] = repeated_rows(
                 kinds.repeat(2) if vectors.is_complex else kinds.ravel(),
-                parts * (self._shifts @ strides),
+                parts * self._offsets,
                 (inside * self._weights).astype(np.finfo(vectors.dtype).dtype),
                 None if self._array is None else self._array.repeat(parts),
                 most_values=sys.maxsize,

@@ -1,9 +1,10 @@
 """What every loop shares: the iteration limit, history, callbacks, progress and the verdict."""
 
 import sys
+import threading
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any, Self
@@ -13,10 +14,12 @@ import numpy as np
 from stepsizes._arguments import count
 from stepsizes._result import History, Result, State
 from stepsizes._status import ConvergenceWarning, Status
-from stepsizes.operators._arrays import Vectors, type_name
+from stepsizes.operators._arrays import Vectors, start, type_name
 
 Callback = Callable[[State], Any]
 
+# Seconds between redrawings of the progress bar during set-up.
+_TICK = 0.5
 _SILENT: ContextVar[bool] = ContextVar("silent", default=False)
 
 
@@ -28,6 +31,23 @@ def silenced() -> Iterator[None]:
         yield
     finally:
         _SILENT.reset(token)
+
+
+@contextmanager
+def _ticking(bar: Any, doing: str) -> Iterator[None]:
+    done, before = threading.Event(), bar.desc
+
+    def tick() -> None:
+        while not done.wait(_TICK):
+            bar.refresh()
+
+    bar.set_description_str(doing)
+    start(tick)
+    try:
+        yield
+    finally:
+        done.set()
+        bar.set_description_str(before)
 
 
 @dataclass
@@ -95,6 +115,10 @@ class Monitor:
     def __exit__(self, *_: object) -> None:
         if self._bar is not None:
             self._bar.close()
+
+    def busy(self, doing: str) -> AbstractContextManager[None]:
+        """A block of set-up, which the progress bar names while its clock runs on."""
+        return nullcontext() if self._bar is None else _ticking(self._bar, doing)
 
     def trace(self) -> Trace | None:
         """A new record, if the user wants one."""

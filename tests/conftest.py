@@ -4,12 +4,12 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
-from stepsizes._linear import setup
-from stepsizes.operators._arrays import threads
+from stepsizes._linear import prices
+from stepsizes.operators._arrays import machine
 from stepsizes.operators._engines import cpu
 
 # `make test` sets OMP_NUM_THREADS to keep the BLAS to one thread. Our own must still run.
-threads.THREAD_VARIABLES = ()
+machine.THREAD_VARIABLES = ()
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 settings.register_profile(
@@ -27,7 +27,7 @@ settings.load_profile("seeded")
 def fused(monkeypatch):
     """Send even the smallest problem through the kernels."""
     monkeypatch.setattr(cpu, "SMALLEST_SIZE", 1)
-    monkeypatch.setattr(setup, "LAYOUT_STEPS", 0)
+    monkeypatch.setattr(prices, "LAYOUT_STEPS", 0)
 
 
 @pytest.fixture(params=["array-api", "fused"])

@@ -1,4 +1,4 @@
-"""Print tables of speed against SciPy, PyAMG, PETSc, L-BFGS-B and CG_DESCENT."""
+"""Print tables of speed against SciPy, PETSc, L-BFGS-B and CG_DESCENT."""
 
 import argparse
 import platform
@@ -8,10 +8,12 @@ from asv_benchmarks.peers import contests, linear, nonlinear, scaling
 from stepsizes.operators._arrays import available_cores
 
 SECTIONS = {
-    "solve": linear.generated,
+    "hard": linear.hard,
+    "fresh": linear.fresh,
     "real": linear.real,
     "small": contests.small,
     "everyday": contests.daily,
+    "functions": contests.functions,
     "minimize": nonlinear.large,
     "overhead": nonlinear.overhead,
     "collection": nonlinear.collection,
@@ -28,7 +30,7 @@ def main():
     chosen = parser.parse_args().sections or list(SECTIONS)
     if unknown := set(chosen) - set(SECTIONS):
         parser.error(f"unknown sections: {', '.join(unknown)}")
-    packages = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "numba", "pyamg"))
+    packages = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "numba"))
     print(f"{available_cores()} cores ({platform.machine()}), {packages}")
     for name in chosen:
         print(f"\n## {name}\n\n{SECTIONS[name].__doc__}\n")

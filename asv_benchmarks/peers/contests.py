@@ -2,16 +2,21 @@
 
 from statistics import geometric_mean
 
-from asv_benchmarks import cases, everyday
+from asv_benchmarks import cases, everyday, matrix_free
 from asv_benchmarks.peers.race import print_table, ratio
 
 
-def table(contests):
+def table(contests, rounds=3):
+    """Print a row for each contest, and return the geometric mean."""
+    gains = []
+
     def row(name):
-        ours, theirs = contests[name]().laps()
+        ours, theirs = contests[name]().laps(rounds)
+        gains.append(theirs.seconds / ours.seconds)
         return {"case": name, "seconds": ours.seconds, "speed-up": ratio(theirs, ours)}
 
     print_table(map(row, contests))
+    return geometric_mean(gains)
 
 
 def small():
@@ -34,3 +39,10 @@ def small():
 def daily():
     """Everyday solves: times as fast as SciPy."""
     table(everyday.CONTESTS)
+
+
+def functions():
+    """The user's own function, and kernel matrices under M="nystrom": times as fast as SciPy."""
+    table(matrix_free.FUNCTIONS)
+    print()
+    print(f"\nGeometric mean for the kernels: {table(matrix_free.KERNELS):.2f}")

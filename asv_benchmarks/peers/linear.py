@@ -1,98 +1,116 @@
-"""`solve` beside SciPy's CG, PETSc's CG and PyAMG."""
+"""`solve` beside SciPy's CG, PETSc's CG and multigrid, and our own other choices."""
 
-import os
+import math
 import tempfile
 import warnings
 from functools import partial
 from pathlib import Path
+from statistics import geometric_mean
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg.blas import daxpy
 from scipy.sparse.linalg import cg
 
 import stepsizes as ss
-from asv_benchmarks import cases
+from asv_benchmarks import cases, unseen
 from asv_benchmarks.peers import petsc
 from asv_benchmarks.peers.race import Lap, fastest, print_table, race, ratio
 from asv_benchmarks.timing import solves
-from stepsizes.operators._engines.cpu.analysis import choose_layout
 
 _RULES = ("bbq", "abbmin", "lmsd")
-_MOST_STEPS = 50_000
+_MOST_STEPS = 20_000
+# A peer that is slower than this is timed once, which is precise enough for a large ratio.
+_PATIENCE = 3
 
 
-def generated():
-    """Our seconds, and how many times as long the others take. GB/s is our CG kernel's."""
-    limit = bandwidth()
-    print(f"An in-place axpy on 64 MB reaches {limit / 1e9:.0f} GB/s.\n")
-    matrices = ((name, make()) for name, make in (cases.MAIN | cases.OTHERS).items())
-    _table(matrices, partial(_kernel, limit))
+def hard():
+    """Hard systems: the default's seconds, and how many times as long the others take."""
+    _table((name, make()) for name, make in cases.HARD.items())
+
+
+def fresh():
+    """The same for systems that were written after the tuning."""
+    _table((name, make()) for name, make in unseen.SYSTEMS.items())
 
 
 def real():
     """The same for the Matrix Market files in the folder STEPSIZES_MATRICES."""
-    folder = os.environ.get("STEPSIZES_MATRICES")
-    paths = sorted(Path(folder).glob("*.mtx*")) if folder else []
-    if not paths:
+    if matrices := list(cases.real_matrices()):
+        _table(matrices, ("jacobi", "boomeramg"))
+    else:
         print("Skipped: STEPSIZES_MATRICES names no folder of matrices.")
-        return
-    _table((path.name.split(".")[0], ss.problems.read_matrix(path)) for path in paths)
 
 
-def _table(matrices, more_columns=lambda name, matrix: {}):
-    has_petsc = petsc.is_installed()
-    if not has_petsc:
+def _table(matrices, petsc_choices=("boomeramg", "gamg")):
+    if not petsc.is_installed():
         print("PETSc is skipped: it needs Debian's python3-petsc4py-real.\n")
+        petsc_choices = ()
+    gains = {}
+
+    def row(name, matrix):
+        system = _System(matrix, Path(folder), 3 if "elasticity" in name else 1)
+        laps = race(system.contestants(petsc_choices), system.is_right, patience=_PATIENCE)
+        own = laps.pop("default")
+        cells = {"case": name, "n": f"{system.b.size:,}", "seconds": own.seconds}
+        cells["chose"] = f"{own.answer.preconditioner or 'none'} ({own.answer.nit})"
+        for peer in ("SciPy", "PETSc", "plain CG", "amg", "rule, amg"):
+            cells[peer] = ratio(laps[peer], own) if peer in laps else ""
+            if peer in laps and math.isfinite(gain := laps[peer].seconds / own.seconds) and gain:
+                gains.setdefault(peer, []).append(gain)
+        cells["amg"] += f" ({laps['amg'].answer.nit})"
+        cells["rule, amg"] += f" ({(rule := laps['rule, amg'].answer).method}, {rule.nit})"
+        return cells
+
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
-        print_table(
-            _row(name, matrix, Path(folder) if has_petsc else None) | more_columns(name, matrix)
-            for name, matrix in matrices
-        )
+        print_table(row(*entry) for entry in matrices)
+    print("\nGeometric means:", ", ".join(f"{k} {geometric_mean(v):.2f}" for k, v in gains.items()))
 
 
-def _row(name, matrix, petsc_folder):
-    A, b = cases.operand(name, matrix), cases.right_hand_side(matrix)
-    rtol = 1e-6 if b.real.dtype == np.float64 else 1e-3
-    is_right = solves(matrix, b, rtol)
+class _System:
+    def __init__(self, matrix, folder, block):
+        self.matrix, self.b = matrix, cases.right_hand_side(matrix)
+        self.rtol = 1e-6 if self.b.real.dtype == np.float64 else 1e-3
+        self.is_right = solves(matrix, self.b, self.rtol)
+        self._folder, self._block = folder, block
 
-    def scipy_cg(preconditioner):
-        M = None if preconditioner == "none" else sparse.diags_array(1 / matrix.diagonal())
-        return cg(matrix, b, rtol=rtol, M=M, maxiter=_MOST_STEPS)[0]
+    def contestants(self, petsc_choices):
+        ours = partial(ss.solve, self.matrix, self.b, rtol=self.rtol, maxiter=_MOST_STEPS)
+        diagonal = ours(maxiter=0).preconditioner
+        ours(), ours(M="amg", maxiter=1)  # compiles
+        rules = {rule: partial(ours, method=rule, M="amg", maxiter=2000) for rule in _RULES}
+        contestants = {
+            "default": ours,
+            "SciPy": self._better(self._scipy, ("jacobi", "none") if diagonal else ("none",)),
+            "plain CG": partial(ours, method="cg", M=diagonal),
+            "amg": partial(ours, M="amg"),
+            "rule, amg": rules[fastest(rules, self.is_right)],
+        }
+        if petsc_choices and self.b.dtype.kind == "f":  # this build has no complex numbers
+            contestants["PETSc"] = self._better(self._petsc, petsc_choices)
+        return contestants
 
-    def petsc_cg(preconditioner):
-        return Lap(*petsc.solve(petsc_folder, matrix, b, rtol, _MOST_STEPS, preconditioner))
+    def _better(self, solver, choices):
+        variants = {word: partial(solver, word) for word in choices}
+        return variants[fastest(variants, self.is_right) if len(choices) > 1 else choices[0]]
 
-    def multigrid():
-        import pyamg
+    def _scipy(self, preconditioner):
+        if preconditioner == "jacobi":
+            M, self._steps = sparse.diags_array(1 / self.matrix.diagonal()), 0
 
-        hierarchy = pyamg.smoothed_aggregation_solver(matrix.copy())
-        return hierarchy.solve(b, tol=rtol, accel="cg", maxiter=2000)
+            def count(_):
+                self._steps += 1
 
-    def better_of_two(solver):
-        variants = {word: partial(solver, word) for word in ("none", "jacobi")}
-        return variants[fastest(variants, is_right)]
+            return cg(
+                self.matrix, self.b, rtol=self.rtol, M=M, maxiter=_MOST_STEPS, callback=count
+            )[0]
+        # Twice Jacobi's steps cannot be faster.
+        most = 2 * getattr(self, "_steps", _MOST_STEPS)
+        return cg(self.matrix, self.b, rtol=self.rtol, maxiter=most)[0]
 
-    ours = partial(ss.solve, A, b, rtol=rtol, maxiter=_MOST_STEPS)
-    warm = ours()
-    rules = {rule: partial(ours, method=rule, M=warm.preconditioner) for rule in _RULES}
-    rule = fastest(rules, is_right)
-    contestants = {"ours": ours, "SciPy": better_of_two(scipy_cg)}
-    if petsc_folder and b.dtype.kind == "f":  # this build of PETSc has no complex numbers
-        contestants["PETSc"] = better_of_two(petsc_cg)
-    laps = race(contestants | {"PyAMG": multigrid, "best rule": rules[rule]}, is_right)
-    own = laps.pop("ours")
-    peers = "SciPy", "PETSc", "PyAMG", "best rule"
-    ratios = {peer: ratio(laps[peer], own) if peer in laps else "" for peer in peers}
-    ratios["best rule"] += f" ({rule})"
-    return {"case": name, "n": f"{b.size:,}", "steps": warm.nit, "seconds": own.seconds, **ratios}
-
-
-def bandwidth():
-    """Bytes per second of the BLAS's threaded axpy, on more than a cache holds."""
-    x, y = np.ones((2, 4 * 10**6))
-    (best,) = race({"axpy": lambda: [daxpy(x, y) for _ in range(10)]}, rounds=5).values()
-    return 30 * x.nbytes / best.seconds
+    def _petsc(self, preconditioner):
+        most = _MOST_STEPS if preconditioner == "jacobi" else 1000
+        given = self.matrix, self.b, self.rtol, most, preconditioner, self._block
+        return Lap(*petsc.solve(self._folder, *given))
 
 
 def seconds_per_step(A, b, steps=100, **options):
@@ -101,14 +119,3 @@ def seconds_per_step(A, b, steps=100, **options):
     runs = {k: partial(ss.solve, A, b, rtol=0, maxiter=k, **options) for k in (1, steps + 1)}
     short, long = race(runs).values()
     return (long.seconds - short.seconds) / (long.answer.nit - 1)
-
-
-def _kernel(limit, name, matrix):
-    A, b = cases.operand(name, matrix), cases.right_hand_side(matrix)
-    layout = choose_layout(matrix, b.dtype, lambda: True, workers=2)
-    # CG reads and writes each of its four vectors once.
-    speed = (layout.nbytes + 8 * b.nbytes) / seconds_per_step(A, b, method="cg")
-    return {
-        "layout": type(layout.storage).__name__,
-        "GB/s": f"{speed / 1e9:.0f} ({speed / limit:.0%})",
-    }

@@ -17,6 +17,14 @@ _ENVIRONMENT = {
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
 }
 
+# PETSc's options for each preconditioner. BoomerAMG's are those advised for 3-D problems.
+_OPTIONS = {
+    "boomeramg": "-pc_type hypre -pc_hypre_boomeramg_coarsen_type HMIS "
+    "-pc_hypre_boomeramg_interp_type ext+i -pc_hypre_boomeramg_P_max 4 "
+    "-pc_hypre_boomeramg_agg_nl 1",
+    **{name: f"-pc_type {name}" for name in ("none", "jacobi", "gamg")},
+}
+
 
 def _launch(*arguments):
     command = [*_LAUNCH, *map(str, arguments)]
@@ -31,29 +39,30 @@ def is_installed():
     return True
 
 
-def solve(folder, A, b, rtol, maxiter, preconditioner):
-    """The seconds that the solve took, without start-up or assembly, and x."""
+def solve(folder, A, b, rtol, maxiter, preconditioner, block=1):
+    """The seconds that set-up and solve took, without start-up or assembly, and x."""
     np.savez(folder / "system.npz", starts=A.indptr, columns=A.indices, values=A.data, b=b)
-    seconds = float(_launch(__file__, folder, rtol, maxiter, preconditioner).stdout)
+    seconds = float(_launch(__file__, folder, rtol, maxiter, preconditioner, block).stdout)
     return seconds, np.concatenate([np.load(folder / f"x{rank}.npy") for rank in range(2)])
 
 
-def main(folder, rtol, maxiter, preconditioner):
+def main(folder, rtol, maxiter, preconditioner, block):
     from petsc4py import PETSc
 
     system, world = dict(np.load(f"{folder}/system.npz")), PETSc.COMM_WORLD
-    n = system["b"].size
-    begin, end = n * world.rank // 2, n * (world.rank + 1) // 2
+    n, block = system["b"].size, int(block)
+    begin, end = (n // block * rank // 2 * block for rank in (world.rank, world.rank + 1))
     starts = system["starts"][begin : end + 1]
     own = slice(starts[0], starts[-1])
     rows = starts - starts[0], system["columns"][own], system["values"][own].astype(float)
-    A = PETSc.Mat().createAIJ([(end - begin, n)] * 2, csr=rows)
+    A = PETSc.Mat().createAIJ([(end - begin, n)] * 2, bsize=block, csr=rows)
     x, b = A.createVecs()
     b.array[:] = system["b"][begin:end]
     cg = PETSc.KSP().create()
     cg.setOperators(A)
     cg.setType("cg")
-    cg.getPC().setType(preconditioner)
+    PETSc.Options().insertString(_OPTIONS[preconditioner])
+    cg.setFromOptions()
     cg.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
     cg.setTolerances(rtol=float(rtol), atol=0, divtol=1e300, max_it=int(maxiter))
     world.barrier()

@@ -26,12 +26,15 @@ def lap(contestant):
     return min(laps, key=lambda run: run.seconds)
 
 
-def race(contestants, is_right=lambda answer: True, rounds=3):
-    """Each contestant's best lap of several, run in turn. A wrong answer takes for ever."""
+def race(contestants, is_right=lambda answer: True, rounds=3, patience=1e9):
+    """Each contestant's best lap of several, run in turn. A wrong answer takes for ever.
+
+    One that takes longer than `patience` runs once.
+    """
     best = {}
     for _ in range(rounds):
         for name, contestant in contestants.items():
-            if name in best and best[name].seconds == math.inf:
+            if name in best and best[name].seconds > patience:
                 continue
             run = lap(contestant)
             run = run if is_right(run.answer) else run._replace(seconds=math.inf)

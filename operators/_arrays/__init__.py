@@ -3,19 +3,18 @@
 from stepsizes.operators._arrays.backend import Backend
 from stepsizes.operators._arrays.host import HostVectors
 from stepsizes.operators._arrays.libraries import backend_of
+from stepsizes.operators._arrays.machine import available_cores, default_workers, fits_in_memory
 from stepsizes.operators._arrays.numpy import NUMPY
 from stepsizes.operators._arrays.ranks import MpiRanks, Ranks, ranks_of
 from stepsizes.operators._arrays.space import Space, common_space, numbers, shape_of, type_name
 from stepsizes.operators._arrays.threads import (
-    available_cores,
-    default_workers,
     in_ranges,
     start,
     together,
     worth_waking,
 )
 from stepsizes.operators._arrays.torch import TORCH
-from stepsizes.operators._arrays.types import Array, DType, Namespace
+from stepsizes.operators._arrays.types import Array, DType, Namespace, Sparse
 from stepsizes.operators._arrays.vectors import Box, Vectors, require_finite
 
 __all__ = [
@@ -30,11 +29,13 @@ __all__ = [
     "Namespace",
     "Ranks",
     "Space",
+    "Sparse",
     "Vectors",
     "available_cores",
     "backend_of",
     "common_space",
     "default_workers",
+    "fits_in_memory",
     "in_ranges",
     "numbers",
     "ranks_of",

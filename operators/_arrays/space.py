@@ -1,7 +1,7 @@
 """Where a run's vectors live: their library, device and floating type."""
 
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -43,6 +43,10 @@ class Space:
         """The floating type, as the library spells it."""
         name = self.type_name
         return np.dtype(name) if self.backend.has_numpy_types else getattr(self.xp, name)
+
+    def single(self) -> "Space":
+        """The same space in single precision."""
+        return replace(self, type_name=_TYPE_NAMES["complex" in self.type_name, False])
 
     def selected(self) -> AbstractContextManager[Any]:
         """A context in which arithmetic runs, and new arrays land, on this device."""

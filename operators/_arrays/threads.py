@@ -4,63 +4,19 @@ The calling thread always takes part, and does whatever no other thread has begu
 a forked child or an interpreter that is shutting down makes a run slower, but never stops it.
 """
 
-import math
 import os
-import sys
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache, partial
 from itertools import pairwise
-from pathlib import Path
 from typing import Any, TypeVar
+
+from stepsizes.operators._arrays.machine import available_cores
 
 T = TypeVar("T")
 
 # Waking a thread takes about as long as streaming this many bytes.
 _BYTES_PER_WAKE = 2_000_000
-THREAD_VARIABLES = ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS")
-# Version 2 keeps the quota and its period in the first file, and version 1 in the other two.
-_QUOTA_FILES = ("cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us")
-
-
-def available_cores() -> int:
-    """The number of cores that this process may use, within its container's quota."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, _quota())
-
-
-def default_workers() -> int:
-    """Every available core, unless the environment asks for fewer threads, as joblib's does."""
-    workers = available_cores()
-    for name in THREAD_VARIABLES:
-        if name in os.environ:
-            # OpenMP allows a list, of which the first entry is for the outermost level.
-            asked = os.environ[name].partition(",")[0].strip()
-            workers = min(workers, int(asked)) if asked.isdecimal() and int(asked) else workers
-    return workers
-
-
-@cache
-def _quota(root: Path = Path("/")) -> int:
-    """The cores that Linux's control groups grant: the least of this group and those above it."""
-
-    def words(path: Path) -> list[str]:
-        try:
-            return path.read_text().split()
-        except (OSError, ValueError):
-            return []
-
-    least, mount = sys.maxsize, root / "sys/fs/cgroup"
-    for line in ["0::/", "0:cpu:/", *words(root / "proc/self/cgroup")]:
-        controllers, _, name = line.partition(":")[2].partition(":")
-        if controllers and "cpu" not in controllers.split(","):
-            continue
-        group = Path(name.lstrip("/"))
-        for folder in (mount / controllers / part for part in (group, *group.parents)):
-            share = [word for file in _QUOTA_FILES for word in words(folder / file)]
-            if len(share) == 2 and all(word.isdecimal() and int(word) for word in share):
-                least = min(least, math.ceil(int(share[0]) / int(share[1])))
-    return least
 
 
 def worth_waking(workers: int, traffic: int) -> int:

@@ -6,3 +6,5 @@ from typing import Any, TypeAlias
 Array: TypeAlias = Any
 Namespace: TypeAlias = Any
 DType: TypeAlias = Any
+Sparse: TypeAlias = Any
+"""A SciPy matrix in CSR format."""

@@ -5,25 +5,31 @@ from stepsizes.operators._engines.action import Action, scaling
 from stepsizes.operators._engines.choice import (
     engine_for,
     hand_over,
+    host_vectors,
     plain_vectors,
+    stage_for,
     vectors_for,
     with_kernels,
 )
 from stepsizes.operators._engines.seam import Engine, Leg, Products, System, is_sound
+from stepsizes.operators._engines.stage import Stage
 
 __all__ = [
     "Action",
     "Engine",
     "Leg",
     "Products",
+    "Stage",
     "System",
     "engine_for",
     "hand_over",
+    "host_vectors",
     "is_large",
     "is_sound",
     "is_threaded",
     "plain_vectors",
     "scaling",
+    "stage_for",
     "vectors_for",
     "with_kernels",
 ]

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from stepsizes.operators._arrays import Array
 
@@ -24,10 +24,16 @@ class Action:
     """Multiplies the columns of a matrix at once."""
     borrow: Callable[[Array], Array] | None = None
     """Like `apply`, for the user's code: the product may be a buffer that it will reuse."""
+    offered_block: Callable[[Array], Array] | None = None
+    """The user's own block product, which may never have been tried."""
+    matrix: Callable[[], Any] | None = None
+    """Gives the entries on the host, dense or as CSR. Under MPI, those of this rank's own block."""
     layout: "Layout | None" = None
     entries: int = 0
     """The entries of a sparse matrix or stencil that the kernels could lay out."""
     is_diagonal: bool = False
+    is_rounded: bool = False
+    """Whether it computes in less precision than its vectors have."""
     is_symmetric: bool = False
     """True if known by construction or checked."""
 
@@ -42,6 +48,7 @@ class Action:
         return Action(
             lambda x: after * self.apply(before * x),
             reference=lambda x: after * self.exact(before * x),
+            is_rounded=self.is_rounded,
             is_symmetric=self.is_symmetric,
         )
 

@@ -9,6 +9,9 @@ from stepsizes.operators._engines.seam import Engine, Leg, Products, System, is_
 
 Product = Callable[[Array], Array]
 
+# Under a rounded M, a rule's recurred M g drifts from g. It is formed anew after this many steps.
+_REFRESH = 4
+
 
 @dataclass(slots=True)
 class Side:
@@ -20,6 +23,7 @@ class Side:
     d: Array = None
     q: Array = None
     Mq: Array = None
+    steps: int = 0
     gg: Any = None
     gMg: Any = None
     dq: Any = None
@@ -144,7 +148,8 @@ class ArrayEngine(Engine):
             side.x, side.g, side.gg = vectors.move(side.x, side.g, step, side.d, side.q)
             side.q = None
             # M q was needed for the short step; reusing it keeps to one use of M for each step.
-            if side.Mq is not None:
+            side.steps += 1
+            if side.Mq is not None and not (M and M.is_rounded and side.steps % _REFRESH == 0):
                 side.d = vectors.update(side.d, -step, side.Mq)
             else:
                 side.d = side.g if M is None else M.apply(side.g)

@@ -2,13 +2,17 @@
 
 from typing import Any
 
+import numpy as np
+
 from stepsizes.operators._arrays import (
     NUMPY,
     Array,
     HostVectors,
     Ranks,
     Space,
+    Sparse,
     Vectors,
+    common_space,
     default_workers,
 )
 from stepsizes.operators._engines import cpu
@@ -16,6 +20,7 @@ from stepsizes.operators._engines.action import Action
 from stepsizes.operators._engines.array_api import ArrayEngine
 from stepsizes.operators._engines.queued import QueuedEngine
 from stepsizes.operators._engines.seam import Engine, System
+from stepsizes.operators._engines.stage import Stage
 
 
 def plain_vectors(space: Space, template: Array, ranks: Ranks, workers: int | None) -> Vectors:
@@ -25,6 +30,14 @@ def plain_vectors(space: Space, template: Array, ranks: Ranks, workers: int | No
     if workers is None:
         workers = default_workers() if type(ranks) is Ranks else 1
     return HostVectors(space, template, ranks, workers)
+
+
+def host_vectors(vectors: Vectors) -> Vectors:
+    """Operations on this rank's slice, had it been a NumPy array. Set-up happens there."""
+    if vectors.on_host:
+        return vectors.alone()
+    template = np.empty(vectors.size, vectors.space.type_name)
+    return plain_vectors(common_space({"x": template}), template, Ranks(), None)
 
 
 def with_kernels(vectors: Vectors) -> Vectors:
@@ -54,6 +67,13 @@ def engine_for(system: System, sides: int, shelf: dict[Any, Any] | None = None) 
     if vectors.ranks.count == 1 and vectors.backend.queue_depth(vectors.space.device):
         return QueuedEngine(system, sides)
     return ArrayEngine(system, sides)
+
+
+def stage_for(matrix: Sparse, space: Space, workers: int, like: Action | None) -> Stage:
+    """A matrix of the host, for a cycle in `space`. `like` may be an action of the same matrix."""
+    from stepsizes.operators._engines.cpu.stage import FusedStage
+
+    return FusedStage(matrix, space, workers, like and like.layout)
 
 
 def hand_over(

@@ -1,5 +1,21 @@
 """The library's own preconditioners."""
 
-from stepsizes.operators._preconditioners.named import NAMES, jacobi_if_useful, named
+from stepsizes.operators._preconditioners.base import Preconditioner
+from stepsizes.operators._preconditioners.diagonal import Jacobi
+from stepsizes.operators._preconditioners.factorisation import Band, Cholesky
+from stepsizes.operators._preconditioners.multigrid.operator import Aggregation, Multigrid
+from stepsizes.operators._preconditioners.named import NAMES, named, needs_entries
+from stepsizes.operators._preconditioners.nystrom import Nystrom
 
-__all__ = ["NAMES", "jacobi_if_useful", "named"]
+__all__ = [
+    "NAMES",
+    "Aggregation",
+    "Band",
+    "Cholesky",
+    "Jacobi",
+    "Multigrid",
+    "Nystrom",
+    "Preconditioner",
+    "named",
+    "needs_entries",
+]

@@ -37,7 +37,8 @@ class Course:
         """The first since the last restart."""
         self._fetched: list[Products] = []
         self._dd = 0.0
-        self._last_forecast = 0, math.inf
+        self._marks: deque[tuple[int, float]] = deque()
+        """The step count and the lowest norm at recent forecasts."""
 
     @property
     def floor(self) -> float:
@@ -51,12 +52,20 @@ class Course:
         self.lowest = norm if self.norm <= self.floor else min(self.lowest, norm)
         self.norm = self.peak = norm
         self.fault = None
-        if not self.nit:
-            self._last_forecast = 0, norm
+        if not self._marks:
+            self._marks.append((self.nit, norm))
         self.products.clear()
         self.taken.clear()
         if self.record:
             self.record.restarts.append(self.nit)
+
+    def begin_anew(self, x: Array, g: Array, norm: float) -> None:
+        """Restart with another preconditioner, to which nothing that was learnt applies."""
+        self.spectrum, self.lowest, self._fetched = (math.inf, 0.0), norm, []
+        if self.record:
+            self.record.restarts.clear()
+        self._marks.clear()
+        self.restart(x, g, norm)
 
     def peek(self) -> Products:
         """The latest products, for a watcher. Neither the rule nor the tests learn of them."""
@@ -101,11 +110,18 @@ class Course:
                 self.fault = cause_of_fault(self, products, dd)
         self._dd = dd
 
-    def forecast(self) -> float:
-        """The steps still to come, at the rate since the last forecast."""
-        (then, was), self._last_forecast = self._last_forecast, (self.nit, self.lowest)
-        most, floor = _FORESIGHT * self.nit, self.floor
-        if not (0 < floor < self.lowest < was < math.inf):
-            return most if floor < self.lowest else 0.0
-        rate = math.log(was / self.lowest) / max(self.nit - then, 1)
-        return min(most, math.log(self.lowest / floor) / rate) if rate else most
+    def forecast(self) -> tuple[float, float, bool]:
+        """The steps to come at the rate of the last third, and their fall in powers of e.
+
+        Also says whether there has been no progress at all.
+        """
+        marks = self._marks
+        marks.append((self.nit, self.lowest))
+        while self.nit - marks[1][0] >= max(self.nit / 3, 1):
+            marks.popleft()
+        then, was = marks[0]
+        if not 0 < self.floor < self.lowest < math.inf:
+            return 0.0, 0.0, False
+        fall, progress = math.log(self.lowest / self.floor), math.log(max(was / self.lowest, 1))
+        at_this_rate = fall * (self.nit - then) / progress if progress else math.inf
+        return min(_FORESIGHT * self.nit, at_this_rate), fall, not progress

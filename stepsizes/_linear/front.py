@@ -64,10 +64,11 @@ def solve(
     x0 : array, optional
         The start, shaped like `b`. The default is zero.
     method : str or rule
-        One of `methods`, in any letter case, or a rule object. ``"auto"`` is CG, with Jacobi if
-        `M` is not given and the diagonal is known and varies.
+        One of `methods`, in any letter case, or a rule object. ``"auto"`` is CG. If `M` is not
+        given, it adds Jacobi, and then a factorisation or multigrid when the steps will repay it.
     M : matrix, operator, function or str, optional
-        An approximate inverse of `A`, itself positive definite, or ``"jacobi"`` or ``"amg"``.
+        An approximate inverse of `A`, itself positive definite, or one of ``"jacobi"``,
+        ``"amg"``, ``"cholesky"`` and ``"nystrom"``.
     rtol : float, optional
         The default is the square root of the floating type's epsilon.
     atol : float
@@ -141,9 +142,8 @@ def solve(
             most_steps = max(10 * vectors.total_size, 10_000)
             tolerances = math.sqrt(vectors.eps) if rtol is None else rtol, atol
             with Monitor(vectors, maxiter, callback, history, progress, most_steps) as monitor:
-                setup = Setup(
-                    operands.A, operands.M, named, automatic, vectors, chosen is None, check
-                )
+                operators, conjugate = (operands.A, operands.M), chosen is None
+                setup = Setup(operators, named, automatic, vectors, conjugate, check, monitor)
                 loop = LinearSolve(setup, sides, starts, tolerances, settings, monitor)
                 loop.run(operands.join)
             return monitor, operands.combine(loop.results(name))

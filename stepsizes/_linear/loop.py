@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from stepsizes._linear.conjugate import ConjugateRun
 from stepsizes._linear.course import Course
 from stepsizes._linear.record import Record
 from stepsizes._linear.scaling import is_in_range, rescaled, times
-from stepsizes._linear.setup import Setup
+from stepsizes._linear.setup import Change, Outlook, Setup
 from stepsizes._linear.verdict import Verdict
 from stepsizes._linear.view import RuleRun, Settings
 from stepsizes._monitor import Monitor
@@ -33,7 +34,8 @@ class LinearSolve:
         monitor: Monitor,
     ) -> None:
         self._setup, self._settings, self._monitor = setup, settings, monitor
-        self._vectors = vectors = setup.system.vectors
+        self._equipment = setup.equipment
+        self._vectors = vectors = setup.equipment.system.vectors
         self._tolerances, self._A_scale = tolerances, 1.0
         self._sides, self._starts, self._b_scales = sides, [], []
         for b, x0 in zip(sides, starts, strict=True):
@@ -43,7 +45,7 @@ class LinearSolve:
             wanted = start_size and (size or tolerances[1])
             self._starts.append(x0 if wanted else None)
             self._b_scales.append(vectors.scale_for(size or start_size))
-        self._begin(setup.system, 1.0)
+        self._begin(setup.equipment.system, 1.0)
         if not all(map(self._is_in_range, self._runs)):
             self._begin_rescaled()
 
@@ -70,11 +72,12 @@ class LinearSolve:
         return is_in_range(run.course.peek(), self._vectors)
 
     def _begin_rescaled(self) -> None:
-        system, self._A_scale, M_scale = rescaled(self._setup.system)
+        system, self._A_scale, M_scale = rescaled(self._equipment.system)
         self._runs[0].verdict.nmatvec += 1
         if (self._A_scale, M_scale) != (1.0, 1.0):
             spent = [self._nmatvec(side) for side in range(len(self._runs))]
-            self._setup.next_look = math.inf  # nothing that can be bought knows of the scales
+            # Nothing that can be bought knows of the scales.
+            self._setup.next_look, self._setup.is_on_trial = math.inf, False
             self._begin(system, self._A_scale * M_scale)
             for run, products in zip(self._runs, spent, strict=True):
                 run.verdict.nmatvec += products
@@ -84,6 +87,23 @@ class LinearSolve:
 
     def run(self, join: Join) -> None:
         """Iterate until every right-hand side has a status."""
+        runs, setup = self._runs, self._setup
+        try:
+            self._iterate(join)
+            reason = "the run failed with it"
+        except MemoryError:
+            if not setup.is_on_trial:
+                raise
+            reason = "memory ran short"
+        # Only plain steps may condemn A, so that a diagnosis does not depend on what was bought.
+        if setup.is_on_trial and (
+            sides := [k for k, run in enumerate(runs) if run.verdict.is_open]
+        ):
+            setup.give_back(max(run.course.nit for run in runs), reason)
+            self._resume({side: runs[side].verdict.refuge for side in sides})
+            self._iterate(join)
+
+    def _iterate(self, join: Join) -> None:
         runs, setup, monitor = self._runs, self._setup, self._monitor
         step, nit = runs[0].step, 0
         while moved := step(runs, 1 if monitor.has_callback else setup.next_look - nit):
@@ -95,12 +115,32 @@ class LinearSolve:
                 self._review_setup(nit, moved)
 
     def _review_setup(self, nit: int, moved: list[int]) -> None:
-        courses = [run.course for run in self._runs]
-        expected = sum(courses[side].forecast() for side in moved)
-        if system := self._setup.review(nit, sum(course.nit for course in courses), expected):
-            self._engine = hand_over(self._engine, system, moved, self._setup.shelf)
-            for course in courses:
-                course.engine = self._engine
+        courses = [self._runs[side].course for side in moved]
+        expected, falls, stuck = zip(*(course.forecast() for course in courses), strict=True)
+        count, x = len(moved), partial(self._engine.x, moved[0])
+        outlook = Outlook(nit, count, sum(expected) / count, sum(falls) / count, all(stuck), x)
+        change = self._setup.review(outlook)
+        if change is Change.OTHER:
+            del x, outlook
+            self._resume({side: self._vectors.copy(self._engine.x(side)) for side in moved})
+        elif change is Change.FASTER:
+            system, shelf = self._equipment.system, self._setup.shelf
+            self._engine = hand_over(self._engine, system, moved, shelf)
+            for run in self._runs:
+                run.course.engine = self._engine
+
+    def _resume(self, starts: dict[int, Array]) -> None:
+        """Go on from these iterates, with the system as it now is."""
+        for side, run in enumerate(self._runs):
+            run.verdict.nmatvec = self._nmatvec(side)
+            run.verdict.keep_answer()
+        self._engine.release()
+        self._engine = engine_for(self._equipment.system, len(self._runs), self._setup.shelf)
+        for run in self._runs:
+            run.course.engine = self._engine
+        while starts:
+            side, x = starts.popitem()
+            self._runs[side].verdict.resume(x)
 
     def _watcher_stops(self, moved: list[int], join: Join) -> bool:
         def norm(side: int) -> float:
@@ -129,7 +169,8 @@ class LinearSolve:
 
     def results(self, method: str) -> list[Result]:
         """The outcome for each right-hand side."""
-        self._setup.close(sum(run.course.nit for run in self._runs))
+        self._setup.close(sum(run.course.nit for run in self._runs), len(self._runs))
+        self._runs[0].verdict.nmatvec += self._equipment.nmatvec
         # Work space that is not kept makes room for the answers; another solve may take the rest.
         if self._setup.shelf is None:
             self._engine.release()
@@ -155,14 +196,15 @@ class LinearSolve:
                 status = Status.STALLED if status is Status.CONVERGED else status
                 remark = "The solution underflows its floating type; rescale A or b."
         norm, tolerance = end.norm / scale, verdict.tolerance / scale
+        preconditioner = self._equipment.preconditioner
         sizes = f"The residual is {norm:.2g}, for a tolerance of {tolerance:.2g}."
         return Result(
             x=x,
             success=status is Status.CONVERGED,
             status=status,
-            message=status._explain(remark, sizes),
+            message=status._explain(remark, " ".join([sizes, *self._setup.remarks])),
             method=method,
-            preconditioner=self._setup.preconditioner,
+            preconditioner=preconditioner and preconditioner.name,
             nit=self._runs[side].course.nit,
             residual_norm=norm,
             nmatvec=self._nmatvec(side),

@@ -3,107 +3,255 @@
 It counts and never reads a clock, so a program gives the same bits on every run.
 """
 
-import dataclasses
 import math
 from collections.abc import Callable
+from enum import Enum, auto
+from typing import Any, NamedTuple
 
-from stepsizes.operators import _preconditioners
-from stepsizes.operators._arrays import Vectors
-from stepsizes.operators._engines import Action, System, is_large, is_threaded, with_kernels
-from stepsizes.operators._internal import BaseOperator, Ledger
+from stepsizes._linear import prices
+from stepsizes._linear.equipment import Equipment
+from stepsizes._linear.prices import Price
+from stepsizes._monitor import Monitor
+from stepsizes.operators._arrays import Array, Vectors, fits_in_memory
+from stepsizes.operators._engines import cpu, is_large, is_threaded
+from stepsizes.operators._internal import BaseOperator
+from stepsizes.operators._preconditioners import Aggregation, Band, Cholesky, Preconditioner
 
-# Work is counted in entries of a sparse product, about a nanosecond each. A plain step takes
-# this much beside its product:
-_STEP_WORK = 10_000
-# Loading Numba, which only the steps of a small operator must repay:
-LOADING_WORK = 300_000_000
-# A layout repays its analysis after this many steps, and a small one after some more.
-LAYOUT_STEPS, LAYOUT_WORK = 12, 1_000_000
-_FIRST_LOOK = 2
+# The step counts at which the kernels, and a preconditioner, are first considered.
+_FIRST_LOOK, _FIRST_PURCHASE = 2, 12
+# A slow start may end suddenly, so it buys only on a forecast of this many times its steps.
+TRUST = 3
+# Multigrid has this many steps before its help is judged, and this many to make any progress.
+_TRIAL, _PATIENCE = 24, 200
+# It needs about this many bytes for each entry of the matrix, the matrix included.
+_MULTIGRID_BYTES = 48
+
+
+class Outlook(NamedTuple):
+    """Where a solve stands. Steps are averaged over the right-hand sides that go on."""
+
+    nit: int
+    sides: int
+    expected: float
+    """The steps to come, at the present rate."""
+    fall: float
+    """The powers of e by which the residual must still fall."""
+    is_stuck: bool
+    x: Callable[[], Array]
+
+
+class Change(Enum):
+    """What a review has done to the system."""
+
+    FASTER = auto()
+    """The same iteration goes on."""
+    OTHER = auto()
+    """It starts again, from the present iterate."""
 
 
 class Setup:
-    """The system of one solve, on the cheapest path at first."""
+    """Starts a solve on the cheapest path, and reviews that choice as the steps add up."""
 
     def __init__(
         self,
-        A: BaseOperator,
-        M: BaseOperator | None,
+        operands: tuple[BaseOperator, BaseOperator | None],
         named: str | None,
         automatic: bool,
         vectors: Vectors,
         conjugate: bool,
         check: bool,
+        monitor: Monitor,
     ) -> None:
-        self._A, self._M = A, M
-        self._ledger = ledger = A._ledger if A._is_kept else Ledger()
-        self.shelf = ledger.shelf if A._is_kept else None
-        # All ranks must decide alike.
-        self._size = vectors.total_size // vectors.ranks.count
+        (A, M), self._monitor, ranks = operands, monitor, vectors.ranks
+        self._size = vectors.total_size // ranks.count  # all ranks must decide alike
+        self._is_large, self._is_kept = is_large(self._size), A._is_kept
+        self.equipment = equipment = Equipment(A, M, vectors, conjugate, check)
+        self.shelf = equipment.ledger.shelf if A._is_kept else None
+        self.remarks: list[str] = []
+        self.is_on_trial = False
+        """Whether something was bought unasked, which must not be the cause of a failure."""
+        self._may_buy = automatic and vectors.on_host and ranks.count == 1
+        self._refused: set[str] = set()
+        self._band: Band | None = None
+        self._rate_by_structure: float | None = None
+        self._bought_at = 0
         # To make an operator of a large matrix is to announce many steps.
-        ledger.has_kernels |= is_large(self._size) and (A._is_kept or not LAYOUT_STEPS)
-        if ledger.has_kernels:
-            vectors = with_kernels(vectors)
-        action, self.preconditioner = A._bind(vectors, "A", check), named
-        inverse: Action | None = None
+        if self._is_large and (A._is_kept or not prices.LAYOUT_STEPS):
+            equipment.load_kernels()
         if named is not None:
-            inverse = self._kept(
-                named, vectors, lambda: _preconditioners.named(named, A, action, vectors)
-            )
-        elif M is not None:
-            inverse = M._bind(vectors, "M", check)
+            with monitor.busy(f"setting up {named}"):
+                equipment.use_named(named)
         elif automatic:
-            inverse = self._kept(
-                "auto", vectors, lambda: _preconditioners.jacobi_if_useful(action, vectors)
-            )
-            self.preconditioner = "jacobi" if inverse else None
-        self.system = System(action, inverse, vectors, conjugate)
-        self._entries = sum(vectors.ranks.gather(action.entries)) // vectors.ranks.count
-        may_gain = vectors.on_host and (self._entries or is_threaded(self._size))
-        may_buy = not ledger.has_kernels and (is_large(self._size) or A._is_kept)
-        self.next_look = _FIRST_LOOK if may_gain and may_buy else math.inf
+            self._begin_automatically()
+        self._count_work()
+        self.next_look: float = _FIRST_LOOK if self._wants_kernels() else math.inf
         """The step count at which `review` is due."""
+        if self._may_buy:
+            self.next_look = min(self.next_look, _FIRST_PURCHASE)
 
-    def _kept(
-        self, name: str, vectors: Vectors, make: Callable[[], Action | None]
-    ) -> Action | None:
-        """A preconditioner, made once for each kept operator whose entries cannot change."""
-        shelf, key = self._ledger.shelf, (name, vectors.space.type_name)
-        if key not in shelf or self._A._array is None or name == "amg":
-            shelf[key] = make()
-        return shelf[key]  # type: ignore[no-any-return]
+    def _begin_automatically(self) -> None:
+        equipment = self.equipment
+        if self._is_kept and self._may_buy:
+            self.is_on_trial = bool(equipment.shelf.get("matrix")) and equipment.recover()
+            self._refused = equipment.shelf.setdefault("refused", set())
+            if bought := equipment.shelf.get("bought"):
+                self.is_on_trial = True
+                return equipment.use(bought)
+        return equipment.use_diagonal()
 
-    def review(self, nit: int, taken: int, expected: float) -> System | None:
-        """A faster form of the same system, if it pays.
+    def _count_work(self) -> None:
+        system = self.equipment.system
+        A, ranks = system.A, system.vectors.ranks
+        self._entries = sum(ranks.gather(A.entries)) // ranks.count
+        self._step = prices.plain_step(self._entries, self._size, is_dense=bool(A.apply_block))
 
-        `taken` and `expected` are the steps so far and those to come, summed over the sides.
-        """
-        self.next_look = nit + max(nit, min(math.ceil(expected), 3 * nit))
-        step_work = _STEP_WORK + self._entries
-        if is_large(self._size):
-            pays = expected > LAYOUT_STEPS + LAYOUT_WORK / step_work
-        else:
-            pays = self._ledger.work + taken * step_work >= LOADING_WORK
-        if not pays:
-            return None
-        self.next_look, self._ledger.has_kernels = math.inf, True
-        system, vectors = self.system, with_kernels(self.system.vectors)
-        action = dataclasses.replace(
-            self._A._bind(vectors, "A", False), is_symmetric=system.A.is_symmetric
+    def _wants_kernels(self) -> bool:
+        may_gain = self.equipment.system.vectors.on_host and not self.equipment.ledger.has_kernels
+        return bool(
+            may_gain
+            and (self._entries or is_threaded(self._size))
+            and (self._is_large or self._is_kept)
         )
-        inverse = system.M
-        if (
-            self._M is not None
-            and inverse is not None
-            and inverse.entries
-            and not inverse.is_diagonal
-        ):
-            inverse = dataclasses.replace(
-                self._M._bind(vectors, "M", False), is_symmetric=inverse.is_symmetric
-            )
-        self.system = System(action, inverse, vectors, system.conjugate)
-        return self.system
 
-    def close(self, taken: int) -> None:
-        """Enter the steps of a finished solve."""
-        self._ledger.work += taken * (_STEP_WORK + self._entries)
+    def review(self, outlook: Outlook) -> Change | None:
+        """Buy or drop whatever pays."""
+        nit, before = outlook.nit, self.equipment.system
+        if not self._may_buy:
+            self.next_look = nit + max(nit, min(math.ceil(outlook.expected), 3 * nit))
+        else:
+            self.next_look = max(_FIRST_PURCHASE, nit + max((nit - self._bought_at) // 4, 6))
+        if self._may_buy and nit >= _FIRST_PURCHASE:
+            try:
+                self._trade(outlook)
+            except MemoryError:
+                self.give_back(nit, "memory ran short")
+        is_other = self.equipment.system is not before
+        if self._wants_kernels() and self._kernels_pay(outlook):
+            self._load_kernels()
+        if not (self._may_buy or self._wants_kernels()):
+            self.next_look = math.inf
+        if self.equipment.system is before:
+            return None
+        return Change.OTHER if is_other else Change.FASTER
+
+    def _kernels_pay(self, outlook: Outlook) -> bool:
+        if self._is_large:
+            return outlook.sides * outlook.expected > prices.layout_steps(self._step)
+        steps = self.equipment.ledger.steps + outlook.sides * outlook.nit
+        return steps * self._step >= prices.LOADING
+
+    def _load_kernels(self) -> None:
+        with self._monitor.busy("loading the kernels"):
+            self.equipment.load_kernels()
+
+    def _trade(self, outlook: Outlook) -> None:
+        equipment = self.equipment
+        if isinstance(equipment.preconditioner, Aggregation | Cholesky):
+            if not self._helps(outlook):
+                self._refused.add(name := equipment.preconditioner.name)
+                self._withdraw(outlook.nit, f"Dropped {name} after step {outlook.nit}: no help.")
+            return
+        steps = min(outlook.expected, TRUST * outlook.nit)
+        if not (equipment.system.A.matrix or self._recovers(outlook, steps)):
+            return
+        is_fused = self._is_large and self._entries > 0
+        step = prices.fused_step(self._step) if is_fused or self._layout else self._step
+        if is_fused and outlook.expected > steps:
+            steps = max(steps, self._steps_by_structure(outlook))
+
+        def gain(price: Price) -> float:
+            ledger, sides = equipment.ledger, outlook.sides
+            earlier = max(ledger.steps * step - ledger.sides * price.solve, 0)
+            return earlier + sides * (steps * step - price.solve) - price.setup
+
+        offers = {}
+        if is_fused and "amg" not in self._refused:
+            offers["amg"] = prices.multigrid(self._step, outlook.fall)
+            # Beside multigrid, only a band that is narrow as it stands is worth a thought.
+            width = self._layout.reach if self._layout else self._size
+        else:
+            if self._band is None and gain(prices.ordering(self._step)) > 0:
+                self._band = Band(equipment.system.A.matrix())
+            width = self._band.width if self._band else None
+        if width is not None and "cholesky" not in self._refused:
+            offers["cholesky"] = prices.cholesky(self._size, width, self._entries)
+        best = max(offers, key=lambda name: gain(offers[name]), default=None)
+        if best and gain(offers[best]) > 0:
+            self._buy(best, outlook.nit)
+
+    @property
+    def _layout(self) -> Any:
+        return self.equipment.system.A.layout
+
+    def _recovers(self, outlook: Outlook, steps: float) -> bool:
+        equipment = self.equipment
+        total = equipment.ledger.steps + outlook.sides * max(steps, outlook.expected / 2)
+        if "matrix" in self._refused or total < prices.recovery_steps(self._step):
+            return False
+        with self._monitor.busy("recovering the matrix"):
+            if not equipment.recover(most_products=total):
+                self._refused.add("matrix")
+                return False
+        self.is_on_trial, self._bought_at = True, outlook.nit
+        self.remarks.append(f"Recovered the matrix of A after step {outlook.nit}.")
+        self._count_work()
+        if self._is_large:
+            self._load_kernels()
+        equipment.use_diagonal()
+        return True
+
+    def _steps_by_structure(self, outlook: Outlook) -> float:
+        if self._rate_by_structure is None and self._layout:
+            self._rate_by_structure = prices.steps_by_structure(self.equipment.system)
+            self.equipment.nmatvec += 1
+        return (self._rate_by_structure or 0) * outlook.fall
+
+    def _make(self, name: str) -> Preconditioner | None:
+        equipment = self.equipment
+        if name == "cholesky":
+            return Cholesky(self._band or Band(equipment.system.A.matrix()))
+        equipment.load_kernels()
+        if not (cpu.numba_works() and fits_in_memory(_MULTIGRID_BYTES * self._entries)):
+            return None
+        return Aggregation.named(equipment.system.A, equipment.system.vectors)
+
+    def _buy(self, name: str, nit: int) -> None:
+        with self._monitor.busy(f"setting up {name}"):
+            bought = self.equipment.shelf.get(name) or self._make(name)
+            if bought is None or bought.is_indefinite:
+                return self._refused.add(name)
+            self.equipment.use(bought)
+        self.equipment.shelf["bought"], self._band = bought, None
+        self.is_on_trial, self._bought_at, self.next_look = True, nit, nit + _TRIAL
+        return self.remarks.append(f"Chose M={name!r} after step {nit}.")
+
+    def _helps(self, outlook: Outlook) -> bool:
+        """Whether plain steps would take longer, on a spectrum that reaches as low as x's own."""
+        equipment, tried = self.equipment, outlook.nit - self._bought_at
+        if tried < _TRIAL or outlook.is_stuck:
+            return tried < _PATIENCE
+        A, vectors, x = equipment.system.A, equipment.system.vectors, outlook.x()
+        equipment.nmatvec += 1
+        quotient = vectors.dot(x, A.apply(x)) / (vectors.weighted_square(x, A.diagonal()) or 1.0)
+        ours = prices.MULTIGRID_STEP * min(outlook.expected, TRUST * tried)
+        return ours < prices.steps_for(quotient, outlook.fall)
+
+    def give_back(self, nit: int, reason: str) -> None:
+        """Go on as if nothing had ever been for sale."""
+        if self.is_on_trial:
+            self.equipment.shelf.pop("bought", None)
+            self.equipment.forget_matrix()
+            self._withdraw(nit, f"Went back to plain steps after step {nit}: {reason}.")
+        self._may_buy = self.is_on_trial = False
+        self.next_look = math.inf
+
+    def _withdraw(self, nit: int, remark: str) -> None:
+        self.equipment.shelf.pop("bought", None)
+        self.equipment.use_diagonal()
+        self.remarks.append(remark)
+        self._bought_at = nit
+
+    def close(self, steps: int, sides: int) -> None:
+        """Enter a finished solve in the ledger."""
+        self.equipment.ledger.steps += steps
+        self.equipment.ledger.sides += sides

@@ -150,6 +150,39 @@ class Verdict:
         course.target = max(self.tolerance / 2, self._best / 16 if self._strikes else 0.0)
         return course.restart(here.x, g, here.norm)
 
+    @property
+    def is_open(self) -> bool:
+        """Whether the run has not ended, or has failed in a way that plain steps might not."""
+        if self.status is None or self.status is Status.STALLED:
+            return self.status is None or not self._is_nearly_solved
+        return self.status not in (Status.CONVERGED, Status.CALLBACK, Status.MAX_ITERATIONS)
+
+    @property
+    def refuge(self) -> Array:
+        """An iterate from before the run went wrong, in memory of its own."""
+        return self._kept.x
+
+    def keep_answer(self) -> None:
+        """Copy a finished run's answer, as its engine is about to be released."""
+        if self.status is not None and self.end.x is not None:
+            self.end = self.end._replace(x=self._course.engine.system.vectors.copy(self.end.x))
+
+    def resume(self, x: Array) -> None:
+        """Go on from `x` with another system, as if the run began there."""
+        course = self._course
+        g, here = self.measure(x, exact=False)
+        self.status, self.remark, self._strikes = None, "", 0
+        self.end = self.last_measured = self.start  # frees the old engine's vectors
+        self._best = self._reviewed = here.norm
+        self._next_review, course.target = course.nit + _FIRST_REVIEW, self.tolerance
+        course.begin_anew(x, g, here.norm)
+        if here.norm <= self.tolerance:
+            self.verify(Status.STALLED)
+
+    @property
+    def _is_nearly_solved(self) -> bool:
+        return self.end.norm < _NEARLY_SOLVED * math.sqrt(self._course.eps) * self._b_norm
+
     def _asymmetric_operator(self) -> str | None:
         system = self._course.engine.system
         self.nmatvec += 0 if system.A.is_symmetric else 2
@@ -176,8 +209,7 @@ class Verdict:
 
     def _look_for_null_vector(self, cause: Status) -> Status:
         course = self._course
-        nearly_solved = self.end.norm < _NEARLY_SOLVED * math.sqrt(course.eps) * self._b_norm
-        if nearly_solved and cause is Status.STALLED:
+        if self._is_nearly_solved and cause is Status.STALLED:
             return cause
         if met_null_vector(course):
             return Status.SINGULAR

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import cg
 
 import stepsizes as ss
 from asv_benchmarks import cases
-from stepsizes._linear import setup
+from stepsizes._linear import prices
 from stepsizes.operators._engines import cpu
 from stepsizes.operators._engines.array_api import ArrayEngine
 from stepsizes.operators._engines.cpu import analysis, vectors
@@ -79,7 +79,7 @@ def test_a_few_steps_load_no_numba_whatever_the_size():
 
 
 def test_a_kept_operator_moves_to_the_kernels_once_its_steps_have_paid(monkeypatch):
-    monkeypatch.setattr(setup, "LOADING_WORK", 220 * setup._STEP_WORK)
+    monkeypatch.setattr(prices, "LOADING", 220 * prices._STEP)
     layouts, bursts = (
         spy(monkeypatch, analysis, "choose_layout"),
         spy(monkeypatch, SweepEngine, "burst"),

@@ -71,7 +71,7 @@ def repeated_rows(
     table = np.vstack([table, np.zeros_like(table[:1])])
     # Sorting a hash of each slice is ten times as fast as sorting the slices.
     slices = padded.reshape(-1, WIDTH)
-    _, examples, pattern_of_slice = np.unique(slices @ _HASH, True, True)
+    _, examples, pattern_of_slice = np.unique(np.einsum("ij,j", slices, _HASH), True, True)
     patterns = slices[examples]
     if patterns.size * offsets.size > most_values or (patterns[pattern_of_slice] != slices).any():
         return None

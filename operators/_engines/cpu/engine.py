@@ -10,7 +10,7 @@ import numpy as np
 from stepsizes.operators._arrays import Array, DType, start
 from stepsizes.operators._engines.array_api import Side
 from stepsizes.operators._engines.cpu.interleaved import GROUP, Interleaved, groups_for
-from stepsizes.operators._engines.cpu.jit import prepared
+from stepsizes.operators._engines.cpu.jit import entry
 from stepsizes.operators._engines.cpu.lanes import WIDTH
 from stepsizes.operators._engines.cpu.layout import Elsewhere, as_reals, for_kernels
 from stepsizes.operators._engines.cpu.rows import Rows
@@ -73,7 +73,8 @@ class _Workshop:
             strip=strip,
             block=block,
         )
-        self._take_part = prepared(take_part, storage, shared, self.sweep)
+        fixed = storage, shared, self.sweep
+        self._take_part = partial(entry(take_part, *fixed, 0), *fixed)
         self._helpers: dict[int, Future[int] | None] = dict.fromkeys(range(1, parts))
         self._helper_is_missing = parts > 1
 

@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -14,7 +14,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Kernels allocate nothing, so they need no reference counts, for which threads would contend.
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-_PREPARED: dict[Any, Any] = {}
+_ENTRIES: dict[Any, Callable[..., Any]] = {}
 
 
 @cache
@@ -41,13 +41,13 @@ def kernel(function: Function) -> Function:
     return cast(Function, compiled)
 
 
-def prepared(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
-    """Fix a kernel's leading arguments; an integer follows. Calls then skip Numba's dispatch."""
-    key = function, _kind(arguments)
-    if key not in _PREPARED:
+def entry(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
+    """A kernel for arguments of exactly the examples' types. Calls skip Numba's dispatch."""
+    key = function, _kind(examples)
+    if key not in _ENTRIES:
         dispatcher: Any = function
-        _PREPARED[key] = dispatcher.compile(tuple(map(numba.typeof, (*arguments, 0))))
-    return partial(_PREPARED[key], *arguments)
+        _ENTRIES[key] = dispatcher.compile(tuple(map(numba.typeof, examples)))
+    return _ENTRIES[key]
 
 
 def _kind(value: Any) -> Any:

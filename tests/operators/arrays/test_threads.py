@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import stepsizes as ss
-from stepsizes.operators._arrays import threads
+from stepsizes.operators._arrays import machine, threads
 from stepsizes.operators._engines.cpu import engine
 from tests.support import run_python
 
@@ -15,11 +15,11 @@ from tests.support import run_python
     [("", "", 8), ("3", "", 3), ("", "2", 2), ("4,2", "6", 4), ("0", "many", 8), ("64", "", 8)],
 )
 def test_the_default_obeys_the_environment(monkeypatch, omp, numba, expected):
-    monkeypatch.setattr(threads, "THREAD_VARIABLES", ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS"))
-    monkeypatch.setattr(threads, "available_cores", lambda: 8)
+    monkeypatch.setattr(machine, "THREAD_VARIABLES", ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS"))
+    monkeypatch.setattr(machine, "available_cores", lambda: 8)
     monkeypatch.setenv("OMP_NUM_THREADS", omp)
     monkeypatch.setenv("NUMBA_NUM_THREADS", numba)
-    assert threads.default_workers() == expected
+    assert machine.default_workers() == expected
 
 
 @pytest.mark.parametrize("variable", ["OMP_NUM_THREADS", "NUMBA_NUM_THREADS"])
@@ -48,7 +48,7 @@ def test_a_containers_quota_is_read(tmp_path, files, expected):
     for name, text in {**files, "proc/self/cgroup": "0::/jobs/one\n"}.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
-    assert threads._quota(tmp_path) == expected
+    assert machine._quota(tmp_path) == expected
 
 
 @pytest.mark.skipif((os.cpu_count() or 1) < 2, reason="one core")

@@ -1,0 +1,63 @@
+"""Sparse matrices that kernels write row by row, without knowing their size."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from stepsizes.operators._arrays import Array, DType, Sparse, in_ranges, together
+
+
+class Accumulator(NamedTuple):
+    """A dense row, of which few entries are in use.
+
+    Kernels list a column by writing it and then counting it only if it was new. A branch there
+    would be mispredicted every few entries.
+    """
+
+    sums: Array
+    is_new: Array
+    listed: Array
+
+    @classmethod
+    def of(cls, size: int, dtype: DType) -> "Accumulator":
+        """An empty row."""
+        return cls(np.zeros(size, dtype), np.ones(size, np.uint8), np.empty(size + 1, np.uint32))
+
+
+def by_rows(
+    filler: Callable[[], Callable[..., tuple[int, int]]],
+    shape: tuple[int, int],
+    dtype: DType,
+    expected: float,
+    workers: int,
+) -> Sparse:
+    """Build a matrix of about `expected` entries. Each worker gets a function from `filler`.
+
+    That is called as ``fill(lengths, columns, values, begin, end)``. It writes as many rows as
+    fit, and returns the row that it reached and the entries that it wrote.
+    """
+    starts = np.zeros(shape[0] + 1, np.int64)
+
+    def some_rows(begin: int, end: int) -> list[tuple[Array, Array]]:
+        fill, pieces = filler(), []
+        room = int(1.1 * expected * (end - begin) / max(shape[0], 1)) + 64
+        while begin < end:
+            columns, values = np.empty(room, np.uint32), np.empty(room, dtype)
+            begin, used = fill(starts[1:], columns, values, begin, end)
+            pieces.append((columns[:used], values[:used]))
+            room = room // 2 + 64 if used else 4 * room
+        return pieces
+
+    pieces = [piece for own in in_ranges(some_rows, shape[0], workers) for piece in own]
+    np.cumsum(starts, out=starts)
+    columns, values = together(
+        [partial(np.concatenate, own) for own in zip(*pieces, strict=True)], workers
+    )
+    narrow = max(starts[-1], *shape) < 2**31
+    indices: Any = (
+        (columns.view(np.int32), starts.astype(np.int32)) if narrow else (columns, starts)
+    )
+    return sparse.csr_array((values, *indices), shape=shape)

@@ -1,0 +1,107 @@
+"""The two ways to a coarser level: by constants, or by given near-null vectors.
+
+Each offers prolongations from the best to the sparsest, with the way to go on from there.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from stepsizes.operators._arrays import Array, Sparse
+from stepsizes.operators._preconditioners.multigrid import prolongation
+from stepsizes.operators._preconditioners.multigrid.aggregates import aggregate
+from stepsizes.operators._preconditioners.multigrid.components import within_components
+from stepsizes.operators._preconditioners.multigrid.survey import Survey, magnitudes, survey
+
+Coarsening: TypeAlias = "ByConstants | ByVectors"
+Offers: TypeAlias = Iterator[tuple[Sparse, Coarsening]]
+
+# A link is strong from this share of the strongest on. Those of nodes differ less.
+STRONG, STRONG_FOR_NODES = 0.25, 0.15
+# The least entry that a prolongation keeps, in each offer.
+LEAST_ENTRIES = (0.1, 0.2, math.inf)
+# Within an aggregate, near-null vectors with a Gram eigenvalue below this share are dependent.
+_DEPENDENT = 1e-12
+# An aggregate reaches no further than this many links from its root.
+_RADIUS = 3
+
+
+class ByConstants(NamedTuple):
+    """For real matrices. Each component is coarsened by its own links."""
+
+    kind: Array = None
+
+    def offers(self, A: Sparse, rows: Survey, workers: int) -> Offers:
+        if self.kind is not None:
+            A = within_components(A, self.kind, workers)
+            rows = survey(A, workers)
+        owner, roots = aggregate(A, rows.strongest, STRONG, workers)
+        following = ByConstants(None if self.kind is None else self.kind[roots])
+        for least in LEAST_ENTRIES if roots.size else ():
+            P = prolongation.smoothed(A, rows.magnitude, owner, roots.size, least, workers)
+            yield P, following
+
+
+class ByVectors(NamedTuple):
+    """Whole nodes are aggregated. Without `near_null`, each aggregate finds its complex phases."""
+
+    node: Array
+    near_null: Array = None
+
+    def offers(self, A: Sparse, rows: Survey, workers: int) -> Offers:
+        members = _indicators(self.node, int(self.node.max()) + 1)
+        squares = magnitudes(A)
+        squares.data **= 2
+        norms = (members.T.tocsr() @ squares @ members).sqrt()
+        links = sparse.diags_array(2 * norms.diagonal(), format="csr") - norms
+        strongest = survey(links, workers).strongest
+        owner, roots = aggregate(links, strongest, STRONG_FOR_NODES, workers)
+        if not roots.size:
+            return
+        owner, vectors = owner[self.node], self.near_null
+        if vectors is None:
+            vectors = _phases(A, rows.magnitude, owner, roots)[:, None]
+        T, node, coarse_vectors = _orthonormalised(vectors, owner, roots.size)
+        following = ByVectors(node, None if self.near_null is None else coarse_vectors)
+        yield T - sparse.diags_array(prolongation.STEP / rows.magnitude) @ (A @ T), following
+        yield T, following
+
+
+def _indicators(owner: Array, count: int) -> Sparse:
+    return sparse.csr_array(
+        (np.ones(owner.size), owner.astype(np.int32), np.arange(owner.size + 1, dtype=np.int32)),
+        (owner.size, count),
+    )
+
+
+def _phases(A: Sparse, magnitude: Array, owner: Array, roots: Array) -> Array:
+    """The phases that relaxation spreads from each root through its own aggregate."""
+    is_inside = np.repeat(owner, np.diff(A.indptr)) == owner[A.indices]
+    inside = sparse.csr_array((A.data * is_inside, A.indices, A.indptr), A.shape)
+    spread = np.zeros(owner.size, complex)
+    spread[roots] = 1
+    for _ in range(_RADIUS + 1):
+        spread -= inside @ spread / magnitude
+    return np.exp(1j * np.angle(spread))
+
+
+def _orthonormalised(vectors: Array, owner: Array, count: int) -> tuple[Sparse, Array, Array]:
+    """An orthonormal basis T of each aggregate's part of `vectors`.
+
+    Also returns the aggregate of each column of T, and the vectors in that basis.
+    """
+    (n, width), members = vectors.shape, _indicators(owner, count + 1).T
+    gram = np.stack([members @ (own.conj()[:, None] * vectors) for own in vectors.T], axis=1)
+    squares, axes = np.linalg.eigh(gram)
+    is_kept = squares > _DEPENDENT * squares[:, -1:]
+    is_kept[count] = False  # the rows that no aggregate took
+    lengths = np.sqrt(np.where(is_kept, squares, 1))[:, None]
+    entries = sum(own[:, None] * (axes / lengths)[owner, k] for k, own in enumerate(vectors.T))
+    columns = (np.cumsum(is_kept, dtype=np.int32) - 1).reshape(-1, width)[owner]
+    present = is_kept[owner]
+    starts = np.append(0, np.cumsum(present.sum(axis=1))).astype(np.int32)
+    T = sparse.csr_array((entries[present], columns[present], starts), (n, is_kept.sum()))
+    return T, is_kept.nonzero()[0], (axes * lengths).conj().transpose(0, 2, 1)[is_kept]

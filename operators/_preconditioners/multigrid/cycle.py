@@ -1,0 +1,81 @@
+"""The V-cycle, on any backend."""
+
+import math
+from typing import TYPE_CHECKING, NamedTuple
+
+from stepsizes.operators._arrays import Array, Vectors
+from stepsizes.operators._engines import Action, Stage, stage_for
+
+if TYPE_CHECKING:
+    from stepsizes.operators._preconditioners.multigrid.hierarchy import Hierarchy
+
+# A vector whose largest entry is within this range enters single precision as it is.
+_RANGE = 2.0**24
+DEGREES = (1, 1, 3)
+LOWEST = {1: 0.2, 2: 0.15, 3: 0.08}
+
+
+def chebyshev_steps(count: int, lowest: float) -> list[float]:
+    """The steps, known in advance, that best damp the eigenvalues from `lowest` to 1."""
+    angles = ((k + 0.5) * math.pi / count for k in range(count))
+    return [2 / (1 + lowest + (1 - lowest) * math.cos(angle)) for angle in angles]
+
+
+class _Level(NamedTuple):
+    A: Stage
+    weights: Array
+    steps: list[float]
+    P: Stage | None
+    R: Stage | None
+
+
+class Cycle:
+    """One V-cycle, with the same smoothing before and after, so that it is symmetric."""
+
+    def __init__(self, hierarchy: "Hierarchy", vectors: Vectors, A: Action | None) -> None:
+        """Place the levels where `vectors` live. `A` may lend its layout to the finest."""
+        self._vectors, outer = vectors, vectors.space
+        self._space = space = outer.single() if hierarchy.is_single else outer
+        self.is_rounded = space.type_name != outer.type_name
+        self._scale = None if hierarchy.scale is None else outer.convert(hierarchy.scale, "M")
+
+        def stage(matrix: Array, like: Action | None = None) -> Stage | None:
+            return None if matrix is None else stage_for(matrix, space, vectors.workers, like)
+
+        self._levels = []
+        for depth, level in enumerate(hierarchy.levels):
+            own = stage(level.A, A if not depth and hierarchy.scale is None else None)
+            degree = DEGREES[min(depth, len(DEGREES) - 1)]
+            steps = chebyshev_steps(degree, LOWEST[degree])
+            self._levels.append(
+                _Level(own, own.weights(level.weights), steps, stage(level.P), stage(level.R))
+            )
+        self._inverse = stage(hierarchy.inverse)
+
+    def __call__(self, b: Array) -> Array:
+        vectors, xp = self._vectors, self._vectors.xp
+        b = b if self._scale is None else self._scale * b
+        if not self.is_rounded:
+            x = self._descend(0, b)
+        else:
+            rounded, factor = xp.astype(b, self._space.dtype), 1.0
+            if not 1 / _RANGE < vectors.largest(rounded) < _RANGE:
+                factor = vectors.normaliser(vectors.largest(b))
+                rounded = xp.astype(factor * b, self._space.dtype)
+            x = xp.astype(self._descend(0, rounded), vectors.dtype)
+            if factor != 1:
+                x /= factor
+        return x if self._scale is None else self._scale * x
+
+    def _descend(self, depth: int, b: Array) -> Array:
+        A, weights, steps, P, R = self._levels[depth]
+        if R is None and self._inverse is not None:
+            return self._inverse.product(b)
+        x = None
+        for step in steps:
+            x = A.relax(x, step, weights, b)
+        if P is not None and R is not None:
+            x = P.add_product(x, self._descend(depth + 1, R.product(A.residual(b, x))))
+        for step in reversed(steps):
+            x = A.relax(x, step, weights, b)
+        return x

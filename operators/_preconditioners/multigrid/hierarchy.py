@@ -1,0 +1,137 @@
+"""The levels of multigrid, from the matrix down to one that is small enough to invert."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from stepsizes.operators._arrays import Array, Sparse, worth_waking
+from stepsizes.operators._preconditioners.multigrid.coarsening import (
+    ByConstants,
+    ByVectors,
+    Coarsening,
+)
+from stepsizes.operators._preconditioners.multigrid.components import find_components
+from stepsizes.operators._preconditioners.multigrid.galerkin import galerkin
+from stepsizes.operators._preconditioners.multigrid.scale import scale_for
+from stepsizes.operators._preconditioners.multigrid.survey import Survey, survey, tighten
+
+COARSEST = 60
+# A coarser level has at most these shares of the unknowns and of the entries, or a few entries.
+_MOST_UNKNOWNS, MOST_ENTRIES, _FEW_ENTRIES = 0.8, 0.9, 10_000
+# A prolongation in single precision gives a null vector about this much energy for its mass.
+_NOISE = 1e-13
+# Single precision serves up to this condition number, and for weights within this range.
+SINGLE_CONDITION, _SINGLE_RANGE = 1e10, 2.0**70
+# Set-up spends on an entry the time that it takes to stream this many bytes.
+_BYTES_PER_ENTRY = 40
+
+
+@dataclass
+class Level:
+    """A matrix, the weights of its smoother, and the way to the next level if there is one."""
+
+    A: Sparse
+    weights: Array
+    P: Sparse = None
+    R: Sparse = None
+
+
+class Hierarchy:
+    """The levels of ``diag(scale) A diag(scale)``, or of `A` itself if `scale` is None.
+
+    An unknown's mass is the energy that its shape would have if nothing cancelled. Beside it,
+    rounding errors are known, and so are the null vectors of a singular matrix.
+    """
+
+    def __init__(self, A: Sparse, near_null: Array, workers: int) -> None:
+        self._workers, self._noise = workers, max(_NOISE, 2 * float(np.finfo(A.dtype).eps))
+        self.levels: list[Level] = []
+        self.inverse: Sparse = None
+        """Of the last level, unless the smoother has to do there."""
+        self.is_indefinite = False
+        self._condition = 1.0
+        if A.dtype.kind == "c" and not A.data.imag.any():
+            A = sparse.csr_array((A.data.real.copy(), A.indices, A.indptr), A.shape)
+        rows = survey(A, self._workers_for(A))
+        self.scale = scale_for(A, rows, keeps_constants=near_null is None)
+        if self.scale is not None:
+            values = np.repeat(self.scale, np.diff(A.indptr)) * A.data[: A.nnz]
+            values *= self.scale[A.indices[: A.nnz]]
+            A = sparse.csr_array((values, A.indices[: A.nnz], A.indptr), A.shape)
+            rows = survey(A, self._workers_for(A))
+            near_null = None if near_null is None else near_null / self.scale[:, None]
+        coarsening: Coarsening | None = _first_coarsening(A, near_null)
+        mass = rows.magnitude
+        if not mass.all():
+            mass = np.where(mass, mass, mass.max() or 1.0)
+        while True:
+            self.levels.append(level := Level(A, self._weights(A, rows, mass)))
+            if A.shape[0] <= COARSEST:
+                self.inverse = self._inverted(A, mass)
+                break
+            if not (coarser := self._coarsen(level, rows, mass, coarsening)):
+                break
+            A, mass, coarsening = coarser
+            rows = survey(A, self._workers_for(A))
+        self.is_single = self._condition < SINGLE_CONDITION and all(
+            own.weights.min() > 1 / _SINGLE_RANGE and own.weights.max() < _SINGLE_RANGE
+            for own in self.levels
+        )
+
+    def _workers_for(self, A: Sparse) -> int:
+        return worth_waking(self._workers, _BYTES_PER_ENTRY * A.nnz)
+
+    def _is_null(self, energies: Array) -> Array:
+        """Which of these energies for a unit mass are not positive, noting what the others show."""
+        is_null = energies <= self._noise
+        least = energies.min()
+        if least <= self._noise:
+            self.is_indefinite |= least < -100 * self._noise
+            least = energies.min(where=~is_null, initial=1.0)
+        self._condition = max(self._condition, 1 / least)
+        return is_null
+
+    def _weights(self, A: Sparse, rows: Survey, mass: Array) -> Array:
+        """The weights of l1-Jacobi (Baker et al. 2011). Null rows are left to it, with a small one."""
+        is_null = self._is_null(rows.diagonal / mass)
+        if not is_null.any():
+            tighten(A, rows)
+        else:
+            rows.magnitude[is_null] = np.maximum(rows.magnitude, mass)[is_null]
+            rows.strongest[is_null] = 0
+        return 1 / rows.magnitude
+
+    def _coarsen(
+        self, level: Level, rows: Survey, mass: Array, coarsening: Coarsening
+    ) -> tuple[Sparse, Array, Coarsening] | None:
+        A, workers = level.A, self._workers_for(level.A)
+        for P, following in coarsening.offers(A, rows, workers):
+            if not 0 < P.shape[1] <= _MOST_UNKNOWNS * A.shape[0]:
+                break
+            R = P.T.conj(copy=False).tocsr()
+            is_sparsest = P.nnz <= A.shape[0]
+            most = math.inf if is_sparsest else MOST_ENTRIES * A.nnz + _FEW_ENTRIES
+            if coarse := galerkin(R, A, P, mass, most, workers):
+                level.P, level.R = P, R
+                return *coarse, following
+        return None
+
+    def _inverted(self, A: Sparse, mass: Array) -> Sparse:
+        """A positive definite inverse, which treats null vectors as the smoother would."""
+        scale = mass**-0.5
+        energies, shapes = np.linalg.eigh(scale[:, None] * A.toarray() * scale)
+        energies[self._is_null(energies)] = 1
+        shapes *= scale[:, None]
+        return sparse.csr_array(shapes / energies @ shapes.conj().T)
+
+
+def _first_coarsening(A: Sparse, near_null: Array) -> Coarsening:
+    components = find_components(A) if A.shape[0] > COARSEST else None
+    if near_null is None and A.dtype.kind != "c":
+        return ByConstants(components.kind if components else None)
+    if near_null is None:
+        return ByVectors(np.arange(A.shape[0]))
+    node = components.node if components else np.arange(A.shape[0])
+    return ByVectors(node, np.linalg.qr(near_null)[0])

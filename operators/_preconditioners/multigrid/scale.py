@@ -1,0 +1,40 @@
+"""A scaling of the unknowns, for matrices that do not suit aggregation as they stand."""
+
+import numpy as np
+
+from stepsizes.operators._arrays import Array, Sparse
+from stepsizes.operators._preconditioners.multigrid.survey import Survey, magnitudes
+
+# A diagonal within this range leaves room in single precision.
+_RANGE = 2.0**60
+# Constants are not near null if rows sum to less than nothing by this share, on average.
+_SHORTFALL = 2e-3
+RELAXATIONS = 8
+
+
+def scale_for(A: Sparse, rows: Survey, keeps_constants: bool) -> Array:
+    """A positive u for which diag(u) A diag(u) is of moderate size, and nearly annihilates 1.
+
+    It is None if A will do, as the matrices of most discretisations will.
+    """
+    diagonal, least = rows.diagonal, rows.diagonal.min()
+    if least <= 0:
+        diagonal = np.where(diagonal > 0, diagonal, diagonal.max() if diagonal.max() > 0 else 1.0)
+    step = max(1, diagonal.size // 4999) | 1
+    shortfall = -np.minimum(rows.total[::step] / diagonal[::step], 0).mean()
+    if keeps_constants and A.dtype.kind == "f" and shortfall > _SHORTFALL:
+        return _relaxed(A, diagonal**-0.5)
+    if diagonal.min() > 1 / _RANGE and diagonal.max() < _RANGE:
+        return None
+    # Dominant rows, such as penalties, are in no aggregate, and may each have their own scale.
+    is_linked = rows.strongest > 0
+    usual = np.median(diagonal[is_linked]) if is_linked.any() else 1.0
+    return np.where(is_linked, usual, diagonal) ** -0.5
+
+
+def _relaxed(A: Sparse, start: Array) -> Array:
+    """Relax on A u = 0, which finds a scaling that the diagonal does not show."""
+    weights, u = start / np.maximum(magnitudes(A) @ start, np.finfo(float).tiny), start
+    for _ in range(RELAXATIONS):
+        u = np.clip(u - 1.5 * weights * (A @ u), u / 2, 2 * u)
+    return u

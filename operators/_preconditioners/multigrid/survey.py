@@ -1,0 +1,66 @@
+"""What one pass tells about each row of a matrix."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from stepsizes.operators._arrays import Array, Sparse, in_ranges
+from stepsizes.operators._engines.cpu.jit import kernel
+from stepsizes.operators._engines.cpu.rows import Rows
+
+# A row that sums to this share of its diagonal is left to the smoother.
+_DOMINANT = 0.75
+LOOSE = 4
+
+
+class Survey(NamedTuple):
+    """Of a complex matrix, only the first two mean anything."""
+
+    diagonal: Array
+    magnitude: Array
+    """The sum of the absolute values. Divided by it, the matrix has no eigenvalue above 1."""
+    strongest: Array
+    """The largest link, which is a negated entry beside the diagonal; 0 in a dominant row."""
+    total: Array
+
+
+def survey(matrix: Sparse, workers: int) -> Survey:
+    """Survey every row."""
+    found = Survey(*(np.empty(matrix.shape[0]) for _ in Survey._fields))
+    in_ranges(_survey, matrix.shape[0], workers, Rows.of(matrix), found)
+    return found
+
+
+def tighten(A: Sparse, rows: Survey) -> None:
+    """Where unknowns differ in units, sum the magnitudes as if the diagonal had been scaled to 1."""
+
+    def excess(magnitude: Array) -> float:
+        return float(np.mean(magnitude[::step] / rows.diagonal[::step]))
+
+    step = A.shape[0] // 2000 | 1
+    if (before := excess(rows.magnitude)) > LOOSE:
+        roots = np.sqrt(rows.diagonal)
+        scaled = roots * (magnitudes(A) @ (1 / roots))
+        if excess(scaled) < before:
+            rows.magnitude[:] = scaled
+
+
+def magnitudes(A: Sparse) -> Sparse:
+    """The absolute values. SciPy's own ``abs`` would sort the user's matrix in place."""
+    return sparse.csr_array((abs(A.data), A.indices, A.indptr), A.shape)
+
+
+@kernel
+def _survey(rows: Rows, found: Survey, begin: int, end: int) -> None:
+    starts, columns, values = rows
+    for i in range(begin, end):
+        diagonal = magnitude = strongest = total = 0.0
+        for k in range(starts[i], starts[i + 1]):
+            entry, on_diagonal = values[k].real, columns[k] == i
+            diagonal += entry * on_diagonal
+            strongest = max(strongest, -entry * (not on_diagonal))
+            magnitude += abs(values[k])
+            total += entry
+        found.diagonal[i], found.magnitude[i], found.total[i] = diagonal, magnitude, total
+        found.strongest[i] = strongest if total < _DOMINANT * diagonal else 0.0

@@ -1,0 +1,114 @@
+"""The system that a solve runs on: its matrix, kernels and preconditioner, bought or given."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+from stepsizes.operators import _preconditioners
+from stepsizes.operators._arrays import Vectors
+from stepsizes.operators._engines import Action, System, with_kernels
+from stepsizes.operators._internal import BaseOperator, Ledger, Recovery
+from stepsizes.operators._preconditioners import Jacobi, Preconditioner
+
+
+class Equipment:
+    """Makes what it is told to, and leaves it on a kept operator's shelf. It decides nothing."""
+
+    def __init__(
+        self,
+        A: BaseOperator,
+        M: BaseOperator | None,
+        vectors: Vectors,
+        conjugate: bool,
+        check: bool,
+    ) -> None:
+        self.ledger = A._ledger if A._is_kept else Ledger()
+        self._given, self._A, self._M = A, A, M
+        vectors = with_kernels(vectors) if self.ledger.has_kernels else vectors
+        action = A._bind(vectors, "A", check)
+        self.system = System(action, M and M._bind(vectors, "M", check), vectors, conjugate)
+        self.preconditioner: Preconditioner | None = None
+        self.nmatvec = 0
+        """The products that set-up has taken."""
+
+    @property
+    def is_recovered(self) -> bool:
+        """Whether the steps are taken with a matrix that the user never gave."""
+        return self._A is not self._given
+
+    @property
+    def shelf(self) -> dict[Any, Any]:
+        """What has been made for this kind of vector."""
+        space = self.system.vectors.space
+        key = space.backend.name, str(space.device), space.type_name
+        return self.ledger.shelf.setdefault(key, {})  # type: ignore[no-any-return]
+
+    def load_kernels(self) -> None:
+        """Move the same A and M to the kernels."""
+        if self.system.vectors.has_kernels:
+            return
+        self.ledger.has_kernels = True
+        vectors, M = with_kernels(self.system.vectors), self.system.M
+        if self._M is not None and M is not None and M.entries and not M.is_diagonal:
+            M = _rebound(self._M, "M", M, vectors)
+        A = _rebound(self._A, "A", self.system.A, vectors)
+        self.system = System(A, M, vectors, self.system.conjugate)
+
+    def recover(self, most_products: float = math.inf) -> bool:
+        """Take A's matrix from the shelf if it still holds, or else from products."""
+        recovery, shelf = Recovery(self._A, self.system.A, self.system.vectors), self.shelf
+        recovered = shelf.get("matrix")
+        if recovered is None or not recovery.still_holds(recovered):
+            shelf.clear()
+            recovered = shelf["matrix"] = recovery.recover(most_products)
+        self.nmatvec += recovery.nmatvec
+        if recovered is not None:
+            self._switch(recovered)
+        return recovered is not None
+
+    def forget_matrix(self) -> None:
+        """Go back to the user's own operator."""
+        if self.is_recovered:
+            self._switch(self._given)
+
+    def _switch(self, A: BaseOperator) -> None:
+        self._A, action = A, A._bind(self.system.vectors, "A", False)
+        self.system = dataclasses.replace(self.system, A=action)
+
+    def use_named(self, name: str) -> None:
+        """Use the preconditioner that the user has asked for."""
+        if _preconditioners.needs_entries(name, self.system.A, self.system.vectors):
+            self.recover()
+        if name == "amg":
+            self.load_kernels()
+        self.use(self._made(name, lambda *given: _preconditioners.named(name, *given)))
+
+    def use_diagonal(self) -> None:
+        """Use Jacobi if it may help, and otherwise nothing."""
+        self.use(self._made("diagonal", Jacobi.if_useful))
+
+    def use(self, preconditioner: Preconditioner | None) -> None:
+        """Use this preconditioner from now on."""
+        system = self.system
+        M = preconditioner and preconditioner.action(system.A, system.vectors)
+        self.preconditioner, self.system = preconditioner, dataclasses.replace(system, M=M)
+
+    def _made(
+        self, name: str, make: Callable[[Action, Vectors], Preconditioner | None]
+    ) -> Preconditioner | None:
+        A, shelf = self.system.A, self.shelf
+        # An operator without entries may have changed since the last solve.
+        can_change = not A.matrix and self._A._array is None
+        if name in shelf and not can_change:
+            return shelf[name]  # type: ignore[no-any-return]
+        made = make(A, self.system.vectors)
+        self.nmatvec += made.nmatvec if made else 0
+        if not can_change:
+            shelf[name] = made
+        return made
+
+
+def _rebound(operator: BaseOperator, name: str, action: Action, vectors: Vectors) -> Action:
+    again = operator._bind(vectors, name, False)
+    return dataclasses.replace(again, is_symmetric=action.is_symmetric)
