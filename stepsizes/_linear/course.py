@@ -3,8 +3,11 @@
 import math
 from collections import deque
 
+import numpy as np
+
 from stepsizes._linear.diagnosis import cause_of_fault
 from stepsizes._linear.record import Record
+from stepsizes._linear.spectrum import ritz_extremes
 from stepsizes._status import Status
 from stepsizes.operators._arrays import Array
 from stepsizes.operators._engines import Engine, Products
@@ -37,6 +40,8 @@ class Course:
         """The first since the last restart."""
         self._fetched: list[Products] = []
         self._dd = 0.0
+        self._coefficients: list[float] = []
+        """CG's alpha and beta for each step since the last restart."""
         self._marks: deque[tuple[int, float]] = deque()
         """The step count and the lowest norm at recent forecasts."""
 
@@ -56,6 +61,7 @@ class Course:
             self._marks.append((self.nit, norm))
         self.products.clear()
         self.taken.clear()
+        self._coefficients.clear()
         if self.record:
             self.record.restarts.append(self.nit)
 
@@ -89,6 +95,7 @@ class Course:
                     step, beta = before[1] / before[2], gMg / before[1]
                     dd = gMg + beta * beta * dd  # CG's direction is longer than the gradient
                     self.nit += 1
+                    self._coefficients += step, beta
                 else:
                     step, dd = self.untested.popleft(), gMg
                 self.taken.append(step)
@@ -125,3 +132,9 @@ class Course:
         fall, progress = math.log(self.lowest / self.floor), math.log(max(was / self.lowest, 1))
         at_this_rate = fall * (self.nit - then) / progress if progress else math.inf
         return min(_FORESIGHT * self.nit, at_this_rate), fall, not progress
+
+    def least_eigenvalues(self) -> list[float]:
+        """The two least that CG's coefficients show, if the greatest is taken for 2."""
+        both = np.array(self._coefficients)
+        ends = ritz_extremes(both[::2], both[1:-1:2]) if both.size else both
+        return (2 * ends[:2] / ends[2]).tolist() if ends.size == 3 else [2.0, 2.0]  # type: ignore[no-any-return]

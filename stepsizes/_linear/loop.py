@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 from stepsizes._linear.conjugate import ConjugateRun
@@ -117,11 +116,10 @@ class LinearSolve:
     def _review_setup(self, nit: int, moved: list[int]) -> None:
         courses = [self._runs[side].course for side in moved]
         expected, falls, stuck = zip(*(course.forecast() for course in courses), strict=True)
-        count, x = len(moved), partial(self._engine.x, moved[0])
-        outlook = Outlook(nit, count, sum(expected) / count, sum(falls) / count, all(stuck), x)
-        change = self._setup.review(outlook)
+        count, slowest = len(moved), courses[expected.index(max(expected))]
+        means = sum(expected) / count, sum(falls) / count
+        change = self._setup.review(Outlook(nit, count, *means, all(stuck), slowest))
         if change is Change.OTHER:
-            del x, outlook
             self._resume({side: self._vectors.copy(self._engine.x(side)) for side in moved})
         elif change is Change.FASTER:
             system, shelf = self._equipment.system, self._setup.shelf

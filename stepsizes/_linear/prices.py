@@ -3,10 +3,6 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
-
-from stepsizes.operators._engines import System
-
 # A plain step takes this much beside its product, and the kernels this share of a plain step.
 _STEP, _FUSED_SHARE = 10_000, 0.3
 # A function is taken to cost at least this much for each unknown.
@@ -17,11 +13,16 @@ LOADING = 300_000_000
 LAYOUT_STEPS, _LAYOUT = 12, 1_000_000
 # Recovery takes about this many plain steps, its layout included.
 _RECOVERY_STEPS = 40
-# Multigrid's set-up, and each of its steps, in steps of the kernels; and its usual step count.
-_MULTIGRID_SETUP, MULTIGRID_STEP, _MULTIGRID_STEPS = 100, 8, 13
+# The Python of a factorisation and a restart, and that of multigrid's levels.
+_SWITCH, _LEVELS = 600_000, 4_000_000
+# Multigrid's set-up, and each of its steps, in steps of the kernels.
+_MULTIGRID_SETUP, MULTIGRID_STEP = 100, 8
+# Its usual step count, on a matrix that suits it and on one that does not.
+_FEW_CYCLES, _MANY_CYCLES = 13, 300
 # Step counts here are for a residual that falls by this many powers of e: a millionfold.
-_FALL = 14
-_SAMPLED_ROWS = 499
+FALL = 14
+# An eigenvalue is an outlier if the next one is this many times as large.
+_OUTLIER = 20
 
 
 class Price(NamedTuple):
@@ -51,23 +52,23 @@ def recovery_steps(plain: float) -> float:
     return _RECOVERY_STEPS + 2 * _LAYOUT / plain
 
 
-def multigrid(plain: float, fall: float) -> Price:
+def multigrid(plain: float, fall: float, suits: bool) -> Price:
     """For a residual that must fall by this many powers of e."""
     step = fused_step(plain)
-    cycles = _MULTIGRID_STEPS * min(fall / _FALL, 2)
-    return Price(2_500_000 + _MULTIGRID_SETUP * step, cycles * MULTIGRID_STEP * step)
+    cycles = (_FEW_CYCLES if suits else _MANY_CYCLES) * min(fall / FALL, 2)
+    return Price(_LEVELS + _MULTIGRID_SETUP * step, cycles * MULTIGRID_STEP * step)
 
 
 def ordering(plain: float) -> Price:
     """The least that a factorisation costs. Finding its band takes a third of that."""
-    return Price(30 * plain, 0)
+    return Price(_SWITCH + 30 * plain, 0)
 
 
 def cholesky(size: int, width: int, entries: int) -> Price:
     """For a band of this width. Without `entries` it is a dense matrix, and a third of the work."""
     stored = size * (width + 1)
     setup = 15 * entries + stored * (8 + width / 50) if entries else stored * (3 + width / 120)
-    return Price(100_000 + setup, 2 * stored + 40 * size + 3 * _STEP)
+    return Price(_SWITCH + setup, 2 * stored + 40 * size + 3 * _STEP)
 
 
 def steps_for(quotient: float, fall: float) -> float:
@@ -75,21 +76,8 @@ def steps_for(quotient: float, fall: float) -> float:
     return fall * math.sqrt(0.5 / quotient) if quotient > 0 else math.inf
 
 
-def steps_by_structure(system: System) -> float:
-    """The steps that a diffusion-like matrix will take for each power of e. It costs a product.
-
-    They grow with the diameter of the mesh, unless a shift or a boundary nearby cuts them short.
-    Both show in the row sums: a shift in most rows, and a boundary in a few.
-    """
-    A, vectors = system.A, system.vectors
-    assert A.layout is not None
-    rows = np.arange(_SAMPLED_ROWS) * 0.6180339887 % 1 * vectors.size
-    rows = rows.astype(np.intp)
-    sums = abs(A.apply(np.ones(vectors.size, vectors.dtype))[rows] / A.diagonal()[rows])
-    reach = A.layout.reach
-    if A.layout.source is not None and A.matrix:  # on a mesh, a few long links mean nothing
-        sample = A.matrix()[rows]
-        reach = np.quantile(abs(sample.indices - rows.repeat(np.diff(sample.indptr))), 0.95)
-    diameter = vectors.size / max(reach, 1)
-    boundaries = 3 / max(float(sums.mean()), 1 / diameter) / _FALL
-    return min(boundaries, steps_for(float(np.median(sums)), 1))
+def steps_by_spectrum(least: float, second: float, fall: float) -> float:
+    """The same, given two eigenvalues. An outlier costs only a further fall by its distance."""
+    if least > 0 and second > _OUTLIER * least:
+        return steps_for(second, fall + math.log(second / least))
+    return steps_for(least, fall)

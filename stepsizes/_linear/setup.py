@@ -4,15 +4,16 @@ It counts and never reads a clock, so a program gives the same bits on every run
 """
 
 import math
-from collections.abc import Callable
 from enum import Enum, auto
 from typing import Any, NamedTuple
 
 from stepsizes._linear import prices
+from stepsizes._linear.course import Course
 from stepsizes._linear.equipment import Equipment
 from stepsizes._linear.prices import Price
+from stepsizes._linear.structure import Structure, structure_of
 from stepsizes._monitor import Monitor
-from stepsizes.operators._arrays import Array, Vectors, fits_in_memory
+from stepsizes.operators._arrays import Vectors, fits_in_memory
 from stepsizes.operators._engines import cpu, is_large, is_threaded
 from stepsizes.operators._internal import BaseOperator
 from stepsizes.operators._preconditioners import Aggregation, Band, Cholesky, Preconditioner
@@ -20,7 +21,7 @@ from stepsizes.operators._preconditioners import Aggregation, Band, Cholesky, Pr
 # The step counts at which the kernels, and a preconditioner, are first considered.
 _FIRST_LOOK, _FIRST_PURCHASE = 2, 12
 # A slow start may end suddenly, so it buys only on a forecast of this many times its steps.
-TRUST = 3
+_TRUST = 6
 # Multigrid has this many steps before its help is judged, and this many to make any progress.
 _TRIAL, _PATIENCE = 24, 200
 # It needs about this many bytes for each entry of the matrix, the matrix included.
@@ -37,7 +38,7 @@ class Outlook(NamedTuple):
     fall: float
     """The powers of e by which the residual must still fall."""
     is_stuck: bool
-    x: Callable[[], Array]
+    slowest: Course
 
 
 class Change(Enum):
@@ -73,7 +74,7 @@ class Setup:
         self._may_buy = automatic and vectors.on_host and ranks.count == 1
         self._refused: set[str] = set()
         self._band: Band | None = None
-        self._rate_by_structure: float | None = None
+        self._structure: Structure | None = None
         self._bought_at = 0
         # To make an operator of a large matrix is to announce many steps.
         if self._is_large and (A._is_kept or not prices.LAYOUT_STEPS):
@@ -116,10 +117,12 @@ class Setup:
     def review(self, outlook: Outlook) -> Change | None:
         """Buy or drop whatever pays."""
         nit, before = outlook.nit, self.equipment.system
-        if not self._may_buy:
-            self.next_look = nit + max(nit, min(math.ceil(outlook.expected), 3 * nit))
-        else:
-            self.next_look = max(_FIRST_PURCHASE, nit + max((nit - self._bought_at) // 4, 6))
+        # A run that expects to end soon is left to do so.
+        self.next_look = nit + max(nit, min(math.ceil(outlook.expected), 3 * nit))
+        if self._may_buy and nit < _FIRST_PURCHASE:
+            self.next_look = min(self.next_look, _FIRST_PURCHASE)
+        elif self._may_buy:
+            self.next_look = nit + max(6, nit // (4 if outlook.expected > 2 * nit else 1))
         if self._may_buy and nit >= _FIRST_PURCHASE:
             try:
                 self._trade(outlook)
@@ -151,33 +154,40 @@ class Setup:
                 self._refused.add(name := equipment.preconditioner.name)
                 self._withdraw(outlook.nit, f"Dropped {name} after step {outlook.nit}: no help.")
             return
-        steps = min(outlook.expected, TRUST * outlook.nit)
+        steps = min(outlook.expected, _TRUST * outlook.nit)
         if not (equipment.system.A.matrix or self._recovers(outlook, steps)):
             return
         is_fused = self._is_large and self._entries > 0
         step = prices.fused_step(self._step) if is_fused or self._layout else self._step
-        if is_fused and outlook.expected > steps:
-            steps = max(steps, self._steps_by_structure(outlook))
+        is_slow = outlook.expected > _TRUST / 2 * outlook.nit
+        if is_slow and is_fused and self._layout and self._structure is None:
+            self._structure = structure_of(equipment.system)
+            equipment.nmatvec += 1
+        steps_per_fall, suits = self._structure or Structure()
+        at_least = is_slow * steps_per_fall * outlook.fall
 
         def gain(price: Price) -> float:
             ledger, sides = equipment.ledger, outlook.sides
             earlier = max(ledger.steps * step - ledger.sides * price.solve, 0)
-            return earlier + sides * (steps * step - price.solve) - price.setup
+            return earlier + sides * (max(steps, at_least) * step - price.solve) - price.setup
 
-        offers = {}
+        offers, width = {}, None
         if is_fused and "amg" not in self._refused:
-            offers["amg"] = prices.multigrid(self._step, outlook.fall)
-            # Beside multigrid, only a band that is narrow as it stands is worth a thought.
-            width = self._layout.reach if self._layout else self._size
-        else:
-            if self._band is None and gain(prices.ordering(self._step)) > 0:
-                self._band = Band(equipment.system.A.matrix())
-            width = self._band.width if self._band else None
+            offers["amg"] = prices.multigrid(self._step, outlook.fall, suits)
+        if offers and suits:  # then only a band that is narrow as it stands is worth a thought
+            width = self._layout and self._layout.reach
+        elif self._band or gain(prices.ordering(self._step)) > 0:
+            self._band = self._band or Band(equipment.system.A.matrix())
+            width = self._band.width
         if width is not None and "cholesky" not in self._refused:
             offers["cholesky"] = prices.cholesky(self._size, width, self._entries)
         best = max(offers, key=lambda name: gain(offers[name]), default=None)
         if best and gain(offers[best]) > 0:
-            self._buy(best, outlook.nit)
+            # CG speeds up once it has found the least eigenvalues. Its rate does not foretell that.
+            least = outlook.slowest.least_eigenvalues()
+            steps = min(steps, prices.steps_by_spectrum(*least, outlook.fall))
+            if gain(offers[best]) > 0:
+                self._buy(best, outlook.nit)
 
     @property
     def _layout(self) -> Any:
@@ -199,12 +209,6 @@ class Setup:
             self._load_kernels()
         equipment.use_diagonal()
         return True
-
-    def _steps_by_structure(self, outlook: Outlook) -> float:
-        if self._rate_by_structure is None and self._layout:
-            self._rate_by_structure = prices.steps_by_structure(self.equipment.system)
-            self.equipment.nmatvec += 1
-        return (self._rate_by_structure or 0) * outlook.fall
 
     def _make(self, name: str) -> Preconditioner | None:
         equipment = self.equipment
@@ -230,10 +234,13 @@ class Setup:
         equipment, tried = self.equipment, outlook.nit - self._bought_at
         if tried < _TRIAL or outlook.is_stuck:
             return tried < _PATIENCE
-        A, vectors, x = equipment.system.A, equipment.system.vectors, outlook.x()
+        if outlook.expected < tried:
+            return True
+        A, vectors = equipment.system.A, equipment.system.vectors
+        x = outlook.slowest.engine.x(outlook.slowest.side)
         equipment.nmatvec += 1
         quotient = vectors.dot(x, A.apply(x)) / (vectors.weighted_square(x, A.diagonal()) or 1.0)
-        ours = prices.MULTIGRID_STEP * min(outlook.expected, TRUST * tried)
+        ours = prices.MULTIGRID_STEP * min(outlook.expected, _TRUST / 2 * tried)
         return ours < prices.steps_for(quotient, outlook.fall)
 
     def give_back(self, nit: int, reason: str) -> None:

@@ -41,19 +41,24 @@ def extreme_eigenvalues(
 
 
 def _lanczos_values(alpha: Array, products: Array, eps: float) -> Array:
-    """The extreme Ritz values of the tridiagonal matrix that CG's coefficients form."""
-    from scipy.linalg import eigvalsh_tridiagonal
+    return ritz_extremes(alpha, products[1, 1:] / products[1, :-1])
+
+
+def ritz_extremes(alpha: Array, beta: Array) -> Array:
+    """The two least eigenvalues and the greatest of CG's tridiagonal matrix, if it is finite."""
+    from scipy.linalg.lapack import dstebz
 
     unit = alpha[0]
-    alpha, beta = alpha / unit, products[1, 1:] / products[1, :-1]
+    alpha = alpha / unit
     diagonal, beside = 1 / alpha + np.append(0, beta / alpha[:-1]), np.sqrt(beta) / alpha[:-1]
     if not (np.isfinite(diagonal).all() and np.isfinite(beside).all()):
         return np.empty(0)
-    ends = (
-        eigvalsh_tridiagonal(diagonal, beside, select="i", select_range=(i, i))
-        for i in (0, alpha.size - 1)
-    )
-    return np.concatenate(list(ends)) / unit
+    if alpha.size == 1:
+        return diagonal.repeat(3) / unit
+    # SciPy's own wrapper takes ten times as long as the bisection.
+    spans = (1, 2), (alpha.size, alpha.size)
+    found = (dstebz(diagonal, beside, 2, 0, 0, *span, 0, "E")[:2] for span in spans)
+    return np.concatenate([values[:count] for count, values in found]) / unit
 
 
 def _plane_values(steps: Array, products: Array, eps: float) -> Array:

@@ -87,12 +87,12 @@ def test_a_kept_operator_moves_to_the_kernels_once_its_steps_have_paid(monkeypat
     matrix, rhs = tridiagonal(100), b[:100]
     A, used = ss.operators.as_operator(matrix), []
     for _ in range(5):  # of 100 steps each
-        assert relative_residual(matrix, ss.solve(A, rhs).x, rhs) < 1.5e-8
+        assert relative_residual(matrix, ss.solve(A, rhs, method="cg").x, rhs) < 1.5e-8
         used.append(bursts.calls > 0)
     assert (used, layouts.calls) == ([False, False, True, True, True], 1)
     before = bursts.calls
     for _ in range(5):
-        ss.solve(matrix, rhs)
+        ss.solve(matrix, rhs, method="cg")
     assert bursts.calls == before
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from stepsizes.operators._arrays import Array, Space, Sparse, in_ranges, worth_waking
+from stepsizes.operators._engines.cpu.entries import Entries
 from stepsizes.operators._engines.cpu.jit import entry, kernel
 from stepsizes.operators._engines.cpu.lanes import WIDTH, load, splat, store
 from stepsizes.operators._engines.cpu.layout import STRIP, Layout, for_kernels, multiply
@@ -14,6 +15,7 @@ from stepsizes.operators._engines.stage import Stage
 
 # Strips that are multiplied before their entries are used, which by then have left the pipeline.
 _STRIPS = 4
+_SHORT_ROWS = 4
 
 
 class FusedStage(Stage):
@@ -25,6 +27,8 @@ class FusedStage(Stage):
         storage = layout.storage if layout else Rows.of(matrix)
         if not layout and self._parts == 2:
             storage = ComplexRows(*storage)
+        elif not layout and matrix.nnz < _SHORT_ROWS * matrix.shape[0]:
+            storage = Entries.of(storage)
         precision = self._dtype if storage.values.dtype.kind == "c" else self._real
         storage = storage._replace(values=storage.values.astype(precision, copy=False))
         self._rows, strip = matrix.shape[0], _STRIPS * (layout.strip if layout else STRIP)

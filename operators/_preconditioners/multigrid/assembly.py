@@ -53,9 +53,8 @@ def by_rows(
 
     pieces = [piece for own in in_ranges(some_rows, shape[0], workers) for piece in own]
     np.cumsum(starts, out=starts)
-    columns, values = together(
-        [partial(np.concatenate, own) for own in zip(*pieces, strict=True)], workers
-    )
+    joins = [partial(np.concatenate, own) for own in zip(*pieces, strict=True)]
+    columns, values = together(joins, workers)
     narrow = max(starts[-1], *shape) < 2**31
     indices: Any = (
         (columns.view(np.int32), starts.astype(np.int32)) if narrow else (columns, starts)

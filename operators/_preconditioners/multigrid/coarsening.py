@@ -19,14 +19,16 @@ from stepsizes.operators._preconditioners.multigrid.survey import Survey, magnit
 Coarsening: TypeAlias = "ByConstants | ByVectors"
 Offers: TypeAlias = Iterator[tuple[Sparse, Coarsening]]
 
-# A link is strong from this share of the strongest on. Those of nodes differ less.
-STRONG, STRONG_FOR_NODES = 0.25, 0.15
+# A link is strong from this share of the strongest on. Positive entries, as of stretched or
+# higher-order elements, cancel links that look strong. The links of whole nodes differ less.
+_STRONG, _STRONG_BESIDE_POSITIVE, _STRONG_FOR_NODES = 0.25, 0.4, 0.15
 # The least entry that a prolongation keeps, in each offer.
-LEAST_ENTRIES = (0.1, 0.2, math.inf)
+_LEAST_ENTRIES = (0.1, 0.2, math.inf)
 # Within an aggregate, near-null vectors with a Gram eigenvalue below this share are dependent.
 _DEPENDENT = 1e-12
 # An aggregate reaches no further than this many links from its root.
 _RADIUS = 3
+_POWER_STEPS = 6
 
 
 class ByConstants(NamedTuple):
@@ -38,9 +40,10 @@ class ByConstants(NamedTuple):
         if self.kind is not None:
             A = within_components(A, self.kind, workers)
             rows = survey(A, workers)
-        owner, roots = aggregate(A, rows.strongest, STRONG, workers)
+        strong = _STRONG_BESIDE_POSITIVE if rows.has_positive_entries else _STRONG
+        owner, roots = aggregate(A, rows.strongest, strong, workers)
         following = ByConstants(None if self.kind is None else self.kind[roots])
-        for least in LEAST_ENTRIES if roots.size else ():
+        for least in _LEAST_ENTRIES if roots.size else ():
             P = prolongation.smoothed(A, rows.magnitude, owner, roots.size, least, workers)
             yield P, following
 
@@ -58,7 +61,7 @@ class ByVectors(NamedTuple):
         norms = (members.T.tocsr() @ squares @ members).sqrt()
         links = sparse.diags_array(2 * norms.diagonal(), format="csr") - norms
         strongest = survey(links, workers).strongest
-        owner, roots = aggregate(links, strongest, STRONG_FOR_NODES, workers)
+        owner, roots = aggregate(links, strongest, _STRONG_FOR_NODES, workers)
         if not roots.size:
             return
         owner, vectors = owner[self.node], self.near_null
@@ -66,7 +69,8 @@ class ByVectors(NamedTuple):
             vectors = _phases(A, rows.magnitude, owner, roots)[:, None]
         T, node, coarse_vectors = _orthonormalised(vectors, owner, roots.size)
         following = ByVectors(node, None if self.near_null is None else coarse_vectors)
-        yield T - sparse.diags_array(prolongation.STEP / rows.magnitude) @ (A @ T), following
+        weights = 4 / 3 / _greatest_eigenvalue(A, rows.magnitude) / rows.magnitude
+        yield T - sparse.diags_array(weights) @ (A @ T), following
         yield T, following
 
 
@@ -75,6 +79,14 @@ def _indicators(owner: Array, count: int) -> Sparse:
         (np.ones(owner.size), owner.astype(np.int32), np.arange(owner.size + 1, dtype=np.int32)),
         (owner.size, count),
     )
+
+
+def _greatest_eigenvalue(A: Sparse, magnitude: Array) -> float:
+    """Of A divided by its magnitudes, from below. With long rows it lies far below the bound, 1."""
+    v = np.random.default_rng(0).standard_normal(magnitude.size)
+    for _ in range(_POWER_STEPS):
+        v = A @ v / magnitude
+    return max(float(np.vdot(v, A @ v).real / np.vdot(v, magnitude * v).real), 0.1)
 
 
 def _phases(A: Sparse, magnitude: Array, owner: Array, roots: Array) -> Array:

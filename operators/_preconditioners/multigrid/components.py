@@ -14,7 +14,7 @@ from stepsizes.operators._preconditioners.multigrid.assembly import by_rows
 _MOST = 8
 _SAMPLED_ROWS = 48
 # Entries cancel if they sum to less than this share of their magnitudes.
-_CANCELLED = 0.05
+_CANCELLED = 2e-3
 
 
 class Components(NamedTuple):
@@ -44,7 +44,7 @@ def find_components(A: Sparse) -> Components | None:
                 abs(np.bincount(place, own * is_other, count * sample.size)).reshape(-1, count)
                 for own in (part.data.real, magnitudes)
             )
-            is_coupled = np.count_nonzero(sizes, axis=1) >= count // 2
+            is_coupled = 2 * np.count_nonzero(sizes, axis=1) >= count
             if np.mean(is_coupled & (sums.sum(axis=1) < _CANCELLED * sizes.sum(axis=1))) >= 0.5:
                 unknowns = np.arange(n, dtype=np.uint32)
                 node = unknowns // count if stride == 1 else unknowns % stride

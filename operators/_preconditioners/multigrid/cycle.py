@@ -11,8 +11,9 @@ if TYPE_CHECKING:
 
 # A vector whose largest entry is within this range enters single precision as it is.
 _RANGE = 2.0**24
-DEGREES = (1, 1, 3)
-LOWEST = {1: 0.2, 2: 0.15, 3: 0.08}
+# The smoother's count of steps, and the least eigenvalue that they damp. A level with less than
+# this share of the finest one's entries can afford the thorough one.
+_QUICK, _THOROUGH, _SMALL_SHARE = (1, 0.2), (3, 0.08), 0.05
 
 
 def chebyshev_steps(count: int, lowest: float) -> list[float]:
@@ -45,8 +46,8 @@ class Cycle:
         self._levels = []
         for depth, level in enumerate(hierarchy.levels):
             own = stage(level.A, A if not depth and hierarchy.scale is None else None)
-            degree = DEGREES[min(depth, len(DEGREES) - 1)]
-            steps = chebyshev_steps(degree, LOWEST[degree])
+            is_small = level.A.nnz < _SMALL_SHARE * hierarchy.levels[0].A.nnz
+            steps = chebyshev_steps(*(_THOROUGH if is_small else _QUICK))
             self._levels.append(
                 _Level(own, own.weights(level.weights), steps, stage(level.P), stage(level.R))
             )

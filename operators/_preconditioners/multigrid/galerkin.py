@@ -7,10 +7,12 @@ from numpy import uint64
 
 from stepsizes.operators._arrays import Array, Sparse
 from stepsizes.operators._engines.cpu.jit import kernel
+from stepsizes.operators._engines.cpu.lanes import prefetch
 from stepsizes.operators._engines.cpu.rows import Rows
 from stepsizes.operators._preconditioners.multigrid.assembly import Accumulator, by_rows
 
 _SAMPLED_ROWS = 100
+_AHEAD = 8
 
 
 def galerkin(
@@ -31,7 +33,8 @@ def galerkin(
     expected = count * count
     if expected > most_entries or count > _SAMPLED_ROWS:
         sample = np.arange(0, count, count // _SAMPLED_ROWS + 1)
-        expected = product(sample, 50 * sample.size, 1).nnz * count / sample.size
+        lengths = np.sort(np.diff(product(sample, 50 * sample.size, 1).indptr))
+        expected = count * lengths[:-1].mean()  # the longest may be a hub's, which is one of few
     if expected > most_entries:
         return None
     # All the dense rows together take no more memory than the matrix.
@@ -54,10 +57,17 @@ def _multiply(
     begin: int,
     end: int,
 ) -> tuple[int, int]:
-    used, one = uint64(0), uint64(1)
+    used, one, last = uint64(0), uint64(1), uint64(R.columns.size - 1)
     for place in range(begin, end):
         row, met, own_mass = rows[place], uint64(0), 0.0
         for r in range(R.starts[row], R.starts[row + 1]):
+            # An aggregate's rows lie in more places than the CPU can follow by itself.
+            later = np.int64(R.columns[min(last, r + uint64(2 * _AHEAD))])
+            soon = np.int64(A.starts[R.columns[min(last, r + uint64(_AHEAD))]])
+            prefetch(A.starts, later, 1)
+            prefetch(mass, later, 1)
+            prefetch(A.columns, soon, 1)
+            prefetch(A.values, soon, 16)
             i, factor = R.columns[r], 1.0 * R.values[r]
             own_mass += abs(factor * factor) * mass[i]
             for k in range(A.starts[i], A.starts[i + one]):

@@ -17,13 +17,13 @@ from stepsizes.operators._preconditioners.multigrid.galerkin import galerkin
 from stepsizes.operators._preconditioners.multigrid.scale import scale_for
 from stepsizes.operators._preconditioners.multigrid.survey import Survey, survey, tighten
 
-COARSEST = 60
+_COARSEST = 60
 # A coarser level has at most these shares of the unknowns and of the entries, or a few entries.
-_MOST_UNKNOWNS, MOST_ENTRIES, _FEW_ENTRIES = 0.8, 0.9, 10_000
+_MOST_UNKNOWNS, _MOST_ENTRIES, _FEW_ENTRIES = 0.8, 0.9, 10_000
 # A prolongation in single precision gives a null vector about this much energy for its mass.
 _NOISE = 1e-13
 # Single precision serves up to this condition number, and for weights within this range.
-SINGLE_CONDITION, _SINGLE_RANGE = 1e10, 2.0**70
+_SINGLE_CONDITION, _SINGLE_RANGE = 1e10, 2.0**70
 # Set-up spends on an entry the time that it takes to stream this many bytes.
 _BYTES_PER_ENTRY = 40
 
@@ -68,14 +68,14 @@ class Hierarchy:
             mass = np.where(mass, mass, mass.max() or 1.0)
         while True:
             self.levels.append(level := Level(A, self._weights(A, rows, mass)))
-            if A.shape[0] <= COARSEST:
+            if A.shape[0] <= _COARSEST:
                 self.inverse = self._inverted(A, mass)
                 break
             if not (coarser := self._coarsen(level, rows, mass, coarsening)):
                 break
             A, mass, coarsening = coarser
             rows = survey(A, self._workers_for(A))
-        self.is_single = self._condition < SINGLE_CONDITION and all(
+        self.is_single = self._condition < _SINGLE_CONDITION and all(
             own.weights.min() > 1 / _SINGLE_RANGE and own.weights.max() < _SINGLE_RANGE
             for own in self.levels
         )
@@ -94,7 +94,7 @@ class Hierarchy:
         return is_null
 
     def _weights(self, A: Sparse, rows: Survey, mass: Array) -> Array:
-        """The weights of l1-Jacobi (Baker et al. 2011). Null rows are left to it, with a small one."""
+        """Those of l1-Jacobi (Baker et al. 2011). A null row gets a small one, and no aggregate."""
         is_null = self._is_null(rows.diagonal / mass)
         if not is_null.any():
             tighten(A, rows)
@@ -112,7 +112,7 @@ class Hierarchy:
                 break
             R = P.T.conj(copy=False).tocsr()
             is_sparsest = P.nnz <= A.shape[0]
-            most = math.inf if is_sparsest else MOST_ENTRIES * A.nnz + _FEW_ENTRIES
+            most = math.inf if is_sparsest else _MOST_ENTRIES * A.nnz + _FEW_ENTRIES
             if coarse := galerkin(R, A, P, mass, most, workers):
                 level.P, level.R = P, R
                 return *coarse, following
@@ -128,7 +128,7 @@ class Hierarchy:
 
 
 def _first_coarsening(A: Sparse, near_null: Array) -> Coarsening:
-    components = find_components(A) if A.shape[0] > COARSEST else None
+    components = find_components(A) if A.shape[0] > _COARSEST else None
     if near_null is None and A.dtype.kind != "c":
         return ByConstants(components.kind if components else None)
     if near_null is None:

@@ -10,14 +10,15 @@ from stepsizes.operators._engines.cpu.jit import kernel
 from stepsizes.operators._engines.cpu.rows import Rows
 from stepsizes.operators._preconditioners.multigrid.assembly import Accumulator, by_rows
 
-STEP = 1.65
+# Longer than the usual 4/3, as the magnitudes overstate the greatest eigenvalue.
+_STEP = 1.65
 
 
 def smoothed(
     links: Sparse, magnitude: Array, owner: Array, count: int, least: float, workers: int
 ) -> Sparse:
     """Each aggregate's indicator after a step of Jacobi, without the entries below `least`."""
-    n, given = links.shape[0], (Rows.of(links), magnitude, owner, least, STEP)
+    n, given = links.shape[0], (Rows.of(links), magnitude, owner, least)
     return by_rows(
         lambda: partial(_smooth, *given, Accumulator.of(count + 1, float)),
         (n, count),
@@ -33,7 +34,6 @@ def _smooth(
     magnitude: Array,
     owner: Array,
     least: float,
-    step: float,
     row: Accumulator,
     lengths: Array,
     columns: Array,
@@ -52,7 +52,7 @@ def _smooth(
             met += is_new[j]
             is_new[j] = 0
             sums[j] += links.values[k]
-        own, own_value, factor = owner[i], 1.0, -step / magnitude[i]
+        own, own_value, factor = owner[i], 1.0, -_STEP / magnitude[i]
         for k in range(met):
             j = listed[k]
             value = factor * sums[j] * (j != nobody)

@@ -9,7 +9,7 @@ from stepsizes.operators._preconditioners.multigrid.survey import Survey, magnit
 _RANGE = 2.0**60
 # Constants are not near null if rows sum to less than nothing by this share, on average.
 _SHORTFALL = 2e-3
-RELAXATIONS = 8
+_RELAXATIONS = 8
 
 
 def scale_for(A: Sparse, rows: Survey, keeps_constants: bool) -> Array:
@@ -20,8 +20,7 @@ def scale_for(A: Sparse, rows: Survey, keeps_constants: bool) -> Array:
     diagonal, least = rows.diagonal, rows.diagonal.min()
     if least <= 0:
         diagonal = np.where(diagonal > 0, diagonal, diagonal.max() if diagonal.max() > 0 else 1.0)
-    step = max(1, diagonal.size // 4999) | 1
-    shortfall = -np.minimum(rows.total[::step] / diagonal[::step], 0).mean()
+    shortfall = rows.mean_share(lambda sample: np.maximum(-rows.total[sample], 0))
     if keeps_constants and A.dtype.kind == "f" and shortfall > _SHORTFALL:
         return _relaxed(A, diagonal**-0.5)
     if diagonal.min() > 1 / _RANGE and diagonal.max() < _RANGE:
@@ -35,6 +34,6 @@ def scale_for(A: Sparse, rows: Survey, keeps_constants: bool) -> Array:
 def _relaxed(A: Sparse, start: Array) -> Array:
     """Relax on A u = 0, which finds a scaling that the diagonal does not show."""
     weights, u = start / np.maximum(magnitudes(A) @ start, np.finfo(float).tiny), start
-    for _ in range(RELAXATIONS):
+    for _ in range(_RELAXATIONS):
         u = np.clip(u - 1.5 * weights * (A @ u), u / 2, 2 * u)
     return u

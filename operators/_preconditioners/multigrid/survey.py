@@ -1,5 +1,6 @@
 """What one pass tells about each row of a matrix."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,10 @@ from stepsizes.operators._engines.cpu.rows import Rows
 
 # A row that sums to this share of its diagonal is left to the smoother.
 _DOMINANT = 0.75
-LOOSE = 4
+# In diagonals: the mean magnitude that suggests mixed units, and the mean sum of positive entries
+# that matters.
+_LOOSE, _POSITIVE = 4, 1.05
+_SAMPLED_ROWS = 2000
 
 
 class Survey(NamedTuple):
@@ -24,6 +28,17 @@ class Survey(NamedTuple):
     """The largest link, which is a negated entry beside the diagonal; 0 in a dominant row."""
     total: Array
 
+    def mean_share(self, values: Callable[[slice], Array]) -> float:
+        """The mean of some values over the diagonal, in a sample of the rows."""
+        sample = slice(None, None, self.diagonal.size // _SAMPLED_ROWS | 1)
+        diagonal = self.diagonal[sample]
+        return float(np.mean(values(sample) / np.where(diagonal > 0, diagonal, np.inf)))
+
+    @property
+    def has_positive_entries(self) -> bool:
+        """Whether they matter, beside the diagonal."""
+        return self.mean_share(lambda k: (self.magnitude[k] + self.total[k]) / 2) > _POSITIVE
+
 
 def survey(matrix: Sparse, workers: int) -> Survey:
     """Survey every row."""
@@ -33,16 +48,11 @@ def survey(matrix: Sparse, workers: int) -> Survey:
 
 
 def tighten(A: Sparse, rows: Survey) -> None:
-    """Where unknowns differ in units, sum the magnitudes as if the diagonal had been scaled to 1."""
-
-    def excess(magnitude: Array) -> float:
-        return float(np.mean(magnitude[::step] / rows.diagonal[::step]))
-
-    step = A.shape[0] // 2000 | 1
-    if (before := excess(rows.magnitude)) > LOOSE:
+    """Where unknowns differ in units, sum the magnitudes as if the diagonal were 1."""
+    if (before := rows.mean_share(rows.magnitude.__getitem__)) > _LOOSE:
         roots = np.sqrt(rows.diagonal)
         scaled = roots * (magnitudes(A) @ (1 / roots))
-        if excess(scaled) < before:
+        if rows.mean_share(scaled.__getitem__) < before:
             rows.magnitude[:] = scaled
 
 
