@@ -12,9 +12,9 @@ PYTEST = -m pytest -q -rs -n auto
 ASV = .venv-bench/bin/asv
 
 packages_demo = -e .
-packages_test = $(TORCH) -e ".[amg,plot,torch,jax,dask,mpi,test,lint,docs]"
+packages_test = $(TORCH) -e ".[plot,torch,jax,dask,mpi,test,lint,docs]"
 packages_oldest = "numpy==2.0.0" "scipy==1.13.0" "numba==0.60.0" "array-api-compat==1.12.0" \
-	-e ".[amg,plot,test]"
+	-e ".[plot,test]"
 packages_bench = -e ".[bench,mpi]"
 packages_gpu = -e ".[$(CUDA),test]"
 

@@ -12,6 +12,7 @@ from stepsizes.operators._arrays import Vectors, backend_of, common_space, ranks
 from stepsizes.operators._base import BaseOperator, Operator
 from stepsizes.operators._engines import vectors_for
 from stepsizes.operators._functions import UserOperator
+from stepsizes.operators._known import symmetric_form
 from stepsizes.operators._matrix import Matrix
 
 
@@ -96,7 +97,7 @@ def checked(operator: BaseOperator, check: bool = True) -> BaseOperator:
     """Check a matrix now, and lay it out if it is large, so that no solve has to."""
     if isinstance(operator, Matrix):
         with outside_a_solve(operator) as vectors:
-            operator._bind(vectors, "A", check)
+            symmetric_form(operator, vectors, check)
     return operator
 
 

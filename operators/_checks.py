@@ -65,25 +65,21 @@ def check_operator(A: Any, like: Any = None) -> OperatorReport:
     """
     operator = adapt_like(A, like)
 
-    def probe(dtype: str | None) -> OperatorReport:
+    def report(dtype: str | None) -> OperatorReport:
         with outside_a_solve(operator, like, dtype) as vectors:
             return _report(operator._bind(vectors, "A", check=False), vectors)
 
     try:
-        return probe(None)
+        return report(None)
     except ComplexOutputError:
-        return probe("complex")
+        return report("complex")
 
 
 def _report(action: Action, vectors: Vectors) -> OperatorReport:
-    u, v = _signed(vectors, 1), _signed(vectors, 2)
-    factor = -1.5 + 0.5j if vectors.is_complex else -1.5
-    combined = 3 * action.exact(u) + factor * action.exact(v)
-    size = vectors.norm(combined)
-    if not math.isfinite(size):
+    skew, gap = probe(action, vectors)
+    if not math.isfinite(skew + gap):
         return OperatorReport(False, False, False, "A returns NaN or infinity.")
-    gap = vectors.norm(action.exact(3 * u + factor * v) - combined) / max(size, vectors.tiny)
-    skew, lowest = asymmetry(action, vectors), _lowest_ritz_ratio(action, vectors)
+    lowest = _lowest_ritz_ratio(action, vectors)
     tolerance, zero = math.sqrt(vectors.eps), _ROUNDINGS * vectors.eps
     findings = [
         (gap <= tolerance, f"not linear: A(a u + b v) is {gap:.1g} away from a A u + b A v"),
@@ -100,13 +96,17 @@ def _signed(vectors: Vectors, seed: int) -> Array:
     return u + 1j * (vectors.random(seed + 100) - 1.5) if vectors.is_complex else u
 
 
-def asymmetry(action: Action, vectors: Vectors) -> float:
-    """How far u.Av is from v.Au for random vectors, relative to their usual size."""
+def probe(action: Action, vectors: Vectors) -> tuple[float, float]:
+    """How far u.Av is from v.Au, and A(a u + b v) from a Au + b Av, for their usual sizes."""
     u, v = _signed(vectors, 3), _signed(vectors, 4)
     Au, Av = action.exact(u), action.exact(v)
     forward, backward = vectors.reduce(vectors.dots((u, Av), (v, Au)))
     usual = vectors.norm(Au) + vectors.norm(Av)  # the entries of u and v are of order 1
-    return abs(forward - backward) / max(usual, vectors.tiny)
+    factor = -1.5 + 0.5j if vectors.is_complex else -1.5
+    combined = 3 * Au + factor * Av
+    gap = vectors.norm(action.exact(3 * u + factor * v) - combined)
+    size = max(vectors.norm(combined), vectors.tiny)
+    return abs(forward - backward) / max(usual, vectors.tiny), gap / size
 
 
 def _lowest_ritz_ratio(action: Action, vectors: Vectors) -> float:

@@ -8,9 +8,9 @@ from scipy import sparse
 
 from stepsizes.operators._arrays import Array, MpiRanks, Vectors
 from stepsizes.operators._base import BaseOperator
-from stepsizes.operators._checks import asymmetry
+from stepsizes.operators._checks import probe
 from stepsizes.operators._engines import Action
-from stepsizes.operators._matrix import Matrix, valid_matrix
+from stepsizes.operators._matrix import Matrix, allowed_asymmetry, valid_matrix
 
 _HALO_TAG = 22249
 
@@ -86,7 +86,7 @@ class DistributedMatrix(BaseOperator):
             entries=own.entries,
             is_symmetric=check,
         )
-        if check and not (skew := asymmetry(action, vectors)) <= math.sqrt(vectors.eps):
+        if check and not (skew := probe(action, vectors)[0]) <= allowed_asymmetry(vectors.eps):
             fault = "symmetric" if math.isfinite(skew) else "finite"
             raise ValueError(f"{name} is not {fault} in the blocks that couple its ranks.")
         return action

@@ -2,8 +2,9 @@
 
 from stepsizes.operators._adapters import adapt, adapt_preconditioner, checked, is_matrix
 from stepsizes.operators._base import BaseOperator, Ledger
-from stepsizes.operators._checks import asymmetry
+from stepsizes.operators._checks import probe
 from stepsizes.operators._functions import ComplexOutputError, UserFunction
+from stepsizes.operators._known import symmetric_form
 from stepsizes.operators._recovery import Recovered, Recovery
 
 __all__ = [
@@ -15,7 +16,8 @@ __all__ = [
     "UserFunction",
     "adapt",
     "adapt_preconditioner",
-    "asymmetry",
     "checked",
     "is_matrix",
+    "probe",
+    "symmetric_form",
 ]

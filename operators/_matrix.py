@@ -29,6 +29,15 @@ _ROUNDINGS = 32
 _EVEN_DIAGONAL = 4
 
 
+class AsymmetryError(ValueError):
+    """A matrix differs from its transpose."""
+
+
+def allowed_asymmetry(eps: float) -> float:
+    """A matrix may once have been held in single precision, or printed with six digits."""
+    return max(math.sqrt(eps), 1e-5)
+
+
 class Matrix(BaseOperator):
     """A matrix. It is checked and laid out once for each floating type that it meets."""
 
@@ -57,16 +66,19 @@ class Matrix(BaseOperator):
     def _bind(self, vectors: Vectors, name: str, check: bool) -> Action:
         # The scans are of this rank's matrix alone.
         local = vectors.alone()
+        prepared = self._prepared(vectors, name)
+        if check:
+            with vectors.ranks.agreeing():
+                self._refuse_unfit(prepared, local, name)
+        return prepared.action(local, check)
+
+    def _prepared(self, vectors: Vectors, name: str) -> "_Prepared":
         key = vectors.space.type_name
         if key not in self._cache:
             matrix = vectors.space.convert(self._array, name) if self._is_list else self._array
             matrix = vectors.backend.prepare(matrix, vectors.dtype, copy=False)
             self._cache[key] = _Prepared(matrix)
-        prepared: _Prepared = self._cache[key]
-        if check:
-            with vectors.ranks.agreeing():
-                self._refuse_unfit(prepared, local, name)
-        return prepared.action(local, check)
+        return self._cache[key]  # type: ignore[no-any-return]
 
     def _refuse_unfit(self, prepared: "_Prepared", vectors: Vectors, name: str) -> None:
         asymmetry = prepared.asymmetry(vectors)
@@ -74,9 +86,11 @@ class Matrix(BaseOperator):
         if not math.isfinite(asymmetry) and not bool(xp.all(xp.isfinite(entries))):
             raise ValueError(f"{name} is not finite: it holds NaN or infinity.")
         single = type_name(self.dtype) in ("float32", "complex64")
-        if asymmetry > math.sqrt(float(np.finfo(np.float32).eps) if single else vectors.eps):
+        if asymmetry > allowed_asymmetry(
+            float(np.finfo(np.float32).eps) if single else vectors.eps
+        ):
             kind = "Hermitian (conjugate symmetric)" if vectors.is_complex else "symmetric"
-            raise ValueError(
+            raise AsymmetryError(
                 f"{name} is not {kind}: it differs from its transpose by about {asymmetry:.1g} "
                 "of its size. If only one triangle is stored, add the other. Pass check=False to "
                 "go on regardless, or use stepsizes.root, which needs no symmetry."
@@ -90,7 +104,7 @@ class _Prepared:
         self.matrix = matrix
         self._asymmetry: float | None = None
         self._layout: Layout | None = None
-        self._product = (backend_of(matrix) or NUMPY).multiplier(matrix)
+        self.product = (backend_of(matrix) or NUMPY).multiplier(matrix)
 
     @cached_property
     def diagonal(self) -> Array:
@@ -111,7 +125,7 @@ class _Prepared:
                 scale, high = xp.where(scale > 0, scale, xp.ones_like(scale)), 1.0
                 u /= scale
             direct, mirrored = together(
-                [lambda: self._product(u), lambda: backend.transposed_product(matrix, u)],
+                [lambda: self.product(u), lambda: backend.transposed_product(matrix, u)],
                 worth_waking(vectors.workers, 4 * getattr(matrix, "nnz", 0) * vectors.on_host),
             )
             u = None
@@ -151,11 +165,11 @@ class _Prepared:
             lambda: self.diagonal,
             reference=exact,
             apply_block=None if layout else matrix.__matmul__,
-            matrix=(lambda: matrix) if vectors.on_host else None,
+            matrix=partial(vectors.backend.matrix_to_host, matrix),
             layout=layout,
             entries=matrix.nnz if by_scipy else 0,
             is_diagonal=by_scipy and matrix.nnz == n and bool(np.all(self.diagonal)),
-            is_symmetric=checked,
+            is_symmetric=checked and self.asymmetry(vectors) <= math.sqrt(vectors.eps),
         )
 
 

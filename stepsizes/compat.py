@@ -1,16 +1,24 @@
 """Drop-in replacements that follow SciPy's conventions."""
 
 import inspect
+import itertools
+import math
+import sys
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
+
+import numpy as np
 
 from stepsizes._descent.front import minimize
 from stepsizes._linear.front import solve
 from stepsizes._monitor import Callback, silenced
-from stepsizes._result import State
-from stepsizes._status import Status
-from stepsizes.operators._arrays import Array, common_space, shape_of
+from stepsizes._result import Result, State
+from stepsizes._status import ConvergenceWarning, Status
+from stepsizes.operators._arrays import Array, Ranks, common_space, shape_of
+from stepsizes.operators._engines import plain_vectors
+from stepsizes.operators._internal import adapt
 
 __all__ = ["cg", "minimizer"]
 
@@ -36,7 +44,8 @@ def cg(
 ) -> tuple[Array, int]:
     """Conjugate gradients with the signature of ``scipy.sparse.linalg.cg``.
 
-    Like SciPy's, it does not check the matrix and never warns. Unlike SciPy's, it verifies success.
+    Like SciPy's, it does not check the matrix, and often solves one that is not positive definite.
+    Unlike SciPy's, it verifies success, and warns of a breakdown.
 
     Parameters
     ----------
@@ -66,19 +75,85 @@ def cg(
         space = common_space({"b": b}, (getattr(A, "dtype", None),))
         b = space.convert(b, "b")[:, 0]
     if isinstance(x0, str) and x0 == "Mb":
-        x0 = b if M is None else M @ b
-
-    def watch(state: State) -> None:
-        assert callback is not None
-        callback(state.x)
-
+        x0 = b if M is None else adapt(M, "M", shape[:1]) @ b
+    rtol, atol = (sys.float_info.max if own == math.inf else own for own in (rtol, atol))
+    watch = None if callback is None else _Watch(callback)
+    options = {"rtol": rtol, "atol": atol, "maxiter": maxiter, "M": M}
+    run = partial(solve, A, b, method="cg", check=False)
     with silenced():
-        result = solve(
-            A, b, x0, method="cg", M=M, rtol=rtol, atol=atol, maxiter=maxiter, check=False,
-            callback=None if callback is None else watch,
-        )  # fmt: skip
-    unfinished = result.status in (Status.MAX_ITERATIONS, Status.STALLED, Status.CALLBACK)
-    return result.x, 0 if result.success else max(result.nit, 1) if unfinished else -1
+        result = run(x0, callback=watch and (lambda state: watch(state.x)), **options)
+        if watch and watch.stop:
+            raise watch.stop
+        if result.success or (result.status is Status.MAX_ITERATIONS and maxiter is not None):
+            return result.x, 0 if result.success else max(result.nit, 1)
+        # CG often solves what theory does not cover, if nothing stops it at the first bad sign.
+        if result.status is not Status.NON_FINITE:
+            x, info = _unguarded_cg(A, b, x0, result, watch, options)
+            if x is not None and run(x, rtol=rtol, atol=atol, maxiter=0).success:
+                return x, 0
+            if x is not None and info and maxiter is not None:
+                return x, info
+    if result.status in (Status.MAX_ITERATIONS, Status.STALLED):
+        return result.x, max(result.nit, 1)
+    # Clients such as scikit-fem test only for a positive info.
+    warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
+    return result.x, -1
+
+
+class _Watch:
+    """Passes iterates to a callback, whose StopIteration is an error as it is in SciPy."""
+
+    def __init__(self, callback: Callable[[Array], Any]) -> None:
+        self.callback = callback
+        self.stop: StopIteration | None = None
+
+    def __call__(self, x: Array) -> None:
+        try:
+            self.callback(x)
+        except StopIteration as stop:
+            self.stop = stop
+            raise
+
+
+def _unguarded_cg(
+    A: Any, b: Array, x0: Array, failed: Result, watch: _Watch | None, options: dict[str, Any]
+) -> tuple[Array, int]:
+    """SciPy's own run from the start, with products on b's device. x is None unless finite."""
+    from scipy.sparse.linalg import LinearOperator
+    from scipy.sparse.linalg import cg as scipy_cg
+
+    n, space = failed.x.shape[0], common_space({"x": failed.x})
+    steps = itertools.count(1)
+
+    def fetched(given: Any) -> Array:
+        return space.backend.to_host(space.convert(given, "b")).reshape(n)
+
+    def on_host(given: Any, name: str) -> Any:
+        if given is None or isinstance(given, str):
+            return None
+        action = adapt(given, name, (n,))._bind(vectors, name, check=False)
+        return LinearOperator(
+            (n, n), lambda v: fetched(action.apply(space.convert(v, "x"))), dtype=space.type_name
+        )
+
+    def unseen(x: Array) -> None:
+        if watch and next(steps) > failed.nit:
+            watch.callback(space.convert(x.copy(), "x"))
+
+    # Only curvature of the wrong sign ends our own run early enough for a longer one to succeed.
+    is_early = "not_positive_definite" in failed.status.value
+    most = (
+        options["maxiter"] or max(10 * n, 100) if is_early else 2 * failed.nit + 10 * min(n, 1000)
+    )
+    with space.selected(), np.errstate(all="ignore"):
+        vectors = plain_vectors(space, failed.x, Ranks(), None)
+        limits = {
+            "M": on_host(options["M"], "M"),
+            "maxiter": int(min(most, options["maxiter"] or most)),
+        }
+        start = None if x0 is None else fetched(x0)
+        x, info = scipy_cg(on_host(A, "A"), fetched(b), start, callback=unseen, **options | limits)
+        return space.convert(x, "x") if np.isfinite(x).all() else None, info
 
 
 def minimizer(

@@ -42,6 +42,19 @@ def tridiagonal(n, corners=2.0, dtype=float):
     )
 
 
+def periodic(n):
+    return (tridiagonal(n) - sparse.eye_array(n, k=n - 1) - sparse.eye_array(n, k=1 - n)).tocsr()
+
+
+def grid(line):
+    """The matrix of a square grid, from that of one of its lines."""
+    return sparse.csr_array(sparse.kronsum(line, line))
+
+
+def noise(*shape, seed=0):
+    return np.random.default_rng(seed).standard_normal(shape)
+
+
 def relative_residual(A, x, b):
     return np.linalg.norm(b - A @ x) / np.linalg.norm(b)
 

@@ -36,7 +36,7 @@ def test_small_problems_load_nothing_heavy():
         import sys, numpy as np, stepsizes as ss
         ss.solve(ss.operators.Laplacian((30, 30)).tocsr(), np.ones(900))
         ss.minimize(lambda x: x @ x, np.ones(5))
-        heavy = set("numba matplotlib torch jax dask cupy mpi4py pyamg scipy.optimize".split())
+        heavy = set("numba matplotlib torch jax dask cupy mpi4py scipy.optimize".split())
         assert not heavy & set(sys.modules), heavy & set(sys.modules)
     """)
 

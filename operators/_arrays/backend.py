@@ -2,12 +2,16 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import array_api_compat as compat
 import numpy as np
+from scipy import sparse
 
-from stepsizes.operators._arrays.types import Array, DType, Namespace
+from stepsizes.operators._arrays.types import Array, DType, Namespace, Sparse
+
+if TYPE_CHECKING:
+    from stepsizes.operators._arrays.space import Space
 
 Function = Callable[[Array], Any]
 
@@ -42,6 +46,20 @@ class Backend:
     def to_host(self, array: Array) -> Array:
         """Fetch an array as a NumPy array. This waits for the device."""
         return np.from_dlpack(array)
+
+    def matrix_to_host(self, matrix: Any) -> Any:
+        """Fetch a prepared matrix as a NumPy array, or as SciPy's CSR if it is sparse."""
+        return self.to_host(matrix)
+
+    def matrix_from_host(self, matrix: Any, space: "Space") -> Any:
+        """The reverse, in the type and on the device of `space`."""
+        if not sparse.issparse(matrix):
+            return space.convert(matrix, "A")
+        return self.sparse_from_host(matrix.astype(space.type_name), space)
+
+    def sparse_from_host(self, matrix: Sparse, space: "Space") -> Any:
+        """Anything that multiplies like this matrix, which is ours to change."""
+        raise ValueError(f"{self.name} has no sparse matrices, which this needs.")
 
     def fetch(self, xp: Namespace, scalars: list[Array]) -> list[float]:
         """Fetch 0-d arrays in one transfer."""

@@ -2,10 +2,15 @@
 
 import sys
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+from scipy import sparse
 
 from stepsizes.operators._arrays.backend import Backend
-from stepsizes.operators._arrays.types import Array, DType, Namespace
+from stepsizes.operators._arrays.types import Array, DType, Namespace, Sparse
+
+if TYPE_CHECKING:
+    from stepsizes.operators._arrays.space import Space
 
 
 class _CuPy(Backend):
@@ -19,6 +24,15 @@ class _CuPy(Backend):
 
     def to_host(self, array: Array) -> Array:
         return array.get()
+
+    def matrix_to_host(self, matrix: Any) -> Any:
+        return sparse.csr_array(matrix.get()) if self.is_sparse(matrix) else matrix.get()
+
+    def sparse_from_host(self, matrix: Sparse, space: "Space") -> Any:
+        from cupyx.scipy.sparse import csr_matrix
+
+        matrix.sum_duplicates()
+        return csr_matrix(sparse.csr_matrix(matrix))
 
     def namespace(self, array: Array) -> Namespace:
         return super().namespace(self.entries(array))

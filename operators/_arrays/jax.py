@@ -2,12 +2,16 @@
 
 import sys
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy import sparse
 
 from stepsizes.operators._arrays.backend import Backend, Function
-from stepsizes.operators._arrays.types import Array, DType, Namespace
+from stepsizes.operators._arrays.types import Array, DType, Namespace, Sparse
+
+if TYPE_CHECKING:
+    from stepsizes.operators._arrays.space import Space
 
 
 class _Jax(Backend):
@@ -25,6 +29,19 @@ class _Jax(Backend):
 
     def to_host(self, array: Array) -> Array:
         return np.asarray(self.detach(array))
+
+    def matrix_to_host(self, matrix: Any) -> Any:
+        if not self.is_sparse(matrix):
+            return self.to_host(matrix)
+        listed = matrix.update_layout(n_batch=0, n_dense=0)
+        places, values = self.to_host(listed.indices), self.to_host(listed.data)
+        is_entry = (places < matrix.shape).all(axis=1)  # the others are padding
+        return sparse.csr_array((values[is_entry], tuple(places[is_entry].T)), matrix.shape)
+
+    def sparse_from_host(self, matrix: Sparse, space: "Space") -> Any:
+        from jax.experimental.sparse import BCOO
+
+        return sys.modules["jax"].device_put(BCOO.from_scipy_sparse(matrix), space.device)
 
     def detach(self, array: Array) -> Array:
         if isinstance(self.entries(array), sys.modules["jax"].core.Tracer):

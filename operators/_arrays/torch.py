@@ -3,17 +3,36 @@
 import sys
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy import sparse
 
 from stepsizes.operators._arrays.backend import Backend, Function
-from stepsizes.operators._arrays.types import Array, DType, Namespace
+from stepsizes.operators._arrays.types import Array, DType, Namespace, Sparse
+
+if TYPE_CHECKING:
+    from stepsizes.operators._arrays.space import Space
 
 
 class _Torch(Backend):
     def to_host(self, array: Array) -> Array:
-        return np.array(array.tolist())
+        return np.asarray(array.numpy(force=True))
+
+    def matrix_to_host(self, matrix: Any) -> Any:
+        if not self.is_sparse(matrix):
+            return self.to_host(matrix)
+        parts = matrix.values(), matrix.col_indices(), matrix.crow_indices()
+        return sparse.csr_array(tuple(map(self.to_host, parts)), tuple(matrix.shape))
+
+    def sparse_from_host(self, matrix: Sparse, space: "Space") -> Any:
+        matrix.sum_duplicates()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", message="Sparse")
+            return sys.modules["torch"].sparse_csr_tensor(
+                matrix.indptr, matrix.indices, matrix.data, matrix.shape,
+                device=space.device, check_invariants=False,
+            )  # fmt: skip
 
     def fetch(self, xp: Namespace, scalars: list[Array]) -> list[float]:
         if scalars[0].is_cpu:

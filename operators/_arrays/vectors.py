@@ -132,7 +132,8 @@ class Vectors:
 
     def normaliser(self, magnitude: float) -> float:
         """The power of two that brings `magnitude` near 1. Scaling by it is exact."""
-        return math.ldexp(1.0, -math.frexp(max(magnitude, self.tiny))[1] + 1)
+        # It is never subnormal, since JAX and CuPy flush those to zero.
+        return max(math.ldexp(1.0, -math.frexp(max(magnitude, self.tiny))[1] + 1), self.tiny)
 
     def scale_for(self, magnitude: float) -> float:
         """1 if a few such numbers can safely be multiplied, and otherwise the `normaliser`."""

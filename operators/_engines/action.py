@@ -28,6 +28,8 @@ class Action:
     """The user's own block product, which may never have been tried."""
     matrix: Callable[[], Any] | None = None
     """Gives the entries on the host, dense or as CSR. Under MPI, those of this rank's own block."""
+    pin: Callable[[Array, Array], Array] | None = None
+    """Given x (None is zero) and b, sets the unknowns that are known, as `apply` assumes."""
     layout: "Layout | None" = None
     entries: int = 0
     """The entries of a sparse matrix or stencil that the kernels could lay out."""
@@ -48,6 +50,7 @@ class Action:
         return Action(
             lambda x: after * self.apply(before * x),
             reference=lambda x: after * self.exact(before * x),
+            pin=self.pin and (lambda x, b: self.pin(x, b / factor)),  # type: ignore[misc]
             is_rounded=self.is_rounded,
             is_symmetric=self.is_symmetric,
         )

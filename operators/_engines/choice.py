@@ -1,6 +1,6 @@
 """Which implementation serves a run."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -21,6 +21,9 @@ from stepsizes.operators._engines.array_api import ArrayEngine
 from stepsizes.operators._engines.queued import QueuedEngine
 from stepsizes.operators._engines.seam import Engine, System
 from stepsizes.operators._engines.stage import Stage
+
+if TYPE_CHECKING:
+    from stepsizes.operators._engines.cpu.layout import Layout
 
 
 def plain_vectors(space: Space, template: Array, ranks: Ranks, workers: int | None) -> Vectors:
@@ -69,11 +72,13 @@ def engine_for(system: System, sides: int, shelf: dict[Any, Any] | None = None) 
     return ArrayEngine(system, sides)
 
 
-def stage_for(matrix: Sparse, space: Space, workers: int, like: Action | None) -> Stage:
-    """A matrix of the host, for a cycle in `space`. `like` may be an action of the same matrix."""
+def stage_for(matrix: Sparse, space: Space, workers: int, layout: "Layout | None" = None) -> Stage:
+    """A matrix of the host, for a cycle in `space`."""
+    if space.backend is not NUMPY:
+        return Stage(space.backend.multiplier(space.backend.matrix_from_host(matrix, space)), space)
     from stepsizes.operators._engines.cpu.stage import FusedStage
 
-    return FusedStage(matrix, space, workers, like and like.layout)
+    return FusedStage(matrix, space, workers, layout)
 
 
 def hand_over(

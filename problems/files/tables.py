@@ -25,6 +25,7 @@ from stepsizes.problems.files.triplets import assemble_triplets, check_no_size_l
 _COMPLEX_HEADINGS = (["re", "im"], ["real", "imag"], ["real", "imaginary"])
 _COORDINATE_HEADINGS = (["i", "j"], ["row", "col"], ["row", "column"], ["rows", "cols"])
 _WHOLE = re.compile(r"[-+]?\d+")
+_SPELLED_ROWS = 100
 
 
 def read_table(
@@ -59,9 +60,20 @@ def read_table(
         return assemble_triplets(columns)
     if names in _COMPLEX_HEADINGS and table.shape[1] == 2:
         return _as_complex(table)
+    if not is_matrix and rows is None and not (names or labels) and _is_as_written(columns):
+        return columns.table
     values = _dense_matrix(columns, names) if is_matrix else without_indices(columns, names)
     has_parts = values.shape[1] == 2 and names[-2:] in _COMPLEX_HEADINGS
     return _as_complex(values) if has_parts else values
+
+
+def _is_as_written(columns: Columns) -> bool:
+    """Whether an earlier `write_vector` may have saved this. Such files must open whole."""
+    spelled = (list(map(repr, row)) for row in columns.table[:_SPELLED_ROWS].tolist())
+    return columns.table.shape[1] > 1 and all(
+        line.strip() in (",".join(cells), " ".join(cells))
+        for line, cells in zip(columns.cells.lines, spelled, strict=False)
+    )
 
 
 def _as_complex(parts: NDArray[Any]) -> NDArray[Any]:

@@ -68,7 +68,8 @@ def root(
         A secant rule. ``"auto"`` is ABBmin; whenever that stops making headway, it takes turns
         with a second run from `x0` by BB1 with first step 1, the published DF-SANE.
     rtol : float, optional
-        The default is the square root of the floating type's epsilon.
+        The default is the square root of the floating type's epsilon. With neither tolerance
+        given, a residual as small as rounding x allows is a root too.
     atol : float
         The absolute tolerance.
     maxiter, maxfev : int, optional
@@ -124,11 +125,13 @@ def root(
             if automatic:
                 runs["bb1"] = EquationRun(equations, BB1(), first_step or 1.0, tolerance)
             loop = EquationLoop(equations, monitor, start.shaped)
-            status = loop.run(runs, tolerance)
+            status = loop.run(runs, tolerance, or_rounding=rtol is None and not atol)
         best = loop.best
         remark = _STALL_REMARK if status is Status.STALLED else ""
         remark = remark if math.isfinite(best.norm) else "fun is not finite at x0."
         sizes = f"The residual is {best.norm:.2g}, for a tolerance of {tolerance:.2g}."
+        if loop.is_at_rounding:
+            sizes = f"The residual is {best.norm:.2g}, which is as small as rounding x allows."
         result = Result(
             x=start.shaped(best.x),
             success=status is Status.CONVERGED,

@@ -16,6 +16,7 @@ _DECREASE = 1e-4
 _MOST_TRIALS = 200
 # With no objective to vouch for them, runs that do converge can go this long without a record.
 _PATIENCE = 2000
+_ROUNDINGS = 4
 
 
 class Point(NamedTuple):
@@ -38,6 +39,17 @@ class Equations:
         self._function, self.vectors, self._maxfev, self.nfev = function, vectors, maxfev, 1
         F = function.image(x0)
         self.start = Point(x0, F, vectors.norm(F))
+
+    def is_rounding(self, here: Point) -> bool:
+        """Whether rounding x alone would change F by as much as is left of it."""
+        if self.nfev >= self._maxfev or not math.isfinite(here.norm):
+            return False
+        self.nfev += 1
+        vectors, nudge = self.vectors, math.sqrt(self.vectors.eps)
+        # A nudge well above rounding tells a slope from a jump, across which F has no root.
+        nudged = here.x * (1 + nudge * vectors.xp.sign(vectors.random(seed=0) - 1.5))
+        change = vectors.norm(self._function.image(nudged) - here.F)
+        return here.norm <= _ROUNDINGS * nudge * change < math.inf
 
     def at(self, here: Point, step: float) -> Point:
         """The point ``x - step * F``."""

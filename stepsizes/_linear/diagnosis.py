@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from stepsizes._status import Status
 from stepsizes.operators._engines import Products, System
-from stepsizes.operators._internal import asymmetry
+from stepsizes.operators._internal import probe
 
 if TYPE_CHECKING:
     from stepsizes._linear.course import Course
@@ -15,6 +15,11 @@ _NULL_ROUNDINGS = 4
 # A direction that A shrinks to this many square roots of epsilon is a null vector. Its own error
 # is about one, since d.Ad is quadratic in it.
 _NULL_IMAGE = 10
+PROBE_PRODUCTS = 3
+# An operator that errs by this many roundings, but by less than half precision does, works in a
+# lower precision than its vectors. That can look like this many times as much asymmetry.
+_COARSE, _COARSEST_ROUNDING, _SKEW_BY_ROUNDING = 1000, 1e-2, 30
+_SINGLE = 1e-8, 1e-5
 
 
 def cause_of_fault(course: "Course", products: Products, dd: float) -> Status:
@@ -39,13 +44,19 @@ def cause_of_fault(course: "Course", products: Products, dd: float) -> Status:
     return Status.SINGULAR if is_null else Status.NOT_POSITIVE_DEFINITE
 
 
-def asymmetric_operator(system: System) -> str | None:
-    """The name of an operator that a probe finds asymmetric. A probe costs two products."""
+def flaw_in_operators(system: System) -> tuple[Status, str] | None:
+    """What a probe finds wrong with an operator whose entries were not checked."""
+    vectors = system.vectors
     for name, action in (("A", system.A), ("M", system.M)):
         if action is None or action.is_symmetric:
             continue
-        if asymmetry(action, system.vectors) > math.sqrt(system.vectors.eps):
-            return name
+        skew, rounding = probe(action, vectors)
+        is_rounded = _COARSE * vectors.eps < rounding < _COARSEST_ROUNDING
+        if skew > max(math.sqrt(vectors.eps), _SKEW_BY_ROUNDING * rounding * is_rounded):
+            return Status.NOT_SYMMETRIC, f"{name} is not symmetric."
+        if is_rounded and name == "A":
+            hint = ", as in single precision" if _SINGLE[0] < rounding < _SINGLE[1] else ""
+            return Status.STALLED, f"The products of A are only precise to {rounding:.0e}{hint}."
     return None
 
 

@@ -5,11 +5,14 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+from stepsizes._linear.aim import UNEVEN, Rows
 from stepsizes.operators import _preconditioners
-from stepsizes.operators._arrays import Vectors
+from stepsizes.operators._arrays import Array, Vectors
 from stepsizes.operators._engines import Action, System, with_kernels
-from stepsizes.operators._internal import BaseOperator, Ledger, Recovery
+from stepsizes.operators._internal import BaseOperator, Ledger, Recovery, symmetric_form
 from stepsizes.operators._preconditioners import Jacobi, Preconditioner
+
+_NEGLIGIBLE = 1e-6
 
 
 class Equipment:
@@ -24,9 +27,9 @@ class Equipment:
         check: bool,
     ) -> None:
         self.ledger = A._ledger if A._is_kept else Ledger()
-        self._given, self._A, self._M = A, A, M
         vectors = with_kernels(vectors) if self.ledger.has_kernels else vectors
-        action = A._bind(vectors, "A", check)
+        A, action = symmetric_form(A, vectors, check)
+        self._given, self._A, self._M, self._is_checked = A, A, M, check
         self.system = System(action, M and M._bind(vectors, "M", check), vectors, conjugate)
         self.preconditioner: Preconditioner | None = None
         self.nmatvec = 0
@@ -76,6 +79,27 @@ class Equipment:
         self._A, action = A, A._bind(self.system.vectors, "A", False)
         self.system = dataclasses.replace(self.system, A=action)
 
+    def uneven_rows(self, is_auto: bool) -> Rows | None:
+        """The scales of the rows, if they differ hugely and are known without an extra pass."""
+        A, M, vectors = self.system.A, self.system.M, self.system.vectors
+        if A.matrix and (self._is_checked or is_auto):
+            if "rows" not in (shelf := self.shelf):
+                shelf["rows"] = _if_uneven(A.diagonal(), vectors, self._inverse_diagonal)
+            return shelf["rows"]  # type: ignore[no-any-return]
+        if M is not None and M.is_diagonal:
+            return _if_uneven(M.diagonal(), vectors, lambda weights: weights)
+        return None
+
+    def _inverse_diagonal(self, diagonal: Array) -> Array:
+        is_at_hand = isinstance(self.preconditioner, Jacobi) and self.system.M
+        return is_at_hand.diagonal() if is_at_hand else 1 / diagonal
+
+    def has_lopsided_rows(self) -> bool:
+        """Whether a few rows of a function dwarf the rest. It costs a product."""
+        vectors = self.system.vectors
+        self.nmatvec += 1
+        return is_lopsided(self.system.A.apply(vectors.random(seed=0)), vectors)
+
     def use_named(self, name: str) -> None:
         """Use the preconditioner that the user has asked for."""
         if _preconditioners.needs_entries(name, self.system.A, self.system.vectors):
@@ -107,6 +131,21 @@ class Equipment:
         if not can_change:
             shelf[name] = made
         return made
+
+
+def is_lopsided(v: Array, vectors: Vectors) -> bool:
+    """Whether most entries are negligible beside the largest."""
+    xp, sizes = vectors.xp, vectors.xp.abs(v)
+    is_small = xp.astype(sizes < _NEGLIGIBLE * vectors.peak(v), sizes.dtype)
+    return vectors.reduce([xp.sum(is_small)])[0] > vectors.total_size / 2
+
+
+def _if_uneven(
+    values: Array, vectors: Vectors, to_weights: Callable[[Array], Array]
+) -> Rows | None:
+    least, greatest = vectors.extremes(values)
+    is_uneven = vectors.tiny <= least < greatest / UNEVEN
+    return Rows(to_weights(values), greatest / least) if is_uneven else None
 
 
 def _rebound(operator: BaseOperator, name: str, action: Action, vectors: Vectors) -> Action:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from stepsizes._arguments import count, number, optional_step, optional_workers, with_hints
+from stepsizes._linear.aim import Tolerances
 from stepsizes._linear.loop import LinearSolve
 from stepsizes._linear.operands import Operands
 from stepsizes._linear.setup import Setup
@@ -51,7 +52,8 @@ def solve(
 ) -> Result:
     """Solve ``A x = b`` for a symmetric or Hermitian positive definite `A`.
 
-    The run succeeds when the recomputed residual has ``|b - A x| <= max(rtol |b|, atol)``.
+    The run succeeds when the recomputed residual has ``|b - A x| <= max(rtol |b|, atol)``. It
+    may go on from there, if the rows of `A` differ hugely in scale or `x0` has hardly changed.
 
     Parameters
     ----------
@@ -140,10 +142,13 @@ def solve(
             starts = [None] * len(sides) if x0 is None else operands.split(x0, "x0")
             vectors = plain_vectors(operands.space, sides[0], ranks, workers)
             most_steps = max(10 * vectors.total_size, 10_000)
-            tolerances = math.sqrt(vectors.eps) if rtol is None else rtol, atol
+            relative = math.sqrt(vectors.eps) if rtol is None else rtol
+            tolerances = Tolerances(relative, atol, rtol is None and not atol, is_auto(method))
             with Monitor(vectors, maxiter, callback, history, progress, most_steps) as monitor:
                 operators, conjugate = (operands.A, operands.M), chosen is None
-                setup = Setup(operators, named, automatic, vectors, conjugate, check, monitor)
+                setup = Setup(
+                    operators, sides, named, automatic, vectors, conjugate, check, monitor
+                )
                 loop = LinearSolve(setup, sides, starts, tolerances, settings, monitor)
                 loop.run(operands.join)
             return monitor, operands.combine(loop.results(name))

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+from stepsizes._linear.aim import Aim, Tolerances
 from stepsizes._linear.conjugate import ConjugateRun
 from stepsizes._linear.course import Course
 from stepsizes._linear.record import Record
@@ -28,7 +29,7 @@ class LinearSolve:
         setup: Setup,
         sides: list[Array],
         starts: list[Array],
-        tolerances: tuple[float, float],
+        tolerances: Tolerances,
         settings: Settings,
         monitor: Monitor,
     ) -> None:
@@ -41,7 +42,7 @@ class LinearSolve:
             size = require_finite(vectors, b, "b")
             start_size = 0.0 if x0 is None else require_finite(vectors, x0, "x0")
             # The literature tests rules on b = 0; anyone else wants the exact answer.
-            wanted = start_size and (size or tolerances[1])
+            wanted = start_size and (size or tolerances.atol)
             self._starts.append(x0 if wanted else None)
             self._b_scales.append(vectors.scale_for(size or start_size))
         self._begin(setup.equipment.system, 1.0)
@@ -50,7 +51,8 @@ class LinearSolve:
 
     def _begin(self, system: System, unit: float) -> None:
         """Start every run. Steps of the rescaled `system` are `unit` times the user's."""
-        monitor, settings, (rtol, atol) = self._monitor, self._settings, self._tolerances
+        monitor, settings, asked = self._monitor, self._settings, self._tolerances
+        rows = self._equipment.uneven_rows(asked.is_auto)
         self._engine = engine_for(system, len(self._sides), self._setup.shelf)
         self._runs: list[Any] = []
         memory = getattr(settings.method, "gradients_kept", 0)
@@ -59,7 +61,8 @@ class LinearSolve:
             x0 = None if x0 is None else times(x0, scale, self._A_scale)
             record = Record() if monitor.keeps_history else None
             course = Course(self._engine, side, unit, memory, record)
-            verdict = Verdict(course, b, x0, (rtol, atol * scale), monitor)
+            aim = Aim(self._vectors, b, asked._replace(atol=asked.atol * scale), rows)
+            verdict = Verdict(course, b, x0, aim, monitor)
             if system.conjugate:
                 self._runs.append(ConjugateRun(course, verdict, monitor))
             else:
@@ -196,11 +199,12 @@ class LinearSolve:
         norm, tolerance = end.norm / scale, verdict.tolerance / scale
         preconditioner = self._equipment.preconditioner
         sizes = f"The residual is {norm:.2g}, for a tolerance of {tolerance:.2g}."
+        afterword = sizes, verdict.doubt, *self._setup.remarks
         return Result(
             x=x,
             success=status is Status.CONVERGED,
             status=status,
-            message=status._explain(remark, " ".join([sizes, *self._setup.remarks])),
+            message=status._explain(remark, " ".join(filter(None, afterword))),
             method=method,
             preconditioner=preconditioner and preconditioner.name,
             nit=self._runs[side].course.nit,

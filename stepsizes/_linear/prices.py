@@ -14,7 +14,7 @@ LAYOUT_STEPS, _LAYOUT = 12, 1_000_000
 # Recovery takes about this many plain steps, its layout included.
 _RECOVERY_STEPS = 40
 # The Python of a factorisation and a restart, and that of multigrid's levels.
-_SWITCH, _LEVELS = 600_000, 4_000_000
+_SWITCH, _LEVELS = 1_000_000, 4_000_000
 # Multigrid's set-up, and each of its steps, in steps of the kernels.
 _MULTIGRID_SETUP, MULTIGRID_STEP = 100, 8
 # Its usual step count, on a matrix that suits it and on one that does not.

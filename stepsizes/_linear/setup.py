@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 from stepsizes._linear import prices
 from stepsizes._linear.course import Course
-from stepsizes._linear.equipment import Equipment
+from stepsizes._linear.equipment import Equipment, is_lopsided
 from stepsizes._linear.prices import Price
 from stepsizes._linear.structure import Structure, structure_of
 from stepsizes._monitor import Monitor
-from stepsizes.operators._arrays import Vectors, fits_in_memory
+from stepsizes.operators._arrays import Array, Vectors, fits_in_memory
 from stepsizes.operators._engines import cpu, is_large, is_threaded
 from stepsizes.operators._internal import BaseOperator
 from stepsizes.operators._preconditioners import Aggregation, Band, Cholesky, Preconditioner
@@ -56,6 +56,7 @@ class Setup:
     def __init__(
         self,
         operands: tuple[BaseOperator, BaseOperator | None],
+        sides: list[Array],
         named: str | None,
         automatic: bool,
         vectors: Vectors,
@@ -83,14 +84,14 @@ class Setup:
             with monitor.busy(f"setting up {named}"):
                 equipment.use_named(named)
         elif automatic:
-            self._begin_automatically()
+            self._begin_automatically(sides)
         self._count_work()
         self.next_look: float = _FIRST_LOOK if self._wants_kernels() else math.inf
         """The step count at which `review` is due."""
         if self._may_buy:
             self.next_look = min(self.next_look, _FIRST_PURCHASE)
 
-    def _begin_automatically(self) -> None:
+    def _begin_automatically(self, sides: list[Array]) -> None:
         equipment = self.equipment
         if self._is_kept and self._may_buy:
             self.is_on_trial = bool(equipment.shelf.get("matrix")) and equipment.recover()
@@ -98,6 +99,15 @@ class Setup:
             if bought := equipment.shelf.get("bought"):
                 self.is_on_trial = True
                 return equipment.use(bought)
+        system = equipment.system
+        # Penalty rows show in b, and in a function they would go unseen.
+        is_opaque = not system.A.matrix and system.vectors.ranks.count == 1
+        if (
+            is_opaque
+            and any(is_lopsided(b, system.vectors) for b in sides)
+            and equipment.has_lopsided_rows()
+        ):
+            self.is_on_trial = equipment.recover()
         return equipment.use_diagonal()
 
     def _count_work(self) -> None:

@@ -8,8 +8,9 @@ a verdict or a restart.
 import math
 from typing import NamedTuple
 
+from stepsizes._linear.aim import Aim
 from stepsizes._linear.course import Course
-from stepsizes._linear.diagnosis import asymmetric_operator, met_null_vector
+from stepsizes._linear.diagnosis import PROBE_PRODUCTS, flaw_in_operators, met_null_vector
 from stepsizes._monitor import Monitor
 from stepsizes._status import Status
 from stepsizes.operators._arrays import Array
@@ -44,29 +45,36 @@ class Point(NamedTuple):
 class Verdict:
     """Says when to verify, and what follows. Once there is a `status`, `end` is the answer."""
 
-    def __init__(
-        self, course: Course, b: Array, x0: Array, tolerances: tuple[float, float], monitor: Monitor
-    ) -> None:
-        self._course, self._b, self._monitor = course, b, monitor
-        vectors = course.engine.system.vectors
-        self._b_norm = vectors.norm(b)
-        self.tolerance = course.target = max(tolerances[0] * self._b_norm, tolerances[1])
+    def __init__(self, course: Course, b: Array, x0: Array, aim: Aim, monitor: Monitor) -> None:
+        self._course, self._b, self._aim, self._monitor = course, b, aim, monitor
+        vectors, pin = course.engine.system.vectors, course.engine.system.A.pin
         self.status: Status | None = None
-        self.remark = ""
+        self.remark = self.doubt = ""
         self.nmatvec = self._strikes = self._kept_at = 0
         self._next_review: float = _FIRST_REVIEW
         self._needs_f = monitor.keeps_history or monitor.was_users_choice(Status.MAX_ITERATIONS)
         self._needs_f |= monitor.has_callback
+        self._passed: Point | None = None
+        """The best point so far that passes the test, while the run goes on towards its aim."""
+        self._shortfall = math.inf
 
-        g, start = self.measure(x0, exact=False)
-        if start.norm <= 2 * self.tolerance and course.engine.system.A.layout:
-            g, start = self.measure(x0)
-        if self._b_norm and not start.norm < self._b_norm * vectors.huge**_FARTHEST_START:
-            g, start = self.measure(None)
+        cold = None
+        if pin is not None:
+            aim.from_known_unknowns(self.measure(cold := pin(None, b))[1].norm)
+        g, start = self.measure(cold if x0 is None else pin(x0, b) if pin else x0, exact=False)
+        if start.norm <= 2 * aim.tolerance and course.engine.system.A.layout:
+            g, start = self.measure(start.x)
+        if aim.b_norm and not start.norm < aim.b_norm * vectors.huge**_FARTHEST_START:
+            g, start = self.measure(cold)
+        elif x0 is not None:
+            aim.from_warm_start(start.norm)
         self.start = self.end = self.last_measured = self._kept = start
         self._best = self._reviewed = start.norm
+        self.tolerance, course.target = aim.tolerance, aim.norm
         if start.norm <= self.tolerance:
-            self.status = Status.CONVERGED
+            self._go_beyond(g, start, Status.STALLED if monitor.maxiter else Status.MAX_ITERATIONS)
+            if self.status and start.norm and x0 is not None and not self.doubt:
+                self.doubt = "x0 already passed the test, so no step was taken."
         elif not math.isfinite(start.norm):
             self.status = Status.NON_FINITE
         elif monitor.maxiter == 0:
@@ -79,9 +87,9 @@ class Verdict:
         system = self._course.engine.system
         vectors = system.vectors
         if x is None:
-            return -self._b, Point(None, self._b_norm, 0.0)
+            return -self._b, Point(None, self._aim.b_norm, 0.0)
         self.nmatvec += 1
-        product = system.A.exact if exact or not system.A.layout else system.A.apply
+        product = system.A.exact if exact or system.A.pin or not system.A.layout else system.A.apply
         (g,) = vectors.settle(vectors.update(product(x), -1.0, self._b))
         if not self._needs_f:
             return g, Point(x, vectors.norm(g), math.nan)
@@ -115,7 +123,7 @@ class Verdict:
         if course.nit >= self._next_review:
             stuck = course.lowest > self._reviewed / 2
             self._reviewed, self._next_review = course.lowest, math.inf if stuck else 2 * course.nit
-            if stuck and self._asymmetric_operator():
+            if stuck and (flaw := self._flaw()) and flaw[0] is Status.NOT_SYMMETRIC:
                 return Status.NOT_SYMMETRIC
         return None
 
@@ -131,9 +139,8 @@ class Verdict:
             self._kept = self.start  # frees a vector for the product below
         g, here = self.measure(course.engine.x(course.side))
         self.end = self.last_measured = here
-        if here.norm <= self.tolerance:
-            self.status = Status.CONVERGED
-            return None
+        if here.norm <= self.tolerance or self._passed:
+            return self._go_beyond(g, here, cause)
         if forgive:
             g, here = self.measure(self._kept.x)
         elif cause not in _CURABLE:
@@ -145,10 +152,34 @@ class Verdict:
         if self._strikes >= _STRIKES or not math.isfinite(here.norm):
             return self._give_up(cause if math.isfinite(here.norm) else Status.NON_FINITE)
         if here.norm < self._best:
-            self._best, self._kept = here.norm, here._replace(x=vectors.copy(here.x))
+            self._best = here.norm
+            if self._kept.f is None and self._kept.norm < here.norm:  # it may only have drifted
+                self._kept = self.measure(self._kept.x)[1]
+            if here.norm < self._kept.norm:
+                self._kept = here._replace(x=vectors.copy(here.x))
         # Aim below the tolerance, as the truth lags; after a strike, look again sooner.
-        course.target = max(self.tolerance / 2, self._best / 16 if self._strikes else 0.0)
+        course.target = max(self._aim.norm / 2, self._best / 16 if self._strikes else 0.0)
         return course.restart(here.x, g, here.norm)
+
+    def _go_beyond(self, g: Array, here: Point, cause: Status) -> None:
+        """Once the test has held, end at the aim, or at the best point when progress ends."""
+        aim, vectors = self._aim, self._course.engine.system.vectors
+        shortfall, before = aim.shortfall(g, here.norm), self._shortfall
+        if here.norm <= self.tolerance and (shortfall < before or not self._passed):
+            self._passed = (
+                here._replace(x=vectors.copy(here.x))
+                if shortfall > 1 and here.x is not None
+                else here
+            )
+            self._shortfall, self.doubt = shortfall, aim.doubt()
+        if self._shortfall > 1 and cause in _CURABLE:
+            norm = vectors.norm(g := aim.without_rounding(g))
+            if norm and (shortfall < before / 2 or norm < self._best / 2):
+                self._best, self._course.target = norm, norm / shortfall / 2
+                return self._course.restart(here.x, g, norm)
+        assert self._passed is not None
+        self.status, self.end = Status.CONVERGED, self._passed
+        return None
 
     @property
     def is_open(self) -> bool:
@@ -160,7 +191,7 @@ class Verdict:
     @property
     def refuge(self) -> Array:
         """An iterate from before the run went wrong, in memory of its own."""
-        return self._kept.x
+        return (self._passed or self._kept).x
 
     def keep_answer(self) -> None:
         """Copy a finished run's answer, as its engine is about to be released."""
@@ -174,19 +205,20 @@ class Verdict:
         self.status, self.remark, self._strikes = None, "", 0
         self.end = self.last_measured = self.start  # frees the old engine's vectors
         self._best = self._reviewed = here.norm
-        self._next_review, course.target = course.nit + _FIRST_REVIEW, self.tolerance
+        self._next_review, course.target = course.nit + _FIRST_REVIEW, self._aim.norm
         course.begin_anew(x, g, here.norm)
         if here.norm <= self.tolerance:
+            self._best = math.inf
             self.verify(Status.STALLED)
 
     @property
     def _is_nearly_solved(self) -> bool:
-        return self.end.norm < _NEARLY_SOLVED * math.sqrt(self._course.eps) * self._b_norm
+        return self.end.norm < _NEARLY_SOLVED * math.sqrt(self._course.eps) * self._aim.b_norm
 
-    def _asymmetric_operator(self) -> str | None:
+    def _flaw(self) -> tuple[Status, str] | None:
         system = self._course.engine.system
-        self.nmatvec += 0 if system.A.is_symmetric else 2
-        return asymmetric_operator(system)
+        self.nmatvec += 0 if system.A.is_symmetric else PROBE_PRODUCTS
+        return flaw_in_operators(system)
 
     def _give_up(self, cause: Status) -> None:
         """Choose the point to return, and look for a deeper cause."""
@@ -201,8 +233,10 @@ class Verdict:
                 self.end = kept
         if self.end.norm <= self.tolerance:
             cause = Status.CONVERGED
-        elif not by_choice and (name := self._asymmetric_operator()):
-            cause, self.remark = Status.NOT_SYMMETRIC, f"{name} is not symmetric."
+        elif not by_choice and (flaw := self._flaw()):
+            # Rounding explains a stall, but not a direction of negative curvature.
+            if flaw[0] is Status.NOT_SYMMETRIC or cause is not Status.NOT_POSITIVE_DEFINITE:
+                cause, self.remark = flaw
         elif cause in (Status.STALLED, Status.DIVERGED, Status.MAX_ITERATIONS) and not by_choice:
             cause = self._look_for_null_vector(cause)
         self.status = cause

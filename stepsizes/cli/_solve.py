@@ -50,7 +50,7 @@ def register(commands: Any) -> None:
         "--preconditioner",
         type=str.lower,
         choices=[*NAMES, "none"],
-        help="(default: Jacobi where auto finds it useful)",
+        help="(default: whichever auto finds to pay)",
     )
     add_run_options(parser)
     parser.set_defaults(run=run)

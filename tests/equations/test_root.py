@@ -54,3 +54,21 @@ def test_limits_and_callbacks():
     assert ss.root(fun, [9.0], maxiter=0).status is Status.MAX_ITERATIONS
     assert ss.root(fun, [9.0], callback=lambda state: state.nit == 2).nit == 2
     assert ss.root(fun, [2.0]).nit == 0
+
+
+@pytest.mark.parametrize("method", ["auto", "bb1", "bbq"])
+@pytest.mark.parametrize(("dtype", "n"), [(np.float64, 1), (np.float64, 50), (np.float32, 50)])
+def test_a_time_loop_may_settle(method, dtype, n):
+    u, c = np.zeros(n, dtype), np.linspace(0.7, 3, n, dtype=dtype)
+    for _ in range(60):
+        result = ss.root(lambda x, u: x - u + (x**3 + x - c) / 2, u, (u,), method=method)
+        assert result.success
+        assert result.nfev < 200
+        u = result.x
+    np.testing.assert_allclose(u**3 + u, c, rtol=100 * np.finfo(dtype).eps)
+
+
+def test_rounding_excuses_neither_a_jump_nor_a_given_tolerance():
+    failing(ss.root, lambda x: np.where(x > 1, 1.0, -1.0) + (x - 1), [3.0])
+    failing(ss.root, lambda x: x * x - 2, [np.sqrt(2)], rtol=1e-8)
+    assert "as small as rounding" in ss.root(lambda x: x * x - 2, [np.sqrt(2)]).message

@@ -268,10 +268,11 @@ def test_a_callback_may_keep_or_spoil_its_x():
 def test_nested_threaded_and_interrupted_solves_match_a_lone_one():
     A = ss.operators.as_operator(ss.operators.Laplacian((150, 150), diagonal=0.1).tocsr())
     b = np.random.default_rng(0).standard_normal(A.shape[0])
-    alone = ss.solve(A, b).x
+    M = ss.solve(A, b).preconditioner
+    alone = ss.solve(A, b, M=M, method="cg").x
     assert ss.solve(A, b, M=lambda r: ss.solve(A, r, rtol=1e-10).x).nit == 1
     with ThreadPoolExecutor(4) as pool:
-        for x in pool.map(lambda _: ss.solve(A, b).x, range(8)):
+        for x in pool.map(lambda _: ss.solve(A, b, M=M, method="cg").x, range(8)):
             np.testing.assert_array_equal(x, alone)
 
     def interrupt(state):
@@ -279,7 +280,7 @@ def test_nested_threaded_and_interrupted_solves_match_a_lone_one():
 
     with pytest.raises(KeyboardInterrupt):
         ss.solve(A, b, callback=interrupt)
-    np.testing.assert_array_equal(ss.solve(A, b).x, alone)
+    np.testing.assert_array_equal(ss.solve(A, b, M=M, method="cg").x, alone)
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@
 import math
 from typing import TYPE_CHECKING, NamedTuple
 
-from stepsizes.operators._arrays import Array, Vectors
+from stepsizes.operators._arrays import Array, Sparse, Vectors
 from stepsizes.operators._engines import Action, Stage, stage_for
 
 if TYPE_CHECKING:
@@ -26,8 +26,8 @@ class _Level(NamedTuple):
     A: Stage
     weights: Array
     steps: list[float]
-    P: Stage | None
-    R: Stage | None
+    transfers: tuple[Stage, Stage] | None
+    """From the next level, and to it."""
 
 
 class Cycle:
@@ -40,18 +40,24 @@ class Cycle:
         self.is_rounded = space.type_name != outer.type_name
         self._scale = None if hierarchy.scale is None else outer.convert(hierarchy.scale, "M")
 
-        def stage(matrix: Array, like: Action | None = None) -> Stage | None:
-            return None if matrix is None else stage_for(matrix, space, vectors.workers, like)
+        finest = hierarchy.levels[0].A
+        layout = A.layout if A and hierarchy.scale is None else None
+        if layout is None and vectors.on_host:
+            from stepsizes.operators._engines.cpu.analysis import choose_layout
+
+            dtype = vectors.dtype if vectors.is_complex else finest.dtype
+            layout = choose_layout(finest, dtype, lambda: True, vectors.workers)
+
+        def stage(matrix: Sparse) -> Stage:
+            return stage_for(matrix, space, vectors.workers, layout if matrix is finest else None)
 
         self._levels = []
-        for depth, level in enumerate(hierarchy.levels):
-            own = stage(level.A, A if not depth and hierarchy.scale is None else None)
-            is_small = level.A.nnz < _SMALL_SHARE * hierarchy.levels[0].A.nnz
+        for level in hierarchy.levels:
+            own, is_small = stage(level.A), level.A.nnz < _SMALL_SHARE * finest.nnz
             steps = chebyshev_steps(*(_THOROUGH if is_small else _QUICK))
-            self._levels.append(
-                _Level(own, own.weights(level.weights), steps, stage(level.P), stage(level.R))
-            )
-        self._inverse = stage(hierarchy.inverse)
+            transfers = None if level.P is None else (stage(level.P), stage(level.R))
+            self._levels.append(_Level(own, own.weights(level.weights), steps, transfers))
+        self._inverse = None if hierarchy.inverse is None else stage(hierarchy.inverse)
 
     def __call__(self, b: Array) -> Array:
         vectors, xp = self._vectors, self._vectors.xp
@@ -69,13 +75,14 @@ class Cycle:
         return x if self._scale is None else self._scale * x
 
     def _descend(self, depth: int, b: Array) -> Array:
-        A, weights, steps, P, R = self._levels[depth]
-        if R is None and self._inverse is not None:
+        A, weights, steps, transfers = self._levels[depth]
+        if transfers is None and self._inverse is not None:
             return self._inverse.product(b)
         x = None
         for step in steps:
             x = A.relax(x, step, weights, b)
-        if P is not None and R is not None:
+        if transfers is not None:
+            P, R = transfers
             x = P.add_product(x, self._descend(depth + 1, R.product(A.residual(b, x))))
         for step in reversed(steps):
             x = A.relax(x, step, weights, b)

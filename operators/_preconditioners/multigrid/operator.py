@@ -10,6 +10,7 @@ from stepsizes.operators._adapters import adapt_like, outside_a_solve
 from stepsizes.operators._arrays import Array, Vectors, backend_of, default_workers, numbers
 from stepsizes.operators._base import BaseOperator
 from stepsizes.operators._engines import Action, cpu, host_vectors
+from stepsizes.operators._known import symmetric_form
 from stepsizes.operators._preconditioners.base import Preconditioner, entries_of
 from stepsizes.operators._preconditioners.multigrid.cycle import Cycle
 from stepsizes.operators._recovery import Recovery
@@ -71,13 +72,13 @@ class Multigrid(BaseOperator):
     def __init__(self, A: Any, near_null: Any = None, *, like: Any = None) -> None:
         operator = adapt_like(A, like)
         with outside_a_solve(operator, like) as vectors:
-            action = operator._bind(vectors, "A", check=True)
+            _, action = symmetric_form(operator, vectors, check=True)
             if not action.matrix and (recovered := Recovery(operator, action, vectors).recover()):
                 action = recovered._bind(vectors, "A", check=False)
             self._matrix = sparse.csr_array(entries_of(action, "Multigrid"), copy=True)
         self.shape, self.dtype, self._grid = operator.shape, self._matrix.dtype, operator._grid
         self._near_null = None if near_null is None else self._checked(near_null)
-        self._aggregation.action(action, vectors)
+        self._aggregation  # noqa: B018 (set-up belongs here, and not in the first solve)
 
     def _checked(self, near_null: Any) -> Array:
         backend, n = backend_of(near_null), self.shape[0]

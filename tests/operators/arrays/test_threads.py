@@ -66,3 +66,27 @@ def test_a_run_goes_on_when_no_helper_ever_comes(monkeypatch):
     helped = ss.solve(A, b, method="cg", workers=2).x
     monkeypatch.setattr(engine, "start", lambda task: threads.Future())
     np.testing.assert_array_equal(ss.solve(A, b, method="cg", workers=2).x, helped)
+
+
+@pytest.mark.parametrize(
+    ("files", "expected"),
+    [
+        ({}, float("inf")),
+        ({"proc/meminfo": "MemTotal: 9 kB\nMemAvailable: 4 kB"}, 4096),
+        (
+            {"sys/fs/cgroup/memory.max": "900", "sys/fs/cgroup/memory.stat": "anon 200 file 600"},
+            700,
+        ),
+        ({"sys/fs/cgroup/memory.max": "max"}, float("inf")),
+        ({"sys/fs/cgroup/memory/memory.limit_in_bytes": "500"}, 500),
+        (
+            {"proc/self/limits": "Max address space 5120 9", "proc/self/status": "VmSize: 3 kB"},
+            2048,
+        ),
+    ],
+)
+def test_the_free_memory_is_read(tmp_path, files, expected):
+    for name, text in files.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    assert machine._free_memory(tmp_path) == expected

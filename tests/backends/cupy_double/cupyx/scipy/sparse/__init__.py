@@ -17,6 +17,10 @@ class spmatrix:
         cupy._unwrap(self.data)  # the device must be current
         return kind(matrix)
 
+    def get(self):
+        self.data.get()
+        return self._matrix.copy()
+
     def copy(self):
         return self._like(type(self), self._matrix)
 

@@ -1,0 +1,79 @@
+"""Rows that hold only their diagonal, with their columns left in place.
+
+Finite-element codes impose boundary values so. Those unknowns are known, and a run that starts
+from them never moves them. So it can step with the symmetric matrix that lacks their columns.
+"""
+
+import dataclasses
+
+import numpy as np
+from scipy import sparse
+
+from stepsizes.operators._arrays import Array, Vectors
+from stepsizes.operators._base import BaseOperator
+from stepsizes.operators._engines import Action, host_vectors
+from stepsizes.operators._matrix import AsymmetryError, Matrix
+
+
+class Decoupled(BaseOperator):
+    """A matrix, and the symmetric one that takes its steps."""
+
+    def __init__(self, given: Matrix, symmetric: Matrix, is_known: Array, diagonal: Array) -> None:
+        self._given, self._symmetric, self.shape = given, symmetric, given.shape
+        self._array = given._array
+        self._known, self._divisors = is_known.astype(float), np.where(is_known, diagonal, 1)
+
+    def _bind(self, vectors: Vectors, name: str, check: bool) -> Action:
+        exact, xp = self._given._prepared(vectors, name).product, vectors.xp
+        is_known = vectors.space.convert(self._known, name) != 0
+        divisors = vectors.space.convert(self._divisors, name)
+
+        def pin(x: Array, b: Array) -> Array:
+            return xp.where(is_known, b / divisors, vectors.zeros() if x is None else x)
+
+        own = self._symmetric._bind(vectors, name, check=False)
+        return dataclasses.replace(own, reference=exact, pin=pin, is_symmetric=True)
+
+
+def symmetric_form(A: BaseOperator, vectors: Vectors, check: bool) -> tuple[BaseOperator, Action]:
+    """`A` or else its decoupled form, with its action."""
+    try:
+        return A, A._bind(vectors, "A", check)
+    except AsymmetryError:
+        if not isinstance(A, Matrix) or (decoupled := decouple(A, vectors)) is None:
+            raise
+    return decoupled, decoupled._bind(vectors, "A", check)
+
+
+def decouple(A: Matrix, vectors: Vectors) -> Decoupled | None:
+    """None unless that makes the matrix symmetric."""
+    key = "decoupled", vectors.space.type_name
+    if key not in A._cache:
+        A._cache[key] = _decouple(A, vectors) if vectors.ranks.count == 1 else None
+    return A._cache[key]  # type: ignore[no-any-return]
+
+
+def _decouple(A: Matrix, vectors: Vectors) -> Decoupled | None:
+    backend, given = vectors.backend, A._prepared(vectors, "A").matrix
+    matrix = sparse.csr_array(backend.matrix_to_host(given), copy=True)
+    matrix.eliminate_zeros()
+    lengths, diagonal = np.diff(matrix.indptr), matrix.diagonal()
+    is_known = (lengths == 1) & (diagonal != 0)
+    if not is_known.any() or is_known.all():
+        return None
+    offsets = matrix.indices - np.repeat(np.arange(lengths.size, dtype=lengths.dtype), lengths)
+    if not offsets.min() < 0 < offsets.max():  # more likely, a triangle is missing
+        return None
+    matrix.data[is_known.take(matrix.indices)] = 0
+    # With a diagonal like the others, the known rows disturb no preconditioner.
+    matrix.data[matrix.indptr[:-1][is_known]] = abs(diagonal[~is_known][-1]) or 1
+    matrix.eliminate_zeros()
+    symmetric = Matrix(matrix, "A")
+    try:
+        symmetric._bind(host_vectors(vectors), "A", check=True)
+    except ValueError:
+        return None
+    if not (vectors.on_host and backend.is_sparse(given)):
+        host = matrix if backend.is_sparse(given) else matrix.toarray()
+        symmetric = Matrix(backend.matrix_from_host(host, vectors.space), "A")
+    return Decoupled(A, symmetric, is_known, diagonal)
