@@ -13,7 +13,7 @@ def from_offsets(table: Array, offsets: Array) -> Sparse:
     """
     n, index = len(table), np.int32 if 2 * table.size < 2**31 else np.int64
     columns = np.add.outer(np.arange(n, dtype=index), offsets.astype(index))
-    starts = np.arange(n + 1, dtype=index) * index(offsets.size)
+    starts = np.arange(0, table.size + 1, offsets.size, dtype=index)
     matrix = sparse.csr_array((table.ravel(), columns.ravel(), starts), (n, n))
     matrix.eliminate_zeros()
     return matrix

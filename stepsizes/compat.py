@@ -6,6 +6,7 @@ import math
 import sys
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -18,7 +19,7 @@ from stepsizes._result import Result, State
 from stepsizes._status import ConvergenceWarning, Status
 from stepsizes.operators._arrays import Array, Ranks, common_space, shape_of
 from stepsizes.operators._engines import plain_vectors
-from stepsizes.operators._internal import adapt
+from stepsizes.operators._internal import adapt, is_matrix
 
 __all__ = ["cg", "minimizer"]
 
@@ -86,6 +87,10 @@ def cg(
             raise watch.stop
         if result.success or (result.status is Status.MAX_ITERATIONS and maxiter is not None):
             return result.x, 0 if result.success else max(result.nit, 1)
+        if result.status in (Status.NOT_SYMMETRIC, Status.SINGULAR) and is_matrix(A):
+            with suppress(ValueError):  # a check finds identity rows and penalty rows
+                if (checked := run(x0, check=True, **options)).success:
+                    return checked.x, 0
         # CG often solves what theory does not cover, if nothing stops it at the first bad sign.
         if result.status is not Status.NON_FINITE:
             x, info = _unguarded_cg(A, b, x0, result, watch, options)

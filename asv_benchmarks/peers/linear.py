@@ -21,6 +21,8 @@ _RULES = ("bbq", "abbmin", "lmsd")
 _MOST_STEPS = 20_000
 # A peer that is slower than this is timed once, which is precise enough for a large ratio.
 _PATIENCE = 3
+# With a diagonal that varies by more than this, SciPy gets Jacobi without a trial.
+_EVEN = 10
 
 
 def hard():
@@ -78,9 +80,12 @@ class _System:
         diagonal = ours(maxiter=0).preconditioner
         ours(), ours(M="amg", maxiter=1)  # compiles
         rules = {rule: partial(ours, method=rule, M="amg", maxiter=2000) for rule in _RULES}
+        entries = self.matrix.diagonal().real
+        is_in_doubt = entries.max() < _EVEN * entries.min()
+        scipy_choices = ("jacobi", "none")[: 1 + int(is_in_doubt)] if diagonal else ("none",)
         contestants = {
             "default": ours,
-            "SciPy": self._better(self._scipy, ("jacobi", "none") if diagonal else ("none",)),
+            "SciPy": self._better(self._scipy, scipy_choices),
             "plain CG": partial(ours, method="cg", M=diagonal),
             "amg": partial(ours, M="amg"),
             "rule, amg": rules[fastest(rules, self.is_right)],
@@ -94,18 +99,8 @@ class _System:
         return variants[fastest(variants, self.is_right) if len(choices) > 1 else choices[0]]
 
     def _scipy(self, preconditioner):
-        if preconditioner == "jacobi":
-            M, self._steps = sparse.diags_array(1 / self.matrix.diagonal()), 0
-
-            def count(_):
-                self._steps += 1
-
-            return cg(
-                self.matrix, self.b, rtol=self.rtol, M=M, maxiter=_MOST_STEPS, callback=count
-            )[0]
-        # Twice Jacobi's steps cannot be faster.
-        most = 2 * getattr(self, "_steps", _MOST_STEPS)
-        return cg(self.matrix, self.b, rtol=self.rtol, maxiter=most)[0]
+        M = sparse.diags_array(1 / self.matrix.diagonal()) if preconditioner == "jacobi" else None
+        return cg(self.matrix, self.b, rtol=self.rtol, M=M, maxiter=_MOST_STEPS)[0]
 
     def _petsc(self, preconditioner):
         most = _MOST_STEPS if preconditioner == "jacobi" else 1000

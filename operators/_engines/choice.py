@@ -102,6 +102,8 @@ def hand_over(
 
 def _suits_sweep(system: System) -> bool:
     A, M, vectors = system.A, system.M, system.vectors
+    if system.is_stiff and system.conjugate and M is None:
+        return False
     return bool(A.layout and vectors.ranks.count == 1 and (not M or _is_positive_diagonal(M)))
 
 

@@ -30,6 +30,8 @@ class System:
     vectors: Vectors
     conjugate: bool
     """Whether directions are conjugate, as in CG, or the preconditioned gradient itself."""
+    is_stiff: bool = False
+    """Whether a step may cut the gradient by so much that CG's beta cannot be predicted."""
 
     def precondition(self, x: Array) -> Array:
         """Return M x; without a preconditioner, `x` itself."""

@@ -1,6 +1,6 @@
 """The library's own preconditioners."""
 
-from stepsizes.operators._preconditioners.base import Preconditioner
+from stepsizes.operators._preconditioners.base import Preconditioner, entries_of
 from stepsizes.operators._preconditioners.diagonal import Jacobi
 from stepsizes.operators._preconditioners.factorisation import Band, Cholesky
 from stepsizes.operators._preconditioners.multigrid.operator import Aggregation, Multigrid
@@ -16,6 +16,7 @@ __all__ = [
     "Multigrid",
     "Nystrom",
     "Preconditioner",
+    "entries_of",
     "named",
     "needs_entries",
 ]

@@ -36,6 +36,8 @@ class Course:
         """The norm at which to verify."""
         self.spectrum = math.inf, 0.0
         """The least and the greatest Rayleigh quotient met, in the user's units."""
+        self.spread = 1.0
+        """The part of the spectrum's range that the scales of A's rows explain."""
         self.fault: Status | None = None
         """The first since the last restart."""
         self._fetched: list[Products] = []
@@ -111,7 +113,7 @@ class Course:
                 lowest, highest = dq / dd / unit, (dq / gMg if conjugate else qMq / dq) / unit
                 if lowest < low or highest > high:
                     self.spectrum = low, high = min(low, lowest), max(high, highest)
-                if lowest < self.eps * self.eps * high:
+                if lowest * self.spread < self.eps * self.eps * high:
                     self.fault = self.fault or Status.SINGULAR
             elif self.fault is None and not norm <= self.floor:
                 self.fault = cause_of_fault(self, products, dd)
@@ -137,4 +139,4 @@ class Course:
         """The two least that CG's coefficients show, if the greatest is taken for 2."""
         both = np.array(self._coefficients)
         ends = ritz_extremes(both[::2], both[1:-1:2]) if both.size else both
-        return (2 * ends[:2] / ends[2]).tolist() if ends.size == 3 else [2.0, 2.0]  # type: ignore[no-any-return]
+        return (2 * ends[:2] / ends[2]).tolist() if ends.size == 3 else [2.0, 2.0]

@@ -63,4 +63,4 @@ def flaw_in_operators(system: System) -> tuple[Status, str] | None:
 def met_null_vector(course: "Course") -> bool:
     """When b is outside A's range, x runs off along the null space while A x stays bounded."""
     lowest, highest = course.spectrum
-    return lowest < _NULL_ROUNDINGS * course.eps * highest
+    return lowest * course.spread < _NULL_ROUNDINGS * course.eps * highest

@@ -13,6 +13,8 @@ from stepsizes.operators._internal import BaseOperator, Ledger, Recovery, symmet
 from stepsizes.operators._preconditioners import Jacobi, Preconditioner
 
 _NEGLIGIBLE = 1e-6
+# A system is stiff if rounding errors, times its condition number, exceed this.
+_STIFF = 1e-2
 
 
 class Equipment:
@@ -30,7 +32,9 @@ class Equipment:
         vectors = with_kernels(vectors) if self.ledger.has_kernels else vectors
         A, action = symmetric_form(A, vectors, check)
         self._given, self._A, self._M, self._is_checked = A, A, M, check
-        self.system = System(action, M and M._bind(vectors, "M", check), vectors, conjugate)
+        self.system = System(
+            action, M._bind(vectors, "M", check) if M else None, vectors, conjugate
+        )
         self.preconditioner: Preconditioner | None = None
         self.nmatvec = 0
         """The products that set-up has taken."""
@@ -56,7 +60,7 @@ class Equipment:
         if self._M is not None and M is not None and M.entries and not M.is_diagonal:
             M = _rebound(self._M, "M", M, vectors)
         A = _rebound(self._A, "A", self.system.A, vectors)
-        self.system = System(A, M, vectors, self.system.conjugate)
+        self.system = dataclasses.replace(self.system, A=A, M=M, vectors=vectors)
 
     def recover(self, most_products: float = math.inf) -> bool:
         """Take A's matrix from the shelf if it still holds, or else from products."""
@@ -94,6 +98,11 @@ class Equipment:
         is_at_hand = isinstance(self.preconditioner, Jacobi) and self.system.M
         return is_at_hand.diagonal() if is_at_hand else 1 / diagonal
 
+    def note_spread(self, spread: float) -> None:
+        """Take in a lower bound on the condition number, for the engines that are yet to come."""
+        if spread * self.system.vectors.eps > _STIFF and not self.system.is_stiff:
+            self.system = dataclasses.replace(self.system, is_stiff=True)
+
     def has_lopsided_rows(self) -> bool:
         """Whether a few rows of a function dwarf the rest. It costs a product."""
         vectors = self.system.vectors
@@ -115,7 +124,7 @@ class Equipment:
     def use(self, preconditioner: Preconditioner | None) -> None:
         """Use this preconditioner from now on."""
         system = self.system
-        M = preconditioner and preconditioner.action(system.A, system.vectors)
+        M = preconditioner.action(system.A, system.vectors) if preconditioner else None
         self.preconditioner, self.system = preconditioner, dataclasses.replace(system, M=M)
 
     def _made(

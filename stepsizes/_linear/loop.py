@@ -20,6 +20,9 @@ from stepsizes.operators._engines import System, engine_for, hand_over
 
 Join = Callable[[list[Array]], Array]
 
+# An inconsistent system's answer misses the least residual by this share of it, at right angles.
+_NEAR_LEAST = 0.1
+
 
 class LinearSolve:
     """Runs every right-hand side in step, so that they share the passes over A."""
@@ -45,6 +48,8 @@ class LinearSolve:
             wanted = start_size and (size or tolerances.atol)
             self._starts.append(x0 if wanted else None)
             self._b_scales.append(vectors.scale_for(size or start_size))
+        self._rows = setup.equipment.uneven_rows(tolerances.is_auto)
+        setup.equipment.note_spread(self._rows.spread if self._rows else 1.0)
         self._begin(setup.equipment.system, 1.0)
         if not all(map(self._is_in_range, self._runs)):
             self._begin_rescaled()
@@ -52,7 +57,6 @@ class LinearSolve:
     def _begin(self, system: System, unit: float) -> None:
         """Start every run. Steps of the rescaled `system` are `unit` times the user's."""
         monitor, settings, asked = self._monitor, self._settings, self._tolerances
-        rows = self._equipment.uneven_rows(asked.is_auto)
         self._engine = engine_for(system, len(self._sides), self._setup.shelf)
         self._runs: list[Any] = []
         memory = getattr(settings.method, "gradients_kept", 0)
@@ -61,7 +65,8 @@ class LinearSolve:
             x0 = None if x0 is None else times(x0, scale, self._A_scale)
             record = Record() if monitor.keeps_history else None
             course = Course(self._engine, side, unit, memory, record)
-            aim = Aim(self._vectors, b, asked._replace(atol=asked.atol * scale), rows)
+            course.spread = self._rows.spread if self._rows and system.M is None else 1.0
+            aim = Aim(self._vectors, b, asked._replace(atol=asked.atol * scale), self._rows)
             verdict = Verdict(course, b, x0, aim, monitor)
             if system.conjugate:
                 self._runs.append(ConjugateRun(course, verdict, monitor))
@@ -78,8 +83,7 @@ class LinearSolve:
         self._runs[0].verdict.nmatvec += 1
         if (self._A_scale, M_scale) != (1.0, 1.0):
             spent = [self._nmatvec(side) for side in range(len(self._runs))]
-            # Nothing that can be bought knows of the scales.
-            self._setup.next_look, self._setup.is_on_trial = math.inf, False
+            self._setup.stop_buying()  # nothing that can be bought knows of the scales
             self._begin(system, self._A_scale * M_scale)
             for run, products in zip(self._runs, spent, strict=True):
                 run.verdict.nmatvec += products
@@ -104,6 +108,29 @@ class LinearSolve:
             setup.give_back(max(run.course.nit for run in runs), reason)
             self._resume({side: runs[side].verdict.refuge for side in sides})
             self._iterate(join)
+        setup.stop_buying()
+        for side, run in enumerate(runs):
+            if run.verdict.status is Status.SINGULAR and run.verdict.last_measured.x is not None:
+                self._approach_least_squares(side)
+
+    def _approach_least_squares(self, side: int) -> None:
+        """X has run off along a null vector. Without that vector, b has a solution."""
+        vectors, b, run = self._vectors, self._sides[side], self._runs[side]
+        if not 0 < (length := vectors.norm(run.verdict.last_measured.x)) < math.inf:
+            return
+        null = run.verdict.last_measured.x * vectors.normaliser(length)
+        along, square = vectors.reduce(vectors.dots((null, b), (null, null)))
+        if vectors.is_complex:
+            along += 1j * vectors.reduce([vectors.dot(1j * null, b)])[0]  # type: ignore[assignment]
+        tolerances = Tolerances(0.0, _NEAR_LEAST * abs(along) / math.sqrt(square), False, False)
+        unwatched = Monitor(vectors, run.course.nit, None, False, False, 0)
+        rest = [b - along / square * null]
+        second = LinearSolve(self._setup, rest, [None], tolerances, self._settings, unwatched)
+        second._iterate(lambda vectors: vectors[0])
+        x = second._unscaled(0, second._runs[0].verdict.end.x)
+        run.verdict.nmatvec += second._nmatvec(0)
+        run.verdict.offer(times(x, self._b_scales[side], self._A_scale))
+        second._engine.release()
 
     def _iterate(self, join: Join) -> None:
         runs, setup, monitor = self._runs, self._setup, self._monitor
@@ -206,7 +233,7 @@ class LinearSolve:
             status=status,
             message=status._explain(remark, " ".join(filter(None, afterword))),
             method=method,
-            preconditioner=preconditioner and preconditioner.name,
+            preconditioner=preconditioner.name if preconditioner else None,
             nit=self._runs[side].course.nit,
             residual_norm=norm,
             nmatvec=self._nmatvec(side),

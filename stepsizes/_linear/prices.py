@@ -52,9 +52,10 @@ def recovery_steps(plain: float) -> float:
     return _RECOVERY_STEPS + 2 * _LAYOUT / plain
 
 
-def multigrid(plain: float, fall: float, suits: bool) -> Price:
+def multigrid(plain: float, fall: float, suits: bool, is_regular: bool) -> Price:
     """For a residual that must fall by this many powers of e."""
-    step = fused_step(plain)
+    # Without a grid, plain steps lose more speed than multigrid does.
+    step = fused_step(plain) * (1 if is_regular else 0.7)
     cycles = (_FEW_CYCLES if suits else _MANY_CYCLES) * min(fall / FALL, 2)
     return Price(_LEVELS + _MULTIGRID_SETUP * step, cycles * MULTIGRID_STEP * step)
 

@@ -14,9 +14,15 @@ from stepsizes._linear.prices import Price
 from stepsizes._linear.structure import Structure, structure_of
 from stepsizes._monitor import Monitor
 from stepsizes.operators._arrays import Array, Vectors, fits_in_memory
-from stepsizes.operators._engines import cpu, is_large, is_threaded
+from stepsizes.operators._engines import is_large, is_threaded
 from stepsizes.operators._internal import BaseOperator
-from stepsizes.operators._preconditioners import Aggregation, Band, Cholesky, Preconditioner
+from stepsizes.operators._preconditioners import (
+    Aggregation,
+    Band,
+    Cholesky,
+    Preconditioner,
+    entries_of,
+)
 
 # The step counts at which the kernels, and a preconditioner, are first considered.
 _FIRST_LOOK, _FIRST_PURCHASE = 2, 12
@@ -140,6 +146,8 @@ class Setup:
                 self.give_back(nit, "memory ran short")
         is_other = self.equipment.system is not before
         if self._wants_kernels() and self._kernels_pay(outlook):
+            least, greatest = outlook.slowest.spectrum
+            self.equipment.note_spread(greatest / least if least else math.inf)
             self._load_kernels()
         if not (self._may_buy or self._wants_kernels()):
             self.next_look = math.inf
@@ -164,7 +172,7 @@ class Setup:
                 self._refused.add(name := equipment.preconditioner.name)
                 self._withdraw(outlook.nit, f"Dropped {name} after step {outlook.nit}: no help.")
             return
-        steps = min(outlook.expected, _TRUST * outlook.nit)
+        steps = min(outlook.expected, _TRUST * outlook.nit, 2 * max(self._size, outlook.nit))
         if not (equipment.system.A.matrix or self._recovers(outlook, steps)):
             return
         is_fused = self._is_large and self._entries > 0
@@ -183,25 +191,29 @@ class Setup:
 
         offers, width = {}, None
         if is_fused and "amg" not in self._refused:
-            offers["amg"] = prices.multigrid(self._step, outlook.fall, suits)
+            is_regular = not (self._layout and self._layout.source)
+            offers["amg"] = prices.multigrid(self._step, outlook.fall, suits, is_regular)
         if offers and suits:  # then only a band that is narrow as it stands is worth a thought
             width = self._layout and self._layout.reach
         elif self._band or gain(prices.ordering(self._step)) > 0:
-            self._band = self._band or Band(equipment.system.A.matrix())
+            self._band = self._band or Band(self._matrix())
             width = self._band.width
         if width is not None and "cholesky" not in self._refused:
             offers["cholesky"] = prices.cholesky(self._size, width, self._entries)
         best = max(offers, key=lambda name: gain(offers[name]), default=None)
         if best and gain(offers[best]) > 0:
             # CG speeds up once it has found the least eigenvalues. Its rate does not foretell that.
-            least = outlook.slowest.least_eigenvalues()
-            steps = min(steps, prices.steps_by_spectrum(*least, outlook.fall))
+            least, second = outlook.slowest.least_eigenvalues()
+            steps = min(steps, prices.steps_by_spectrum(least, second, outlook.fall))
             if gain(offers[best]) > 0:
                 self._buy(best, outlook.nit)
 
     @property
     def _layout(self) -> Any:
         return self.equipment.system.A.layout
+
+    def _matrix(self) -> Any:
+        return entries_of(self.equipment.system.A, "A factorisation")
 
     def _recovers(self, outlook: Outlook, steps: float) -> bool:
         equipment = self.equipment
@@ -223,9 +235,12 @@ class Setup:
     def _make(self, name: str) -> Preconditioner | None:
         equipment = self.equipment
         if name == "cholesky":
-            return Cholesky(self._band or Band(equipment.system.A.matrix()))
+            return Cholesky(self._band or Band(self._matrix()))
         equipment.load_kernels()
-        if not (cpu.numba_works() and fits_in_memory(_MULTIGRID_BYTES * self._entries)):
+        if not (
+            equipment.system.vectors.has_kernels
+            and fits_in_memory(_MULTIGRID_BYTES * self._entries)
+        ):
             return None
         return Aggregation.named(equipment.system.A, equipment.system.vectors)
 
@@ -259,6 +274,10 @@ class Setup:
             self.equipment.shelf.pop("bought", None)
             self.equipment.forget_matrix()
             self._withdraw(nit, f"Went back to plain steps after step {nit}: {reason}.")
+        self.stop_buying()
+
+    def stop_buying(self) -> None:
+        """Keep the system as it is."""
         self._may_buy = self.is_on_trial = False
         self.next_look = math.inf
 

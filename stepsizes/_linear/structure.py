@@ -39,6 +39,6 @@ def structure_of(system: System) -> Structure:
         offsets = np.sort(abs(sample.indices - rows.repeat(np.diff(sample.indptr))))
         reach = offsets[-1 - offsets.size // 20] if offsets.size else 1  # a few may be long
         # Without positive links, some scaling balances the rows.
-        suits = shift < _BALANCED or np.count_nonzero(sample.data > 0) < 1.1 * _SAMPLED_ROWS
+        suits = shift < _BALANCED or int((sample.data > 0).sum()) < 1.1 * _SAMPLED_ROWS
     links = 1 / max(float(sums.mean()), max(reach, 1) / vectors.size)
     return Structure(min(_STEPS_PER_LINK * links / prices.FALL, prices.steps_for(shift, 1)), suits)

@@ -70,7 +70,7 @@ class Verdict:
             aim.from_warm_start(start.norm)
         self.start = self.end = self.last_measured = self._kept = start
         self._best = self._reviewed = start.norm
-        self.tolerance, course.target = aim.tolerance, aim.norm
+        self.tolerance, course.target = aim.tolerance, aim.first_target
         if start.norm <= self.tolerance:
             self._go_beyond(g, start, Status.STALLED if monitor.maxiter else Status.MAX_ITERATIONS)
             if self.status and start.norm and x0 is not None and not self.doubt:
@@ -193,6 +193,11 @@ class Verdict:
         """An iterate from before the run went wrong, in memory of its own."""
         return (self._passed or self._kept).x
 
+    def offer(self, x: Array) -> None:
+        """Make `x` the answer of a run that has failed, if it is better."""
+        if (there := self.measure(x)[1]).norm < self.end.norm:
+            self.end = there
+
     def keep_answer(self) -> None:
         """Copy a finished run's answer, as its engine is about to be released."""
         if self.status is not None and self.end.x is not None:
@@ -205,7 +210,7 @@ class Verdict:
         self.status, self.remark, self._strikes = None, "", 0
         self.end = self.last_measured = self.start  # frees the old engine's vectors
         self._best = self._reviewed = here.norm
-        self._next_review, course.target = course.nit + _FIRST_REVIEW, self._aim.norm
+        self._next_review, course.target = course.nit + _FIRST_REVIEW, self._aim.first_target
         course.begin_anew(x, g, here.norm)
         if here.norm <= self.tolerance:
             self._best = math.inf
@@ -239,6 +244,12 @@ class Verdict:
                 cause, self.remark = flaw
         elif cause in (Status.STALLED, Status.DIVERGED, Status.MAX_ITERATIONS) and not by_choice:
             cause = self._look_for_null_vector(cause)
+        rows = self._aim.rows
+        if rows and cause is Status.SINGULAR and rows.spread * self._course.eps**2 > 1:
+            cause, self.remark = (
+                Status.STALLED,
+                f"The rows of A differ in scale by {rows.spread:.0e}.",
+            )
         self.status = cause
 
     def _look_for_null_vector(self, cause: Status) -> Status:

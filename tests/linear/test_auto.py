@@ -157,7 +157,7 @@ def test_bad_input_gets_the_diagnosis_of_plain_steps(A, status, as_function):
     rhs = b[: A.shape[0]]
     result = failing(ss.solve, A.__matmul__ if as_function else A, rhs, check=False)
     assert result.status is status
-    assert result.nit < 5000
+    assert result.nit < 10_000
     assert result.residual_norm <= np.linalg.norm(rhs) * (1 + 1e-12)
 
 

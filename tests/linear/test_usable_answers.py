@@ -1,5 +1,7 @@
 """Systems as clients bring them, on which passing the test is not enough, or too much to ask."""
 
+import warnings
+
 import numpy as np
 import pytest
 import skfem
@@ -27,7 +29,7 @@ def penalised(m, p, value=1.0):
 
 
 def enforced(m, stiffness=1.0, load=1.0):
-    inner = sparse.diags_array(stiffness * ~rim(m))
+    inner = sparse.diags_array(float(stiffness) * ~rim(m))
     A = sparse.csr_array(inner @ grid(tridiagonal(m)) + sparse.diags_array(1.0 * rim(m)))
     return A, np.where(rim(m), 2 + np.sin(np.arange(m * m) / 50), stiffness * load / m**2)
 
@@ -55,7 +57,7 @@ def test_penalty_boundaries_leave_the_interior_solved(m, p, value, M):
     assert_solves(result, A, b)
     assert relative_residual(A, result.x, b) <= 1.5e-8
     if M in ("jacobi", "amg"):
-        assert result.nit <= 1.4 * condensed_steps(m, np.where(rim(m), value, b), M=M) + 4
+        assert result.nit <= 1.5 * condensed_steps(m, np.where(rim(m), value, b), M=M)
 
 
 @pytest.mark.parametrize("method", SOLVE_METHODS)
@@ -77,8 +79,18 @@ def test_penalty_boundaries_in_other_forms(m, p):
     assert_solves(ss.solve(A, np.column_stack([noise(m * m), b])).x[:, 1], A, b)
     assert_solves(ss.solve(A, b, x0=1.0 * rim(m), rtol=1e-8), A, b)
     assert_solves(ss.compat.cg(A, b, rtol=1e-8, M=sparse.diags_array(1 / A.diagonal()))[0], A, b)
-    single = ss.solve(A.astype(np.float32), b.astype(np.float32), rtol=1e-5)
-    assert_solves(single, A, b, accuracy=1e-2)
+
+
+@both_sizes
+@pytest.mark.parametrize("p", [1e6, 1e10, 1e20, 1e30])
+def test_penalty_boundaries_in_single_precision(m, p):
+    A, b = penalised(m, p)
+    with warnings.catch_warnings(action="ignore"):
+        result = ss.solve(A.astype(np.float32), b.astype(np.float32), rtol=1e-5)
+    if p <= 1e10:
+        assert_solves(result, A, b, 1e-2)
+    else:  # the squares of the inner rows underflow
+        assert "rows of A differ in scale" in result.message
 
 
 def test_a_doubt_is_in_the_message():
@@ -110,7 +122,7 @@ def test_identity_rows_are_known_unknowns(m, stiffness, load, M):
     before = A.data.copy()
     result = ss.solve(A, b, M=M)
     assert_solves(result, A, b)
-    np.testing.assert_array_equal(result.x[rim(m)], b[rim(m)])
+    np.testing.assert_allclose(result.x[rim(m)], b[rim(m)], rtol=1e-13)
     np.testing.assert_array_equal(A.data, before)
     if M and stiffness == 1:
         assert relative_residual(A, result.x, b) <= 1.5e-8

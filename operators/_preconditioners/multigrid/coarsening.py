@@ -111,7 +111,9 @@ def _orthonormalised(vectors: Array, owner: Array, count: int) -> tuple[Sparse, 
     is_kept = squares > _DEPENDENT * squares[:, -1:]
     is_kept[count] = False  # the rows that no aggregate took
     lengths = np.sqrt(np.where(is_kept, squares, 1))[:, None]
-    entries = sum(own[:, None] * (axes / lengths)[owner, k] for k, own in enumerate(vectors.T))
+    entries: Array = sum(
+        own[:, None] * (axes / lengths)[owner, k] for k, own in enumerate(vectors.T)
+    )
     columns = (np.cumsum(is_kept, dtype=np.int32) - 1).reshape(-1, width)[owner]
     present = is_kept[owner]
     starts = np.append(0, np.cumsum(present.sum(axis=1))).astype(np.int32)

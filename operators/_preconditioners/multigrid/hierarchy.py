@@ -62,7 +62,7 @@ class Hierarchy:
             A = sparse.csr_array((values, A.indices[: A.nnz], A.indptr), A.shape)
             rows = survey(A, self._workers_for(A))
             near_null = None if near_null is None else near_null / self.scale[:, None]
-        coarsening: Coarsening | None = _first_coarsening(A, near_null)
+        coarsening = _first_coarsening(A, near_null)
         mass = rows.magnitude
         if not mass.all():
             mass = np.where(mass, mass, mass.max() or 1.0)

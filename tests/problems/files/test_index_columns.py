@@ -49,7 +49,7 @@ def test_headed_indices_are_dropped(save, text):
         ("0.5,1,1|0,1,2|0,2,1|7,2,2", "coordinates"),
         ("node,dof,load|(m),(m),(m)|1,1,5|1,2,0|2,1,0|2,2,7", "coordinates"),
         ("node,axis,load|1,1,5|1,2,0|2,1,0|2,2,7", "coordinates"),
-        ("1.0,1.5|2.0,-2.0|3.0,30.0|4.0,0.0", "first column .* row numbers"),
+        ("1.0,1.50|2.0,-2.00|3.0,30.00|4.0,0.00", "first column .* row numbers"),
         ("1 10|2 0|3 0|4 -5", "first column .* row numbers"),
         ("Knoten;Last|101;0,5|102;0|105;0|107;1", "first column .* row numbers"),
         ("3,0.5|1,0|2,0|4,1", "first column .* row numbers"),
@@ -67,6 +67,14 @@ def test_headed_indices_are_dropped(save, text):
 def test_other_indices_are_refused(save, text, message, rows):
     with pytest.raises(ValueError, match=f"line .*{message}"):
         read_vector(save(lines(text)), rows=rows)
+
+
+@pytest.mark.parametrize("separator", ", ")
+def test_a_table_that_an_earlier_release_may_have_saved_opens_unless_it_is_a_load(save, separator):
+    path = save(lines("1.0,1.5|2.0,-2.0|3.0,30.0|4.0,0.0".replace(",", separator)))
+    assert read_vector(path).tolist() == [[1, 1.5], [2, -2], [3, 30], [4, 0]]
+    with pytest.raises(ValueError, match="row numbers"):
+        read_vector(path, rows=4)
 
 
 @pytest.mark.parametrize("form", ["%g", "%.18e"])
