@@ -9,7 +9,7 @@ import dataclasses
 import numpy as np
 from scipy import sparse
 
-from stepsizes.operators._arrays import Array, Vectors
+from stepsizes.operators._arrays import Array, Sparse, Vectors
 from stepsizes.operators._base import BaseOperator
 from stepsizes.operators._engines import Action, host_vectors
 from stepsizes.operators._matrix import AsymmetryError, Matrix
@@ -54,19 +54,21 @@ def decouple(A: Matrix, vectors: Vectors) -> Decoupled | None:
 
 
 def _decouple(A: Matrix, vectors: Vectors) -> Decoupled | None:
-    backend, given = vectors.backend, A._prepared(vectors, "A").matrix
+    backend, prepared = vectors.backend, A._prepared(vectors, "A")
+    given, diagonal = prepared.matrix, backend.to_host(prepared.diagonal)
     matrix = sparse.csr_array(backend.matrix_to_host(given), copy=True)
-    matrix.eliminate_zeros()
-    lengths, diagonal = np.diff(matrix.indptr), matrix.diagonal()
-    is_known = (lengths == 1) & (diagonal != 0)
+    if not matrix.data.all():
+        matrix.eliminate_zeros()
+    is_known = (np.diff(matrix.indptr) == 1) & (diagonal != 0)
     if not is_known.any() or is_known.all():
         return None
-    offsets = matrix.indices - np.repeat(np.arange(lengths.size, dtype=lengths.dtype), lengths)
-    if not offsets.min() < 0 < offsets.max():  # more likely, a triangle is missing
+    (places,) = is_known[matrix.indices].nonzero()
+    offsets = matrix.indices[places] - (matrix.indptr.searchsorted(places, "right") - 1)
+    # With known unknowns to one side only, a triangle may be missing.
+    if not offsets.min() < 0 < offsets.max() and _is_triangular(matrix):
         return None
-    matrix.data[is_known.take(matrix.indices)] = 0
     # With a diagonal like the others, the known rows disturb no preconditioner.
-    matrix.data[matrix.indptr[:-1][is_known]] = abs(diagonal[~is_known][-1]) or 1
+    matrix.data[places] = (offsets == 0) * (abs(diagonal[is_known.argmin()]) or 1)
     matrix.eliminate_zeros()
     symmetric = Matrix(matrix, "A")
     try:
@@ -77,3 +79,7 @@ def _decouple(A: Matrix, vectors: Vectors) -> Decoupled | None:
         host = matrix if backend.is_sparse(given) else matrix.toarray()
         symmetric = Matrix(backend.matrix_from_host(host, vectors.space), "A")
     return Decoupled(A, symmetric, is_known, diagonal)
+
+
+def _is_triangular(matrix: Sparse) -> bool:
+    return not (sparse.tril(matrix, -1).nnz and sparse.triu(matrix, 1).nnz)

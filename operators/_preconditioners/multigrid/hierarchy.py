@@ -23,7 +23,7 @@ _MOST_UNKNOWNS, _MOST_ENTRIES, _FEW_ENTRIES = 0.8, 0.9, 10_000
 # A prolongation in single precision gives a null vector about this much energy for its mass.
 _NOISE = 1e-13
 # Single precision serves up to this condition number, and for weights within this range.
-_SINGLE_CONDITION, _SINGLE_RANGE = 1e10, 2.0**70
+_SINGLE_CONDITION, _SINGLE_RANGE = 1e10, (2.0**-104, 2.0**70)
 # Set-up spends on an entry the time that it takes to stream this many bytes.
 _BYTES_PER_ENTRY = 40
 
@@ -75,10 +75,9 @@ class Hierarchy:
                 break
             A, mass, coarsening = coarser
             rows = survey(A, self._workers_for(A))
-        self.is_single = self._condition < _SINGLE_CONDITION and all(
-            own.weights.min() > 1 / _SINGLE_RANGE and own.weights.max() < _SINGLE_RANGE
-            for own in self.levels
-        )
+        low, high = _SINGLE_RANGE
+        fits = all(low < own.weights.min() and own.weights.max() < high for own in self.levels)
+        self.is_single = fits and self._condition < _SINGLE_CONDITION
 
     def _workers_for(self, A: Sparse) -> int:
         return worth_waking(self._workers, _BYTES_PER_ENTRY * A.nnz)

@@ -6,7 +6,7 @@ from stepsizes.operators._arrays import Array, Sparse
 from stepsizes.operators._preconditioners.multigrid.survey import Survey, magnitudes
 
 # A diagonal within this range leaves room in single precision.
-_RANGE = 2.0**60
+_RANGE, _DOMINANT_ROOM = 2.0**60, 2.0**42
 # Constants are not near null if rows sum to less than nothing by this share, on average.
 _SHORTFALL = 2e-3
 _RELAXATIONS = 8
@@ -23,10 +23,13 @@ def scale_for(A: Sparse, rows: Survey, keeps_constants: bool) -> Array:
     shortfall = rows.mean_share(lambda sample: np.maximum(-rows.total[sample], 0))
     if keeps_constants and A.dtype.kind == "f" and shortfall > _SHORTFALL:
         return _relaxed(A, diagonal**-0.5)
-    if diagonal.min() > 1 / _RANGE and diagonal.max() < _RANGE:
+    # Dominant rows, such as penalties, are in no aggregate. So they may be larger, or each have
+    # their own scale.
+    is_linked, largest = rows.strongest > 0, diagonal.max()
+    if largest >= _RANGE:
+        largest = max(diagonal.max(where=is_linked, initial=0), largest / _DOMINANT_ROOM)
+    if diagonal.min() > 1 / _RANGE and largest < _RANGE:
         return None
-    # Dominant rows, such as penalties, are in no aggregate, and may each have their own scale.
-    is_linked = rows.strongest > 0
     usual = np.median(diagonal[is_linked]) if is_linked.any() else 1.0
     return np.where(is_linked, usual, diagonal) ** -0.5
 
