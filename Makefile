@@ -15,10 +15,11 @@ packages_demo = -e .
 packages_test = $(TORCH) -e ".[plot,torch,jax,dask,mpi,test,lint,docs]"
 packages_oldest = "numpy==2.0.0" "scipy==1.13.0" "numba==0.60.0" "array-api-compat==1.12.0" \
 	-e ".[plot,test]"
-packages_bench = -e ".[bench,mpi]"
+packages_bench = $(TORCH) -e ".[bench,jax,mpi]"
+packages_nvrtc = nvidia-cuda-nvrtc-cu12 -e ".[cuda12]"
 packages_gpu = -e ".[$(CUDA),test]"
 
-.PHONY: demo test test-oldest test-gpu lint docs bench bench-gpu asv-check asv-history asv-compare
+.PHONY: demo test test-oldest test-gpu cuda-check lint docs bench bench-gpu asv-check asv-history asv-compare
 .PRECIOUS: .venv-%/ready
 
 .venv-%/ready: pyproject.toml
@@ -45,6 +46,9 @@ lint: .venv-test/ready
 
 docs: .venv-test/ready
 	.venv-test/bin/mkdocs build --strict
+
+cuda-check: .venv-nvrtc/ready
+	.venv-nvrtc/bin/python -P tests/backends/compile_cuda.py
 
 # Looking first spares a machine without a GPU the download of CuPy.
 define with_gpu

@@ -89,13 +89,14 @@ def as_operator(A: Any, n: int | None = None, *, check: bool = True) -> Operator
     operator = checked(adapt(A, "A", None if n is None else (n,), copy=True), check)
     if operator is A and not operator._is_kept:
         operator = shallow_copy(operator)
+        operator._live = A._live
     operator._is_kept = True
     return operator
 
 
 def checked(operator: BaseOperator, check: bool = True) -> BaseOperator:
     """Check a matrix now, and lay it out if it is large, so that no solve has to."""
-    if isinstance(operator, Matrix):
+    if isinstance(operator, Matrix) and not operator._backend.is_traced(operator._array):
         with outside_a_solve(operator) as vectors:
             symmetric_form(operator, vectors, check)
     return operator

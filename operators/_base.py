@@ -1,9 +1,10 @@
 """The operator protocol, and what the library's own operators have in common."""
 
 from abc import ABC, abstractmethod
+from copy import copy
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, Protocol, Self, runtime_checkable
 
 from stepsizes.operators._arrays import (
     Array,
@@ -12,6 +13,7 @@ from stepsizes.operators._arrays import (
     Vectors,
     backend_of,
     common_space,
+    keeping_history,
     numbers,
     ranks_of,
     require_finite,
@@ -67,6 +69,8 @@ class BaseOperator(ABC):
     """A shape other than (n,) that one vector may have."""
     _array: Any = None
     """An array that ties the operator to a library and device."""
+    _live: Any = None
+    """The user's own form of that array, if derivatives may be asked for with respect to it."""
     _comm: Any = None
     __array_ufunc__ = None  # keeps NumPy from taking an operator for a scalar
 
@@ -87,7 +91,7 @@ class BaseOperator(ABC):
         return {
             name: value
             for name, value in vars(self).items()
-            if not isinstance(getattr(kind, name, None), cached_property)
+            if not isinstance(getattr(kind, name, None), cached_property) and name != "_live"
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -97,6 +101,37 @@ class BaseOperator(ABC):
     @abstractmethod
     def _bind(self, vectors: Vectors, name: str, check: bool) -> Action:
         """Make the operator ready for a run, first checking its entries if asked."""
+
+    def _hold(self, given: Any, array: Array) -> None:
+        """Keep `array`, which was made from `given`."""
+        self._array = array
+        if (backend := backend_of(given)) and backend.has_history(given):
+            self._live = given
+
+    def _with(self, array: Array) -> Self:
+        """The same operator around another array."""
+        other = copy(self)  # as a pickle does, this leaves the caches behind
+        other._array, other.dtype = array, array.dtype
+        return other
+
+    def _with_history(self) -> "BaseOperator":
+        """The operator whose products depend on what the user gave."""
+        if self._live is None:
+            return self
+        return self._with(
+            self._live.reshape(-1).expand(self.shape[0]) if self._array.ndim == 1 else self._live
+        )
+
+    def _on_host(self, space: Space) -> "BaseOperator | None":
+        """The operator on NumPy's view of its array; None if it calls the user's code."""
+        if self._array is None:
+            return self
+        key = "on host", space.type_name
+        if key not in self._cache:
+            backend = space.backend
+            prepared = backend.prepare(self._array, space.dtype, copy=False)
+            self._cache[key] = self._with(backend.matrix_to_host(prepared))
+        return self._cache[key]  # type: ignore[no-any-return]
 
     def _count_columns(self, shape: tuple[int, ...], name: str, own_name: str) -> int | None:
         """How many columns an operand of this shape has, or None if it is one vector."""
@@ -114,14 +149,12 @@ class BaseOperator(ABC):
     def __matmul__(self, x: Any) -> Array:
         """Multiply a vector, or the columns of a matrix."""
         space = common_space({"the vector": x, "the operator": self._array}, (self.dtype,))
-        with space.selected():
+        with space.selected(), keeping_history():
             return self._multiply(space, x)
 
     def _multiply(self, space: Space, x: Any) -> Array:
         xp = space.xp
-        # Unlike `convert`, a plain cast keeps the vector's history for automatic differentiation.
-        x = space.convert(x, "x") if xp.__name__ == "numpy" or not backend_of(x) else x
-        x = x if x.dtype == space.dtype else xp.astype(x, space.dtype)
+        x = space.convert(x, "x")
         columns = self._count_columns(tuple(x.shape), "the vector", "The operator")
         flat = xp.reshape(x, (-1,)) if columns is None else x[:, 0]
         vectors = vectors_for(space, flat, ranks_of(self._comm), None)
@@ -143,9 +176,9 @@ def snapshot(values: Any, name: str) -> Array:
     backend = backend_of(values)
     if backend is None:
         return numbers(values, name).flatten()
-    space = common_space({name: values})
-    with space.selected():
-        return space.xp.reshape(space.xp.asarray(space.convert(values, name), copy=True), (-1,))
+    space, values = common_space({name: values}), backend.held(values)
+    with space.selected(), keeping_history():
+        return space.xp.reshape(backend.copy(space.xp, space.convert(values, name)), (-1,))
 
 
 class Diagonal(BaseOperator):
@@ -164,7 +197,7 @@ class Diagonal(BaseOperator):
     """
 
     def __init__(self, entries: Any) -> None:
-        self._array = snapshot(entries, "entries")
+        self._hold(entries, snapshot(entries, "entries"))
         self.shape, self.dtype = (self._array.shape[0],) * 2, self._array.dtype
         self._grid = tuple(getattr(entries, "shape", self.shape[:1]))
 

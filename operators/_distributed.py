@@ -1,6 +1,8 @@
 """A sparse matrix whose rows are spread over MPI ranks."""
 
 import math
+import sys
+import weakref
 from typing import Any
 
 import numpy as np
@@ -37,6 +39,10 @@ class DistributedMatrix(BaseOperator):
     """
 
     def __init__(self, rows: Any, comm: Any) -> None:
+        MpiRanks(comm)  # refuses anything else
+        # On a duplicate, no message of the user's can meet ours, and the user may free theirs.
+        comm = comm.Dup()
+        weakref.finalize(self, _free, comm).atexit = False
         ranks = MpiRanks(comm)
         with ranks.agreeing():
             rows = sparse.csr_array(valid_matrix(rows, "rows"))
@@ -90,3 +96,8 @@ class DistributedMatrix(BaseOperator):
             fault = "symmetric" if math.isfinite(skew) else "finite"
             raise ValueError(f"{name} is not {fault} in the blocks that couple its ranks.")
         return action
+
+
+def _free(comm: Any) -> None:
+    if not sys.modules["mpi4py.MPI"].Is_finalized():
+        comm.Free()

@@ -7,7 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from stepsizes.operators._arrays import NUMPY, Array, Vectors, backend_of, numbers, type_name
+from stepsizes.operators._arrays import (
+    NUMPY,
+    Array,
+    Space,
+    Vectors,
+    are_apart,
+    backend_of,
+    numbers,
+    type_name,
+)
 from stepsizes.operators._base import BaseOperator
 from stepsizes.operators._engines import Action
 
@@ -29,9 +38,10 @@ class UserFunction:
     def __init__(
         self, function: Callable[[Array], Any], vectors: Vectors, shape: tuple[int, ...], name: str
     ) -> None:
-        self._function, self._vectors, self._shape, self.name = function, vectors, shape, name
+        self._function = vectors.backend.as_called(function)
+        self._vectors, self._shape, self.name = vectors, shape, name
         self._is_short = vectors.on_host and vectors.size <= _ALWAYS_COPIED
-        self._needs_copy, self._watched_calls = False, _WATCHED_CALLS
+        self._needs_copy, self._watched_calls = False, _WATCHED_CALLS * vectors.are_mutable
         self._takes_ours = False
         shapes = (shape, (vectors.size,)) if vectors.on_host else ()
         self._fitting = [(vectors.dtype, own) for own in shapes]
@@ -73,7 +83,7 @@ class UserFunction:
                 f"{name} returned a {backend.name} array for a {vectors.backend.name} argument; "
                 f"write {name} with {vectors.backend.name}, or convert the other arguments."
             )
-        elif backend.device(answer := backend.detach(answer)) != vectors.space.device:
+        elif are_apart(backend.device(answer := backend.detach(answer)), vectors.space.device):
             raise ValueError(
                 f"{name} returned an array on device {backend.device(answer)} for an argument on "
                 f"device {vectors.space.device}."
@@ -116,6 +126,9 @@ class UserOperator(BaseOperator):
         n = math.prod(vector_shape)
         self._product, self._grid, self._source = product, vector_shape, source
         self.shape, self.dtype = (n, n), getattr(source, "dtype", None)
+
+    def _on_host(self, space: Space) -> None:
+        return None
 
     def _bind(self, vectors: Vectors, name: str, check: bool) -> Action:
         assert self._grid is not None

@@ -10,8 +10,10 @@ from stepsizes.operators._arrays import (
     NUMPY,
     Array,
     Backend,
+    Space,
     Vectors,
     backend_of,
+    keeping_history,
     numbers,
     together,
     type_name,
@@ -43,19 +45,30 @@ class Matrix(BaseOperator):
 
     def __init__(self, matrix: Any, name: str, copy: bool = False) -> None:
         self._is_list = isinstance(matrix, list | tuple)
-        self._array = matrix = valid_matrix(matrix, name)
+        self._hold(matrix, valid_matrix(matrix, name))
+        matrix = self._array
         if matrix.shape[0] != matrix.shape[1]:
             raise ValueError(
                 f"{name} must be square, but has shape {tuple(matrix.shape)}. For least squares, "
                 "use stepsizes.operators.NormalEquations."
             )
         if copy:
-            self._array = self._backend.prepare(matrix, matrix.dtype, copy=True)
+            with keeping_history():
+                self._array = self._backend.prepare(matrix, matrix.dtype, copy=True)
         self.shape, self.dtype = (matrix.shape[0], matrix.shape[1]), matrix.dtype
 
     @property
     def _backend(self) -> Backend:
         return backend_of(self._array) or NUMPY
+
+    def _on_host(self, space: Space) -> BaseOperator | None:
+        if self._is_list:
+            return self
+        is_new = ("on host", space.type_name) not in self._cache
+        twin = super()._on_host(space)
+        if is_new and twin:
+            valid_matrix(twin._array, "A")  # our kernels trust the indices
+        return twin
 
     def diagonal(self) -> Array:
         """Return the diagonal."""
@@ -167,6 +180,7 @@ class _Prepared:
             apply_block=None if layout else matrix.__matmul__,
             matrix=partial(vectors.backend.matrix_to_host, matrix),
             layout=layout,
+            stored=matrix if vectors.backend.is_sparse(matrix) else None,
             entries=matrix.nnz if by_scipy else 0,
             is_diagonal=by_scipy and matrix.nnz == n and bool(np.all(self.diagonal)),
             is_symmetric=checked and self.asymmetry(vectors) <= math.sqrt(vectors.eps),
@@ -193,7 +207,7 @@ def valid_matrix(matrix: Any, name: str) -> Any:
             f"{name} is a damaged {matrix.format.upper()} matrix: its indices are out of range "
             f"for its shape {matrix.shape}, or do not match its values."
         )
-    return backend.detach(matrix)
+    return backend.held(matrix)
 
 
 def _indices_fit(matrix: Any) -> bool:

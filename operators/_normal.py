@@ -37,7 +37,8 @@ class NormalEquations(BaseOperator):
         if not 0 <= damping < math.inf:
             raise ValueError(f"damping must be finite and not negative, but got {damping!r}.")
         if is_matrix(A):
-            A = self._array = valid_matrix(A, "A")
+            self._hold(A, valid_matrix(A, "A"))
+            A = self._array
         elif not all(hasattr(A, name) for name in ("shape", "matvec", "rmatvec")):
             raise TypeError("A must be a matrix, or an operator with shape, matvec and rmatvec.")
         self._A, self._damping = A, float(damping)
@@ -54,6 +55,9 @@ class NormalEquations(BaseOperator):
             if b.ndim == 1:
                 return adjoint(b)
             return space.xp.stack([adjoint(b[:, k]) for k in range(b.shape[1])], axis=1)
+
+    def _on_host(self, space: Space) -> None:
+        return None  # its products gain nothing there
 
     def _products(self, space: Space) -> tuple[Any, Any, Any]:
         """Multiplication by A and by its adjoint, and the matrix if there is one."""

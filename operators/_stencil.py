@@ -3,24 +3,27 @@
 import math
 import operator
 import sys
-from functools import cached_property, partial, reduce
+from collections.abc import Callable
+from functools import cached_property, lru_cache, partial, reduce
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
 from stepsizes.operators._arrays import (
+    NUMPY,
     Array,
     DType,
     Namespace,
     Sparse,
     Vectors,
+    backend_of,
     numbers,
     require_finite,
     shape_of,
     type_name,
 )
 from stepsizes.operators._base import BaseOperator, snapshot
-from stepsizes.operators._engines import Action
+from stepsizes.operators._engines import Action, StencilParts
 from stepsizes.operators._offsets import from_offsets
 
 if TYPE_CHECKING:
@@ -63,10 +66,14 @@ class Stencil(BaseOperator):
             if "complex" in type_name(added.dtype):
                 raise TypeError("diagonal must be real, or the stencil is not Hermitian.")
             shape = shape_of(diagonal, "diagonal")
+            backend = backend_of(diagonal) or NUMPY
+            if shape == () and (backend.has_history(diagonal) or backend.is_traced(diagonal)):
+                added, shape = backend.namespace(added).broadcast_to(added, (n,)), (n,)
             if shape == ():
                 weights[tuple(self._radii)] += float(added[0])
             elif shape in ((n,), self._grid):
-                self._array, self.dtype = added, added.dtype
+                self._hold(diagonal, added)
+                self.dtype = added.dtype
             else:
                 raise ValueError(f"diagonal has shape {shape} but the grid has shape {self._grid}.")
         if not np.isfinite(weights).all():
@@ -114,13 +121,26 @@ class Stencil(BaseOperator):
 
         if vectors.has_kernels and (layout := self._layout(vectors)):
             product = partial(layout.apply, workers=vectors.workers)
+        elif vectors.on_host:
+            layout, product = None, partial(self._add_in_place, added)
         else:
-            add = self._add_in_place if vectors.on_host else self._shift_and_add
-            layout, product = None, partial(add, vectors.xp, added)
-        entries = self._weights.size * vectors.size * vectors.on_host
+            if (backend := vectors.backend).name not in self._cache:
+                self._cache[backend.name] = backend.compiled(self._shifting(vectors.xp))
+            layout, product = None, partial(self._cache[backend.name], added)
         return Action(
-            product, diagonal, matrix=matrix, layout=layout, entries=entries, is_symmetric=True
+            product,
+            diagonal,
+            matrix=matrix,
+            layout=layout,
+            stored=StencilParts(self._grid, self._shifts, self._weights, added),
+            entries=self._weights.size * vectors.size * vectors.on_host,
+            is_symmetric=True,
         )
+
+    def _shifting(self, xp: Namespace) -> Callable[[Array, Array], Array]:
+        """The product on the array API. Equal stencils share it, and so its compilation."""
+        corners = tuple(map(tuple, (self._shifts + self._radii).tolist()))
+        return _shifting(xp, self._grid, tuple(self._radii), corners, tuple(self._weights.tolist()))
 
     @cached_property
     def _windows(self) -> list[tuple[float, tuple[slice, ...], tuple[slice, ...]]]:
@@ -136,7 +156,7 @@ class Stencil(BaseOperator):
             if shift.any()
         ]
 
-    def _add_in_place(self, xp: Namespace, added: Array, x: Array) -> Array:
+    def _add_in_place(self, added: Array, x: Array) -> Array:
         y = x * self._centre if added is None else (added + self._centre) * x
         source, sums = x.reshape(self._grid), y.reshape(self._grid)
         for weight, points, neighbours in self._windows:
@@ -145,23 +165,6 @@ class Stencil(BaseOperator):
             else:
                 sums[points] += weight * source[neighbours]
         return y
-
-    def _shift_and_add(self, xp: Namespace, added: Array, x: Array) -> Array:
-        padded = xp.reshape(x, self._grid)
-        for axis, radius in enumerate(self._radii):
-            if radius:
-                face = xp.zeros_like(padded[(slice(None),) * axis + (slice(0, 1), ...)])
-                padded = xp.concat([face] * radius + [padded] + [face] * radius, axis=axis)
-        # Neighbours of equal weight are added first, which saves a multiplication for each.
-        groups: dict[float, list[Array]] = {}
-        for corner, weight in zip(
-            (self._shifts + self._radii).tolist(), self._weights.tolist(), strict=True
-        ):
-            window = tuple(slice(i, i + n) for i, n in zip(corner, self._grid, strict=True))
-            groups.setdefault(weight, []).append(padded[window])
-        terms = (weight * reduce(operator.add, group) for weight, group in groups.items())
-        y = xp.reshape(reduce(operator.add, terms), (-1,))
-        return y if added is None else y + added * x
 
     def _layout(self, vectors: Vectors) -> "Layout | None":
         from stepsizes.operators._engines.cpu.diagonals import repeated_rows
@@ -218,6 +221,28 @@ class Laplacian(Stencil):
         axes = len(_grid_shape(grid))
         distance = np.abs(np.indices((3,) * axes) - 1).sum(axis=0)
         super().__init__(2 * axes * (distance == 0) - 1 * (distance == 1), grid, diagonal)
+
+
+@lru_cache(maxsize=32)
+def _shifting(
+    xp: Namespace,
+    grid: tuple[int, ...],
+    radii: tuple[int, ...],
+    corners: tuple[tuple[int, ...], ...],
+    weights: tuple[float, ...],
+) -> Callable[[Array, Array], Array]:
+    def product(added: Array, x: Array) -> Array:
+        padded = (backend_of(x) or NUMPY).padded(xp, xp.reshape(x, grid), radii)
+        # Neighbours of equal weight are added first, which saves a multiplication for each.
+        groups: dict[float, list[Array]] = {}
+        for corner, weight in zip(corners, weights, strict=True):
+            window = tuple(slice(i, i + n) for i, n in zip(corner, grid, strict=True))
+            groups.setdefault(weight, []).append(padded[window])
+        terms = (weight * reduce(operator.add, group) for weight, group in groups.items())
+        y = xp.reshape(reduce(operator.add, terms), (-1,))
+        return y if added is None else y + added * x
+
+    return product
 
 
 def _grid_shape(grid: Any) -> tuple[int, ...]:

@@ -14,6 +14,7 @@ SECTIONS = {
     "small": contests.small,
     "everyday": contests.daily,
     "functions": contests.functions,
+    "libraries": contests.other_libraries,
     "minimize": nonlinear.large,
     "overhead": nonlinear.overhead,
     "collection": nonlinear.collection,

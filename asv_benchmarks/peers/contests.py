@@ -2,7 +2,7 @@
 
 from statistics import geometric_mean
 
-from asv_benchmarks import cases, everyday, matrix_free
+from asv_benchmarks import cases, everyday, libraries, matrix_free
 from asv_benchmarks.peers.race import print_table, ratio
 
 
@@ -46,3 +46,8 @@ def functions():
     table(matrix_free.FUNCTIONS)
     print()
     print(f"\nGeometric mean for the kernels: {table(matrix_free.KERNELS):.2f}")
+
+
+def other_libraries():
+    """Times as fast as JAX's jitted `cg`, and as a textbook loop on PyTorch's CSR."""
+    table(libraries.CONTESTS)

@@ -1,12 +1,22 @@
 """Vectors of any library: where they live, their arithmetic, and the ranks and threads for it."""
 
 from stepsizes.operators._arrays.backend import Backend
+from stepsizes.operators._arrays.cupy import CUPY
+from stepsizes.operators._arrays.history import Solving, TracedError, keeping_history
 from stepsizes.operators._arrays.host import HostVectors
+from stepsizes.operators._arrays.jax import JAX
 from stepsizes.operators._arrays.libraries import backend_of
 from stepsizes.operators._arrays.machine import available_cores, default_workers, fits_in_memory
 from stepsizes.operators._arrays.numpy import NUMPY
 from stepsizes.operators._arrays.ranks import MpiRanks, Ranks, ranks_of
-from stepsizes.operators._arrays.space import Space, common_space, numbers, shape_of, type_name
+from stepsizes.operators._arrays.space import (
+    Space,
+    are_apart,
+    common_space,
+    numbers,
+    shape_of,
+    type_name,
+)
 from stepsizes.operators._arrays.threads import (
     in_ranges,
     start,
@@ -18,6 +28,8 @@ from stepsizes.operators._arrays.types import Array, DType, Namespace, Sparse
 from stepsizes.operators._arrays.vectors import Box, Vectors, require_finite
 
 __all__ = [
+    "CUPY",
+    "JAX",
     "NUMPY",
     "TORCH",
     "Array",
@@ -28,15 +40,19 @@ __all__ = [
     "MpiRanks",
     "Namespace",
     "Ranks",
+    "Solving",
     "Space",
     "Sparse",
+    "TracedError",
     "Vectors",
+    "are_apart",
     "available_cores",
     "backend_of",
     "common_space",
     "default_workers",
     "fits_in_memory",
     "in_ranges",
+    "keeping_history",
     "numbers",
     "ranks_of",
     "require_finite",

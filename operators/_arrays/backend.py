@@ -8,6 +8,7 @@ import array_api_compat as compat
 import numpy as np
 from scipy import sparse
 
+from stepsizes.operators._arrays.history import Solving
 from stepsizes.operators._arrays.types import Array, DType, Namespace, Sparse
 
 if TYPE_CHECKING:
@@ -40,8 +41,28 @@ class Backend:
         )
 
     def selecting(self, device: Any) -> AbstractContextManager[Any]:
-        """A context in which new arrays land on `device`."""
+        """A context in which new arrays land on `device`, and products have full precision."""
         return nullcontext()
+
+    def as_called(self, function: Function) -> Function:
+        """The user's function, under the settings that `selecting` has replaced."""
+        return function
+
+    def is_on_host(self, device: Any) -> bool:
+        """Whether `to_host` shares the memory, so that NumPy's engines can work in it."""
+        return False
+
+    def like(self, x: Array, example: Array) -> Array:
+        """An answer, spread over devices as `example` is."""
+        return x
+
+    def random(self, seed: int, template: Array) -> Array:
+        """Entries between 1 and 2, if the library's vectors may not fit the host."""
+        return None
+
+    def compiled(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """A pure function of arrays, compiled if the library can."""
+        return function
 
     def to_host(self, array: Array) -> Array:
         """Fetch an array as a NumPy array. This waits for the device."""
@@ -68,6 +89,18 @@ class Backend:
     def queue_depth(self, device: Any) -> int:
         """How many steps to queue before waiting for a scalar; 0 where waiting costs nothing."""
         return 32
+
+    def padded(self, xp: Namespace, array: Array, radii: tuple[int, ...]) -> Array:
+        """The array with this many zeros at both ends of each axis."""
+        for axis, radius in enumerate(radii):
+            if radius:
+                face = xp.zeros_like(array[(slice(None),) * axis + (slice(0, 1), ...)])
+                array = xp.concat([face] * radius + [array] + [face] * radius, axis=axis)
+        return array
+
+    def copy(self, xp: Namespace, array: Array) -> Array:
+        """An array that shares no memory with this one."""
+        return xp.asarray(array, copy=True)
 
     def add_multiple(self, y: Array, factor: Any, x: Array) -> Array:
         """Return ``y + factor * x``, in the memory of `y` if the library allows."""
@@ -110,9 +143,21 @@ class Backend:
         """A dense array that holds the stored values."""
         return matrix.data if self.is_sparse(matrix) else matrix
 
-    def tie(self, A: Any, b: Array, x: Array, solve: Callable[[Array], Array]) -> Array:
-        """Make a solution of A x = b differentiable, by way of `solve` for other b."""
-        return x
+    def held(self, array: Array) -> Array:
+        """An array for an operator to keep. A compiler may still be tracing it."""
+        return self.detach(array)
+
+    def has_history(self, array: Array) -> bool:
+        """Whether derivatives may be asked for with respect to this array."""
+        return False
+
+    def is_traced(self, *arrays: Array) -> bool:
+        """Whether these arrays, or all that are computed now, have no values yet."""
+        return False
+
+    def tie(self, solving: Solving) -> Any:
+        """The result of a solve whose operands have a history, with a differentiable ``x``."""
+        raise NotImplementedError
 
     def value_and_gradient(self, function: Function) -> Function | None:
         """Differentiate a scalar function automatically, if the library can."""

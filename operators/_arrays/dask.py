@@ -4,7 +4,7 @@ import sys
 from typing import Any
 
 from stepsizes.operators._arrays.backend import Backend
-from stepsizes.operators._arrays.types import Array
+from stepsizes.operators._arrays.types import Array, DType
 
 
 class _Dask(Backend):
@@ -23,6 +23,13 @@ class _Dask(Backend):
         # Unpersisted, each scalar would replay the whole run; unaligned, the chunks would split.
         aligned = (array.rechunk(like.chunks) for array in arrays)
         return sys.modules["dask"].persist(*aligned)  # type: ignore[no-any-return]
+
+    def random(self, seed: int, template: Array) -> Array:
+        generator = sys.modules["dask.array"].random.default_rng(seed)
+        return (1 + generator.random(template.shape, chunks=template.chunks)).persist()
+
+    def prepare(self, matrix: Any, dtype: DType, copy: bool) -> Any:
+        return super().prepare(matrix, dtype, copy).persist()  # or each product would recompute it
 
     def diagonal(self, matrix: Any) -> Array:
         return self.namespace(matrix).diagonal(matrix)

@@ -1,17 +1,23 @@
 """JAX's arrays."""
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
+from functools import cache, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import sparse
 
 from stepsizes.operators._arrays.backend import Backend, Function
+from stepsizes.operators._arrays.history import KEEPS_HISTORY, TracedError
 from stepsizes.operators._arrays.types import Array, DType, Namespace, Sparse
 
 if TYPE_CHECKING:
     from stepsizes.operators._arrays.space import Space
+
+_USERS_PRECISION: ContextVar[str | None] = ContextVar("users_precision", default=None)
 
 
 class _Jax(Backend):
@@ -21,8 +27,32 @@ class _Jax(Backend):
         return super().namespace(self.entries(array))
 
     def device(self, array: Array) -> Any:
-        # A traced array has none. Operators can be traced; only the solvers cannot.
-        return getattr(self.entries(array), "device", None)
+        # A traced array has none, and a sharded one has several. JAX places those itself.
+        entries = self.entries(array)
+        is_placed = entries is not None and not _is_tracer(entries) and len(entries.devices()) == 1
+        return next(iter(entries.devices())) if is_placed else None
+
+    def selecting(self, device: Any) -> AbstractContextManager[Any]:
+        return _full_precision()
+
+    def as_called(self, function: Function) -> Function:
+        return sys.modules["jax"].default_matmul_precision(_USERS_PRECISION.get())(function)  # type: ignore[no-any-return]
+
+    def like(self, x: Array, example: Array) -> Array:
+        jax = sys.modules["jax"]
+        is_sharded = isinstance(example, jax.Array) and self.device(example) is None
+        return jax.device_put(x, example.sharding) if is_sharded and x.shape == example.shape else x
+
+    def compiled(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        return sys.modules["jax"].jit(function)  # type: ignore[no-any-return]
+
+    def fetch(self, xp: Namespace, scalars: list[Array]) -> list[float]:
+        for scalar in scalars:
+            self.detach(scalar).copy_to_host_async()
+        return [float(np.asarray(scalar)) for scalar in scalars]
+
+    def padded(self, xp: Namespace, array: Array, radii: tuple[int, ...]) -> Array:
+        return xp.pad(array, [(radius, radius) for radius in radii])
 
     def has_double(self, xp: Namespace, device: Any) -> bool:
         return bool(sys.modules["jax"].config.jax_enable_x64)
@@ -41,23 +71,38 @@ class _Jax(Backend):
     def sparse_from_host(self, matrix: Sparse, space: "Space") -> Any:
         from jax.experimental.sparse import BCOO
 
-        return sys.modules["jax"].device_put(BCOO.from_scipy_sparse(matrix), space.device)
+        matrix.sum_duplicates()
+        listed = matrix.tocoo()
+        parts = sys.modules["jax"].device_put(
+            (listed.data, np.stack(listed.coords, 1)), space.device
+        )
+        return BCOO(parts, shape=matrix.shape, indices_sorted=True, unique_indices=True)
+
+    def multiplier(self, matrix: Any, workers: int = 1) -> Callable[[Array], Array]:
+        return partial(_compiled_product(), matrix)
 
     def detach(self, array: Array) -> Array:
-        if isinstance(self.entries(array), sys.modules["jax"].core.Tracer):
-            raise TypeError(
-                "stepsizes decides each step in Python, so it cannot run under jax.jit, jax.grad "
-                "or jax.vmap. Call it outside them and jit the operator or objective instead; "
-                "to differentiate a solve, wrap it in jax.pure_callback and "
-                "jax.lax.custom_linear_solve."
+        if _is_tracer(self.entries(array)) and not KEEPS_HISTORY.get():
+            raise TracedError(
+                "Only solve with CG runs under jax.jit, jax.grad or jax.vmap, and then without "
+                "callback, history or progress. Other runs decide each step in Python. Call it "
+                "outside them and jit the operator or objective instead."
             )
         return array
+
+    def held(self, array: Array) -> Array:
+        return array
+
+    def is_traced(self, *arrays: Array) -> bool:
+        staged = sys.modules["jax"].lax.neg(0)  # under jit, even this has no value
+        return any(_is_tracer(self.entries(own)) for own in (staged, *arrays))
 
     def is_sparse(self, matrix: Any) -> bool:
         module = sys.modules.get("jax.experimental.sparse")
         return module is not None and isinstance(matrix, (module.BCOO, module.BCSR))
 
     def prepare(self, matrix: Any, dtype: DType, copy: bool) -> Any:
+        matrix = self.detach(matrix)
         matrix = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix
         return matrix if matrix.dtype == dtype else matrix.astype(dtype)
 
@@ -75,6 +120,26 @@ class _Jax(Backend):
     def hessian_product(self, function: Function) -> Callable[[Array, Array], Array]:
         jax = sys.modules["jax"]
         return lambda x, v: jax.jvp(jax.grad(function), (x,), (v,))[1]
+
+
+@cache
+def _compiled_product() -> Callable[[Any, Array], Array]:
+    return sys.modules["jax"].jit(lambda matrix, x: matrix @ x)  # type: ignore[no-any-return]
+
+
+def _is_tracer(array: Array) -> bool:
+    return isinstance(array, sys.modules["jax"].core.Tracer)
+
+
+@contextmanager
+def _full_precision() -> Iterator[None]:
+    jax = sys.modules["jax"]
+    token = _USERS_PRECISION.set(jax.config.jax_default_matmul_precision)
+    try:
+        with jax.default_matmul_precision("highest"):
+            yield
+    finally:
+        _USERS_PRECISION.reset(token)
 
 
 JAX = _Jax("JAX")

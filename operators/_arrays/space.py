@@ -1,5 +1,6 @@
 """Where a run's vectors live: their library, device and floating type."""
 
+from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
@@ -18,6 +19,8 @@ _TYPE_NAMES = {
     (True, False): "complex64",
     (True, True): "complex128",
 }
+
+_ONE_ARRAY = "join its parts into one array, as torch.nn.utils.parameters_to_vector does."
 
 
 @lru_cache(typed=True)  # libraries object to having their types compared
@@ -74,8 +77,12 @@ def numbers(value: Any, name: str) -> Array:
         raise ValueError(f"{name} has masked entries; fill them first, with {name}.filled(value).")
     try:
         array = np.asarray(value)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from None
+    except (TypeError, ValueError, RuntimeError) as error:
+        parts = value if isinstance(value, list | tuple) else ()
+        cause = _ONE_ARRAY if {*map(backend_of, parts)} - {None, NUMPY} else error
+        raise ValueError(f"{name} is not a rectangular array of numbers: {cause}") from None
+    if isinstance(value, Iterator):
+        raise TypeError(f"{name} must be an array, not an iterator: {_ONE_ARRAY}")
     if array.dtype.kind not in "biufc":
         raise TypeError(f"{name} must hold numbers, but got {value!r:.60} of type {array.dtype}.")
     return array
@@ -84,6 +91,11 @@ def numbers(value: Any, name: str) -> Array:
 def shape_of(value: Any, name: str) -> tuple[int, ...]:
     """The shape of an array of any library, a list or a number."""
     return tuple((value if backend_of(value) else numbers(value, name)).shape)
+
+
+def are_apart(device: Any, other: Any) -> bool:
+    """Whether two devices differ. None is one that the library sees to by itself."""
+    return device is not None and other is not None and bool(device != other)
 
 
 def common_space(arguments: dict[str, Any], dtypes: tuple[DType, ...] = ()) -> Space:
@@ -102,7 +114,7 @@ def common_space(arguments: dict[str, Any], dtypes: tuple[DType, ...] = ()) -> S
                 "convert one of them, so that no vector is copied between libraries unseen."
             )
         own = backend.device(value)
-        if device is not None and own is not None and own != device:
+        if are_apart(device, own):
             raise ValueError(
                 f"{first} is on device {device} but {name} is on device {own}; move one of them."
             )
@@ -117,5 +129,5 @@ def common_space(arguments: dict[str, Any], dtypes: tuple[DType, ...] = ()) -> S
     xp = backend.namespace(example)
     floating = {name for name in names if "float" in name or "complex" in name} - {"complex"}
     single = {"float16", "bfloat16", "float32", "complex64"}
-    double = bool(floating - single) if floating else backend.has_double(xp, device)
+    double = bool(floating - single or not floating) and backend.has_double(xp, device)
     return Space(backend, xp, device, _TYPE_NAMES[any("complex" in n for n in names), double])

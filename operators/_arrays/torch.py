@@ -2,13 +2,16 @@
 
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import sparse
 
 from stepsizes.operators._arrays.backend import Backend, Function
+from stepsizes.operators._arrays.history import KEEPS_HISTORY, Solving
+from stepsizes.operators._arrays.torch_modes import UNMAPPED, full_precision, in_users_modes
 from stepsizes.operators._arrays.types import Array, DType, Namespace, Sparse
 
 if TYPE_CHECKING:
@@ -16,23 +19,40 @@ if TYPE_CHECKING:
 
 
 class _Torch(Backend):
+    def has_double(self, xp: Namespace, device: Any) -> bool:
+        return not _is_apple(device)
+
+    def selecting(self, device: Any) -> AbstractContextManager[Any]:
+        return full_precision(device)
+
+    def as_called(self, function: Function) -> Function:
+        return in_users_modes(function)
+
+    def is_on_host(self, device: Any) -> bool:
+        return bool(device.type == "cpu")
+
     def to_host(self, array: Array) -> Array:
-        return np.asarray(array.numpy(force=True))
+        return np.asarray(self.detach(array).numpy(force=True))
 
     def matrix_to_host(self, matrix: Any) -> Any:
         if not self.is_sparse(matrix):
             return self.to_host(matrix)
-        parts = matrix.values(), matrix.col_indices(), matrix.crow_indices()
-        return sparse.csr_array(tuple(map(self.to_host, parts)), tuple(matrix.shape))
+        if matrix.is_sparse:
+            places, values = self.to_host(matrix.indices()), self.to_host(matrix.values())
+            return sparse.csr_array((values, tuple(places)), tuple(matrix.shape))
+        values, *indices = map(
+            self.to_host, (matrix.values(), matrix.col_indices(), matrix.crow_indices())
+        )
+        index = np.int32 if max(values.size, *matrix.shape) < 2**31 else np.int64
+        narrow = (own.astype(index, copy=False) for own in indices)
+        return sparse.csr_array((values, *narrow), tuple(matrix.shape))
 
     def sparse_from_host(self, matrix: Sparse, space: "Space") -> Any:
-        matrix.sum_duplicates()
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", message="Sparse")
-            return sys.modules["torch"].sparse_csr_tensor(
-                matrix.indptr, matrix.indices, matrix.data, matrix.shape,
-                device=space.device, check_invariants=False,
-            )  # fmt: skip
+        listed = matrix.tocoo()
+        tensor = sys.modules["torch"].sparse_coo_tensor(
+            np.stack(listed.coords), listed.data, matrix.shape, check_invariants=False
+        )
+        return self.prepare(tensor.to(space.device), tensor.dtype, copy=False)
 
     def fetch(self, xp: Namespace, scalars: list[Array]) -> list[float]:
         if scalars[0].is_cpu:
@@ -49,18 +69,48 @@ class _Torch(Backend):
         return y.addcmul_(x, factor)
 
     def detach(self, array: Array) -> Array:
-        return array.detach()
+        if KEEPS_HISTORY.get():
+            return array
+        plain = _unwrapped(array)
+        if plain.ndim != array.ndim:
+            raise TypeError(UNMAPPED)
+        # A sparse tensor cannot be detached in inference mode, and seldom needs to be.
+        return plain if self.is_sparse(plain) and not plain.requires_grad else plain.detach()
+
+    def held(self, array: Array) -> Array:
+        return array if _unwrapped(array).ndim != array.ndim else self.detach(array)
+
+    def copy(self, xp: Namespace, array: Array) -> Array:
+        return array.clone(memory_format=sys.modules["torch"].contiguous_format)
+
+    def has_history(self, array: Array) -> bool:
+        torch = sys.modules["torch"]
+        is_tracked = getattr(array, "requires_grad", False) and torch.is_grad_enabled()
+        # Under a transformation, even a function's closure may have one.
+        is_forward = getattr(torch.autograd.forward_ad, "_current_level", 0) >= 0
+        return bool(is_tracked or is_forward or torch._C._are_functorch_transforms_active())
 
     def is_sparse(self, matrix: Any) -> bool:
         return bool(matrix.layout != sys.modules["torch"].strided)
 
     def prepare(self, matrix: Any, dtype: DType, copy: bool) -> Any:
-        matrix = matrix.detach()
-        if self.is_sparse(matrix) and matrix.layout != sys.modules["torch"].sparse_csr:
+        matrix = self.detach(matrix)
+        if self.is_sparse(matrix) and _is_apple(matrix.device):
+            matrix = matrix.to_sparse_coo().coalesce()  # it has no CSR
+        elif self.is_sparse(matrix) and matrix.layout != sys.modules["torch"].sparse_csr:
             with warnings.catch_warnings():  # PyTorch calls CSR beta, but COO is 30 times slower
                 warnings.filterwarnings("ignore", message="Sparse")
                 matrix = matrix.to_sparse_coo().coalesce().to_sparse_csr()
         return matrix.to(dtype, copy=copy)
+
+    def multiplier(self, matrix: Any, workers: int = 1) -> Callable[[Array], Array]:
+        if not matrix.is_sparse:
+            return super().multiplier(matrix)
+        (row, column), values = matrix.indices(), matrix.values()
+        return lambda x: x.new_zeros(matrix.shape[0]).index_add(0, row, values * x[column])
+
+    def transposed_product(self, matrix: Any, x: Array) -> Array:
+        return self.multiplier(self.transpose(matrix))(x)
 
     def transpose(self, matrix: Any) -> Any:
         return self.prepare(matrix.t(), matrix.dtype, copy=False)
@@ -75,17 +125,14 @@ class _Torch(Backend):
     def entries(self, matrix: Any) -> Array:
         return matrix.values() if self.is_sparse(matrix) else matrix
 
-    def tie(self, A: Any, b: Array, x: Array, solve: Callable[[Array], Array]) -> Array:
-        if not any(getattr(operand, "requires_grad", False) for operand in (A, b)):
-            return x
-        from stepsizes.operators._arrays.torch_autograd import ImplicitSolve
+    def tie(self, solving: Solving) -> Any:
+        from stepsizes.operators._arrays.torch_autograd import tie
 
-        return ImplicitSolve.apply(A, b, x, solve)
+        return tie(solving)
 
     def value_and_gradient(self, function: Function) -> Function:
         def both(x: Array) -> tuple[Array, Array]:
-            with sys.modules["torch"].enable_grad():
-                x = x.detach().requires_grad_()
+            with _recording(x) as x:
                 value = function(x)
                 return value, _torch_gradient(value, x, again=False)
 
@@ -93,12 +140,31 @@ class _Torch(Backend):
 
     def hessian_product(self, function: Function) -> Callable[[Array, Array], Array]:
         def product(x: Array, v: Array) -> Array:
-            with sys.modules["torch"].enable_grad():
-                x = x.detach().requires_grad_()
-                slope = (_torch_gradient(function(x), x, again=True) * v).sum()
+            with _recording(x) as x:
+                slope = (_torch_gradient(function(x), x, again=True) * v.clone()).sum()
                 return _torch_gradient(slope, x, again=False) if slope.requires_grad else 0 * v
 
         return product
+
+
+def _is_apple(device: Any) -> bool:
+    return bool(device.type == "mps")
+
+
+def _unwrapped(array: Array) -> Array:
+    """The tensor inside the wrappers of ``torch.func``."""
+    inside = sys.modules["torch"]._C._functorch
+    while inside.is_functorch_wrapped_tensor(array):
+        array = inside.get_unwrapped(array)
+    return array
+
+
+@contextmanager
+def _recording(x: Array) -> Iterator[Array]:
+    """Give `x` as a leaf of a new graph, whatever mode the caller is in."""
+    torch = sys.modules["torch"]
+    with torch.inference_mode(False), torch.enable_grad():
+        yield (x.clone() if x.is_inference() else x.detach()).requires_grad_()
 
 
 def _torch_gradient(value: Array, x: Array, again: bool) -> Array:

@@ -34,6 +34,7 @@ class Vectors:
 
     on_host = False
     """Whether the vectors are NumPy's."""
+    are_mutable = True
     has_kernels = False
     """Whether operators may load Numba and lay out their matrices."""
 
@@ -59,6 +60,8 @@ class Vectors:
 
     def random(self, seed: int, may_repeat: bool = False) -> Array:
         """A reproducible real vector with entries between 1 and 2."""
+        if (own := self.backend.random(seed, self.template)) is not None:
+            return self.space.convert(own, "a random vector")
         if self.size <= _TABLE:
             values = _random_table(seed)[: self.size].copy()
         elif may_repeat:
@@ -70,7 +73,7 @@ class Vectors:
 
     def copy(self, x: Array) -> Array:
         """A vector that shares no memory with `x`."""
-        return self.xp.asarray(x, copy=True)
+        return self.backend.copy(self.xp, x)
 
     def settle(self, *vectors: Array) -> tuple[Array, ...]:
         """Make a lazy library compute the vectors that the next step builds on."""
@@ -176,7 +179,7 @@ class Vectors:
         Returns our own copy h of ``scale * raw``, the sums s.s, s.y, y.y, h.s, h.h and p.p, and
         max|p|. Here p is the projected gradient, and y = h - g for the variables that moved.
         """
-        new_g = p = self.copy(raw) if scale == 1 else scale * raw
+        new_g = p = scale * raw
         s, y = new_x - x, new_g - g
         if box is not None:
             y = self.xp.where(s == 0, s, y)

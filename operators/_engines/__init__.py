@@ -1,13 +1,14 @@
 """Engines take the steps of a linear solve, all behind one seam."""
 
 from stepsizes.operators._engines import cpu
-from stepsizes.operators._engines.action import Action, scaling
+from stepsizes.operators._engines.action import Action, StencilParts, scaling
 from stepsizes.operators._engines.choice import (
     engine_for,
     hand_over,
     host_vectors,
     plain_vectors,
     stage_for,
+    tracing_engine,
     vectors_for,
     with_kernels,
 )
@@ -20,6 +21,7 @@ __all__ = [
     "Leg",
     "Products",
     "Stage",
+    "StencilParts",
     "System",
     "engine_for",
     "hand_over",
@@ -30,6 +32,7 @@ __all__ = [
     "plain_vectors",
     "scaling",
     "stage_for",
+    "tracing_engine",
     "vectors_for",
     "with_kernels",
 ]

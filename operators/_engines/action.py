@@ -3,12 +3,21 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from stepsizes.operators._arrays import Array
 
 if TYPE_CHECKING:
     from stepsizes.operators._engines.cpu.layout import Layout
+
+
+class StencilParts(NamedTuple):
+    """A stencil: each neighbour's shift and weight, and a vector for the diagonal or None."""
+
+    grid: tuple[int, ...]
+    shifts: Array
+    weights: Array
+    added: Array
 
 
 @dataclass(frozen=True)
@@ -31,6 +40,8 @@ class Action:
     pin: Callable[[Array, Array], Array] | None = None
     """Given x (None is zero) and b, sets the unknowns that are known, as `apply` assumes."""
     layout: "Layout | None" = None
+    stored: Any = None
+    """The sparse matrix or `StencilParts`, for a device's kernels."""
     entries: int = 0
     """The entries of a sparse matrix or stencil that the kernels could lay out."""
     is_diagonal: bool = False

@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from stepsizes.operators._arrays import (
+    CUPY,
+    JAX,
     NUMPY,
     Array,
     HostVectors,
@@ -28,6 +30,10 @@ if TYPE_CHECKING:
 
 def plain_vectors(space: Space, template: Array, ranks: Ranks, workers: int | None) -> Vectors:
     """Operations on vectors like `template` that need no set-up."""
+    if space.backend is JAX:
+        from stepsizes.operators._engines.jax.vectors import JittedVectors
+
+        return JittedVectors(space, template, ranks, 1)
     if space.backend is not NUMPY:
         return Vectors(space, template, ranks, workers or 1)
     if workers is None:
@@ -67,9 +73,24 @@ def engine_for(system: System, sides: int, shelf: dict[Any, Any] | None = None) 
         from stepsizes.operators._engines.cpu.engine import SweepEngine
 
         return SweepEngine(system, sides, shelf)
-    if vectors.ranks.count == 1 and vectors.backend.queue_depth(vectors.space.device):
-        return QueuedEngine(system, sides)
-    return ArrayEngine(system, sides)
+    if vectors.ranks.count > 1 or not vectors.backend.queue_depth(vectors.space.device):
+        return ArrayEngine(system, sides)
+    if vectors.backend is JAX:
+        from stepsizes.operators._engines.jax.engine import compiled_engine
+
+        return compiled_engine(system, sides) or ArrayEngine(system, sides)
+    if vectors.backend is CUPY:
+        from stepsizes.operators._engines.cuda.trial import cuda_engine
+
+        return cuda_engine(system, sides) or QueuedEngine(system, sides)
+    return QueuedEngine(system, sides)
+
+
+def tracing_engine() -> Any:
+    """The module that runs whole solves under a transformation. Only JAX traces."""
+    from stepsizes.operators._engines.jax import traced
+
+    return traced
 
 
 def stage_for(matrix: Sparse, space: Space, workers: int, layout: "Layout | None" = None) -> Stage:

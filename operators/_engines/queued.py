@@ -11,19 +11,20 @@ from stepsizes.operators._engines.seam import Leg, Products, System, is_sound
 _SHORTEST_QUEUE = 4
 
 
+def exact_leg(vectors: Vectors, target: float) -> Leg:
+    """A leg without a pause, which the device and the host both compare exactly."""
+    square, real = target * target, vectors.real_type
+    rounded = real(square)
+    square = float(rounded if float(rounded) <= square else np.nextafter(rounded, real(0)))
+    return Leg(square, square)
+
+
 class Queue:
     """Sizes the bursts on a device, where the steps after a side's last one are wasted."""
 
     def __init__(self, vectors: Vectors) -> None:
-        self._vectors, self._depth = vectors, vectors.backend.queue_depth(vectors.space.device)
+        self._depth = vectors.backend.queue_depth(vectors.space.device)
         self._taken, self._expected = 0, math.inf
-
-    def leg(self, target: float) -> Leg:
-        """A leg without a pause, which the device and the host both compare exactly."""
-        square, real = target * target, self._vectors.real_type
-        rounded = real(square)
-        square = float(rounded if float(rounded) <= square else np.nextafter(rounded, real(0)))
-        return Leg(square, square)
 
     def length(self, most_steps: int) -> int:
         """No more than the steps so far, or than their rate of convergence still asks for."""
@@ -51,7 +52,7 @@ class QueuedEngine(ArrayEngine):
         self._is_moving: dict[int, Array] = {}
 
     def leg(self, target: float, pause: float) -> Leg:
-        return self._queue.leg(target)
+        return exact_leg(self._vectors, target)
 
     def burst(self, legs: dict[int, Leg], most_steps: int) -> None:
         self._is_moving = dict.fromkeys(legs)  # None, for the first step, is known to be true

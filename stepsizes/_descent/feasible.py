@@ -139,8 +139,10 @@ def _limit(side: Any, missing: float, vectors: Vectors, shape: tuple[int, ...]) 
         side = missing
     elif isinstance(side, list | tuple):
         side = [missing if value is None else value for value in side]
-    if backend_of(side) and not isinstance(side, np.ndarray | np.generic):
-        common_space({"x0": vectors.template, "bounds": side})
+    is_foreign = backend_of(side) and not isinstance(side, np.ndarray | np.generic)
+    if is_foreign and common_space({"x0": vectors.template, "bounds": side}).dtype != vectors.dtype:
+        side, is_foreign = vectors.backend.to_host(side), False  # it has more digits than x
+    if is_foreign:
         versions = [side, side]
     else:
         exact = numbers(side, "bounds")

@@ -14,7 +14,7 @@ from stepsizes.operators._arrays import Array, Vectors
 # published, so it goes on only for a factor beyond those of the literature's test problems.
 UNEVEN, _UNEVEN_FOR_NAMED = 1e3, 1e8
 # A warm start cuts its own residual by this factor.
-_WARM_CUT = 100
+WARM_CUT = 100
 # An entry of the residual within this many roundings of b's is zero.
 _ROUNDINGS = 4
 
@@ -49,7 +49,7 @@ class Aim:
         """Take in the residual of the user's x0."""
         if self._asked.is_default:
             rounding = _ROUNDINGS * self._vectors.eps * self.b_norm
-            self.norm = min(self.norm, max(norm / _WARM_CUT, rounding))
+            self.norm = min(self.norm, max(norm / WARM_CUT, rounding))
 
     def from_known_unknowns(self, norm: float) -> None:
         """Take in the norm of the symmetric system's own b, which may be in other units."""

@@ -27,10 +27,13 @@ class Equipment:
         vectors: Vectors,
         conjugate: bool,
         check: bool,
+        decouples: bool,
     ) -> None:
-        self.ledger = A._ledger if A._is_kept else Ledger()
+        self.is_kept, self.ledger = A._is_kept, A._ledger if A._is_kept else Ledger()
         vectors = with_kernels(vectors) if self.ledger.has_kernels else vectors
-        A, action = symmetric_form(A, vectors, check)
+        A, action = (
+            symmetric_form(A, vectors, check) if decouples else (A, A._bind(vectors, "A", check))
+        )
         self._given, self._A, self._M, self._is_checked = A, A, M, check
         self.system = System(
             action, M._bind(vectors, "M", check) if M else None, vectors, conjugate

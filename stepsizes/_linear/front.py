@@ -1,32 +1,16 @@
 """`solve`: its arguments."""
 
-import dataclasses
-import math
-import warnings
-from functools import partial
 from typing import Any
 
-import numpy as np
-
 from stepsizes._arguments import count, number, optional_step, optional_workers, with_hints
-from stepsizes._linear.aim import Tolerances
-from stepsizes._linear.loop import LinearSolve
+from stepsizes._linear.call import Call, Watching
 from stepsizes._linear.operands import Operands
-from stepsizes._linear.setup import Setup
 from stepsizes._linear.view import Settings
 from stepsizes._methods import choose_method, is_auto
-from stepsizes._monitor import Callback, Monitor
+from stepsizes._monitor import Callback
 from stepsizes._result import Result
-from stepsizes._status import ConvergenceWarning
-from stepsizes.operators._arrays import (
-    Array,
-    ranks_of,
-)
-from stepsizes.operators._engines import plain_vectors
-from stepsizes.operators._internal import (
-    BaseOperator,
-    ComplexOutputError,
-)
+from stepsizes.operators._arrays import Array, ranks_of
+from stepsizes.operators._internal import BaseOperator
 from stepsizes.rules import Rule, SafeguardedBB
 
 
@@ -101,7 +85,8 @@ def solve(
     Returns
     -------
     Result
-        In PyTorch, ``x`` is differentiable with respect to `b` and a tensor `A`.
+        In PyTorch and JAX, ``x`` is differentiable. Under JAX's transformations the result is a
+        pytree, whose numbers are arrays.
 
     Raises
     ------
@@ -134,41 +119,6 @@ def solve(
         method=(name, automatic), M=named or M is None, x0=x0 is None, rtol=rtol, atol=atol,
         check=bool(check), first_step=first_step, check_every=check_every, columns=operands.sides,
     )  # fmt: skip
-
-    def attempt(*dtypes: str) -> tuple[Monitor, Result]:
-        operands.promote(*dtypes, *ranks.gather(operands.space.type_name))
-        with operands.space.selected(), np.errstate(all="ignore"):
-            sides = operands.split(b, "b")
-            starts = [None] * len(sides) if x0 is None else operands.split(x0, "x0")
-            vectors = plain_vectors(operands.space, sides[0], ranks, workers)
-            most_steps = max(10 * vectors.total_size, 10_000)
-            relative = math.sqrt(vectors.eps) if rtol is None else rtol
-            tolerances = Tolerances(relative, atol, rtol is None and not atol, is_auto(method))
-            with Monitor(vectors, maxiter, callback, history, progress, most_steps) as monitor:
-                operators, conjugate = (operands.A, operands.M), chosen is None
-                setup = Setup(
-                    operators, sides, named, automatic, vectors, conjugate, check, monitor
-                )
-                loop = LinearSolve(setup, sides, starts, tolerances, settings, monitor)
-                loop.run(operands.join)
-            return monitor, operands.combine(loop.results(name))
-
-    try:
-        monitor, result = attempt()
-    except ComplexOutputError:  # a function turned out to be complex, so the solution is too
-        monitor, result = attempt("complex")
-    again = partial(
-        solve, A, method=method, M=M, rtol=rtol or None, maxiter=maxiter, check=False, comm=comm
-    )
-    x = operands.space.backend.tie(A, b, result.x, lambda rhs: _adjoint(again(rhs), monitor))
-    result = result if x is result.x else dataclasses.replace(result, x=x)
-    return monitor.announce(result)
-
-
-def _adjoint(result: Result, monitor: Monitor) -> Array:
-    # Nobody can look at this run's status, so even the user's own limit earns a warning.
-    if monitor.was_users_choice(result.status):
-        warnings.warn(
-            f"The gradient is inexact. {result.message}", ConvergenceWarning, stacklevel=2
-        )
-    return result.x
+    watching = Watching(maxiter, callback, history, progress)
+    call = Call(name, settings, is_auto(method), M, rtol, atol, check, watching, workers, ranks)
+    return call.result(operands, b, x0)

@@ -1,6 +1,7 @@
 """The way from the user's arrays to flat vectors, and back."""
 
 import dataclasses
+from copy import copy
 from typing import Any
 
 from stepsizes._result import Result
@@ -30,6 +31,8 @@ class Operands:
         if isinstance(A, list | tuple):  # like any list, it goes with the arrays beside it
             self._named["A"] = A
         self.space = self._space()
+        self._outer: Space | None = None
+        """Where the user's arrays live, if the run works on views of them."""
 
     def promote(self, *dtypes: str) -> None:
         """Widen the space to hold these types too."""
@@ -46,21 +49,44 @@ class Operands:
         widened = "complex" in both.type_name and "complex" not in space.type_name
         return common_space(self._named, (space.type_name, "complex")) if widened else space
 
+    def viewed_on_host(self) -> "Operands":
+        """These operands as NumPy sees them, if it can do so without a copy for each product."""
+        space = self.space
+        if not space.backend.is_on_host(space.device):
+            return self
+        A, M = self.A._on_host(space), self.M and self.M._on_host(space)
+        if A is None or (self.M and M is None):
+            return self
+        view = copy(self)
+        view.A, view.M, view._outer = A, M, space
+        view.space = common_space({}, (space.type_name,))
+        return view
+
+    def table(self, given: Array, name: str) -> Array:
+        """An array shaped like b as one flat vector, or as columns."""
+        if self._outer is not None:
+            given = self._outer.backend.to_host(self._outer.convert(given, name))
+        array, n = self.space.convert(given, name), self.A.shape[0]
+        shape = (n, self.sides) if self.sides else (n,)
+        return array if array.shape == shape else self.space.xp.reshape(array, shape)
+
+    def shaped(self, table: Array) -> Array:
+        """The reverse."""
+        x = table if table.shape == self._shape else self.space.xp.reshape(table, self._shape)
+        return self._users(x)
+
+    def _users(self, x: Array) -> Array:
+        return x if self._outer is None else self._outer.xp.asarray(x)
+
     def split(self, given: Array, name: str) -> list[Array]:
         """The flat vectors of an array shaped like b."""
-        xp, array = self.space.xp, self.space.convert(given, name)
-        if not self.sides:
-            return [array if array.ndim == 1 else xp.reshape(array, (self.A.shape[0],))]
-        table = xp.reshape(array, (self.A.shape[0], self.sides))
-        return [table[:, k] for k in range(self.sides)]
+        table = self.table(given, name)
+        return [table[:, k] for k in range(self.sides)] if self.sides else [table]
 
     def join(self, vectors: list[Array]) -> Array:
         """The array, shaped like b, of these flat vectors."""
-        if self.sides:
-            return self.space.xp.stack(vectors, axis=1)
-        return (
-            vectors[0] if len(self._shape) == 1 else self.space.xp.reshape(vectors[0], self._shape)
-        )
+        x = self.shaped(self.space.xp.stack(vectors, axis=1) if self.sides else vectors[0])
+        return self.space.backend.like(x, self._named["b"])
 
     def combine(self, results: list[Result]) -> Result:
         """One result for all right-hand sides."""
@@ -76,7 +102,7 @@ class Operands:
             nit=max(result.nit for result in results),
             residual_norm=max(result.residual_norm or 0.0 for result in results),
             nmatvec=sum(result.nmatvec or 0 for result in results),
-            columns=tuple(results),
+            columns=tuple(dataclasses.replace(own, x=self._users(own.x)) for own in results),
         )
         # The history of the whole is that of the column that took longest.
         return dataclasses.replace(whole, history=max(results, key=lambda own: own.nit).history)

@@ -13,9 +13,8 @@ from stepsizes._linear.equipment import Equipment, is_lopsided
 from stepsizes._linear.prices import Price
 from stepsizes._linear.structure import Structure, structure_of
 from stepsizes._monitor import Monitor
-from stepsizes.operators._arrays import Array, Vectors, fits_in_memory
+from stepsizes.operators._arrays import Array, fits_in_memory
 from stepsizes.operators._engines import is_large, is_threaded
-from stepsizes.operators._internal import BaseOperator
 from stepsizes.operators._preconditioners import (
     Aggregation,
     Band,
@@ -61,20 +60,17 @@ class Setup:
 
     def __init__(
         self,
-        operands: tuple[BaseOperator, BaseOperator | None],
+        equipment: Equipment,
         sides: list[Array],
         named: str | None,
         automatic: bool,
-        vectors: Vectors,
-        conjugate: bool,
-        check: bool,
         monitor: Monitor,
     ) -> None:
-        (A, M), self._monitor, ranks = operands, monitor, vectors.ranks
+        self.equipment, self._monitor, vectors = equipment, monitor, equipment.system.vectors
+        ranks = vectors.ranks
         self._size = vectors.total_size // ranks.count  # all ranks must decide alike
-        self._is_large, self._is_kept = is_large(self._size), A._is_kept
-        self.equipment = equipment = Equipment(A, M, vectors, conjugate, check)
-        self.shelf = equipment.ledger.shelf if A._is_kept else None
+        self._is_large, self._is_kept = is_large(self._size), equipment.is_kept
+        self.shelf = equipment.ledger.shelf if self._is_kept else None
         self.remarks: list[str] = []
         self.is_on_trial = False
         """Whether something was bought unasked, which must not be the cause of a failure."""
@@ -84,7 +80,7 @@ class Setup:
         self._structure: Structure | None = None
         self._bought_at = 0
         # To make an operator of a large matrix is to announce many steps.
-        if self._is_large and (A._is_kept or not prices.LAYOUT_STEPS):
+        if self._is_large and (self._is_kept or not prices.LAYOUT_STEPS):
             equipment.load_kernels()
         if named is not None:
             with monitor.busy(f"setting up {named}"):

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from stepsizes.operators._arrays import TORCH, Array, Namespace, backend_of
+from stepsizes.operators._arrays import TORCH, Array, Namespace, backend_of, common_space
 
 # The module of each backend, and the extra that installs it.
 BACKENDS = {
@@ -29,35 +29,30 @@ class Target(NamedTuple):
     device: Any
 
     def array(self, values: Array) -> Array:
-        """Move a NumPy array here."""
+        """Move a NumPy array here, in single precision if the device has no other."""
         if self.name == "cupy":
             with self.device:
                 return self.xp.asarray(values)
         if self.name in ("numpy", "dask"):
             return self.xp.asarray(values)
+        if self.name == "torch" and not TORCH.has_double(self.xp, self.device):
+            values = values.astype(np.complex64 if values.dtype.kind == "c" else np.float32)
         return self.xp.asarray(values, device=self.device)
 
     def matrix(self, matrix: Any) -> Any:
         """Move a NumPy or SciPy matrix here."""
         if self.name == "numpy" or not sparse.issparse(matrix):
             return matrix if self.name == "numpy" else self.array(matrix)
-        matrix = matrix.astype(np.result_type(matrix.dtype, np.float32))
-        if self.name == "cupy":
-            with self.device:
-                module = importlib.import_module("cupyx.scipy.sparse")
-                return module.csr_matrix(sparse.csr_matrix(matrix))
+        example = self.array(np.ones(1, np.result_type(matrix.dtype, np.float32)))
+        space = common_space({"A": example})
         if self.name == "dask":
             if matrix.shape[0] * matrix.shape[1] > _LARGEST_DENSE:
                 raise ValueError(
                     "Dask has no sparse matrices, and this one is too large to store dense."
                 )
-            return self.array(matrix.toarray())
-        listed = matrix.tocoo()
-        places, values = self.array(np.stack(listed.coords)), self.array(listed.data)
-        if self.name == "torch":
-            return self.xp.sparse_coo_tensor(places, values, matrix.shape, check_invariants=True)
-        module = importlib.import_module("jax.experimental.sparse")
-        return module.BCOO((values, places.T), shape=matrix.shape)
+            matrix = matrix.toarray()
+        with space.selected():
+            return space.backend.matrix_from_host(matrix, space)
 
 
 def select(name: str, device: str | None) -> Target:
@@ -98,4 +93,4 @@ def to_numpy(x: Array) -> Array:
     """Fetch a result, to save it."""
     backend = backend_of(x)
     assert backend is not None
-    return x.cpu().resolve_conj().numpy() if backend is TORCH else backend.to_host(x)
+    return backend.to_host(x)

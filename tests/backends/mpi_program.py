@@ -19,6 +19,9 @@ class CountingComm(MPI.Intracomm):
         CountingComm.reductions += 1
         return super().Allreduce(*args)
 
+    def Dup(self):
+        return CountingComm(super().Dup())
+
 
 comm = CountingComm(MPI.COMM_WORLD)
 is_last = comm.rank == comm.size - 1
@@ -88,6 +91,19 @@ def reductions_for_each_step():
         assert abs(counts[1] - counts[0] - expected) <= 2, (method, counts)
 
 
+def our_messages_and_the_users_stay_apart():
+    A, b, own = system(9)
+    users, received = MPI.COMM_WORLD.Dup(), np.zeros(1)
+    matrix = DistributedMatrix(A[own], users)
+    pending = users.Irecv(received, MPI.ANY_SOURCE, MPI.ANY_TAG)
+    assert ss.solve(matrix, b[own], comm=users).success
+    users.Send(np.full(1, 7.0), (comm.rank + 1) % comm.size)
+    pending.Wait()
+    assert received[0] == 7
+    users.Free()
+    assert ss.solve(matrix, b[own]).success
+
+
 def trouble_on_one_rank_hangs_none():
     A, b, own = system(9)
     matrix, rhs = DistributedMatrix(A[own], comm), b[own]
@@ -132,5 +148,6 @@ if __name__ == "__main__":
     every_method_of_solve()
     minimize_and_root()
     reductions_for_each_step()
+    our_messages_and_the_users_stay_apart()
     trouble_on_one_rank_hangs_none()
     print("finished")

@@ -2,15 +2,17 @@
 
 import importlib
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy import sparse
 
 import stepsizes as ss
 from stepsizes import rules
 from stepsizes.cli import main
-from tests.support import GRADIENT_ONLY, SOLVE_METHODS, rotated, run, tridiagonal
+from tests.support import GRADIENT_ONLY, SOLVE_METHODS, grid, noise, rotated, run, tridiagonal
 
 on_cupy = pytest.mark.parametrize("backend", ["cupy"], indirect=True)
 A, b = rotated(np.geomspace(1, 1e5, 100))
@@ -63,12 +65,13 @@ def transfers(backend):
     if not hasattr(cupy, "transfers"):
         pytest.skip("a real GPU does not count its transfers")
 
-    def count(run):
+    def count(run, counter="transfers"):
         counts, results = [], []
+        run(1)  # the first use of the kernels tests them
         for maxiter in (24, 72):
-            before = cupy.transfers
+            before = getattr(cupy, counter)
             results.append(run(maxiter))
-            counts.append(cupy.transfers - before)
+            counts.append(getattr(cupy, counter) - before)
         assert [result.nit for result in results] == [24, 72]
         return counts[1] - counts[0], *results
 
@@ -125,3 +128,111 @@ def test_at_most_two_transfers_for_each_trial(backend, transfers, method):
         )
     )  # fmt: skip
     assert added <= (1.1 if method in ss.methods("root") else 2) * (long.nfev - short.nfev)
+
+
+@on_cupy
+def test_masks_and_nonzero_count_as_waits(backend, transfers):
+    cupy, x = backend.target.xp, backend.array(b)
+    with backend.current():
+        before = cupy.transfers
+        x[x > 0], cupy.nonzero(x), cupy.where(x > 0), cupy.where(x > 0, x, x), x[:3]
+    assert cupy.transfers - before == 3
+
+
+def laplacian(backend, form):
+    stencil = ss.operators.Laplacian(200, backend.array(np.linspace(0, 1e-4, 200)))
+    matrix = tridiagonal(200) + sparse.diags_array(np.linspace(0, 1e-4, 200))
+    return stencil if form == "stencil" else backend.target.matrix(matrix)
+
+
+@on_cupy
+@pytest.mark.parametrize("M", [None, "jacobi"])
+@pytest.mark.parametrize(
+    ("form", "method", "most"),
+    [("csr", "cg", 5), ("stencil", "cg", 4), ("csr", "bbq", 4), ("stencil", "abbmin", 4)],
+)
+def test_gpu_calls_for_each_step(backend, transfers, form, method, M, most):
+    given, rhs = laplacian(backend, form), backend.array(noise(200))
+    solve = partial(ss.solve, given, rhs, method=method, M=M)
+    assert transfers(lambda maxiter: solve(maxiter=maxiter), "calls")[0] <= most * 48
+    if method == "cg":
+        assert transfers(lambda maxiter: solve(maxiter=maxiter))[0] <= 48 / 16
+
+
+@on_cupy
+def test_no_vector_of_a_cycle_visits_the_host(backend, transfers):
+    weak = ss.operators.Multigrid(ss.operators.Laplacian(500, diagonal=3.0))
+    solve = partial(ss.solve, ss.operators.Laplacian(500), backend.array(noise(500)), M=weak)
+    assert transfers(lambda maxiter: solve(maxiter=maxiter))[0] <= 48 / 16
+
+
+@on_cupy
+@pytest.mark.parametrize("rtol", [0.3, 1e-2, 1e-5, 1e-9])
+def test_cg_does_not_overshoot(backend, rtol):
+    matrix, rhs = grid(tridiagonal(12)), noise(144, 2)
+    ours = ss.solve(backend.target.matrix(matrix), backend.array(rhs), method="cg", rtol=rtol)
+    expected = ss.solve(matrix, rhs, method="cg", rtol=rtol)
+    assert [own.nit for own in ours.columns] == [own.nit for own in expected.columns]
+    np.testing.assert_allclose(ours.x.get(), expected.x, atol=1e-9)
+
+
+def irregular(n, entries, dtype):
+    """Hermitian and definite, with rows of very different lengths."""
+    rng = np.random.default_rng(0)
+    links = sparse.random_array((n, n), density=entries / n, rng=rng, dtype=dtype).tolil()
+    links[0] = 0.1
+    links = (links + links.conj().T).tocsr()
+    return sparse.csr_array(links + sparse.diags_array(1 + abs(links).sum(axis=1)), dtype=dtype)
+
+
+@on_cupy
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex64, np.complex128])
+@pytest.mark.parametrize("method", ["cg", "bb1"])
+@pytest.mark.parametrize(
+    "form", [(1, 1), (33, 1), (300, 4), (90, 70), "stencil", "function"], ids=str
+)
+def test_the_kernels_agree_with_the_array_api(backend, monkeypatch, dtype, method, form):
+    launch = importlib.import_module("stepsizes.operators._engines.cuda.launch")
+    trial = importlib.import_module("stepsizes.operators._engines.cuda.trial")
+    monkeypatch.setattr(launch, "_MOST_BLOCKS", 2)  # so that threads take several entries
+    if form == "stencil":
+        weights = -np.abs(noise(3, 5, 3))
+        added = backend.array((100 + noise(5, 9, 13)).astype(dtype).real)
+        given, n = ss.operators.Stencil(weights + np.flip(weights), added.shape, added), added.size
+    else:
+        matrix = backend.target.matrix(irregular(*(40, 3) if form == "function" else form, dtype))
+        given, n = (lambda x: matrix @ x) if form == "function" else matrix, matrix.shape[0]
+    rhs = backend.array(rotated([1] * min(n, 99), dtype=dtype)[1].take(range(n), mode="wrap"))
+    options = {"method": method, "maxiter": 3, "history": True, "rtol": 1e-6}
+    for M in (None, ss.operators.Diagonal(backend.array(np.linspace(1, 2, n, dtype="f")))):
+        ours = ss.solve(given, rhs, M=M, **options)
+        with monkeypatch.context() as patch:
+            patch.setattr(trial, "cuda_engine", lambda *_: None)
+            expected = ss.solve(given, rhs, M=M, **options)
+        rounding = 300 * np.finfo(dtype).eps
+        assert abs(ours.x.get() - expected.x.get()).max() <= rounding * abs(ours.x.get()).max()
+        np.testing.assert_allclose(ours.history.step, expected.history.step, rtol=rounding)
+
+
+@on_cupy
+@pytest.mark.parametrize(
+    ("line", "spoilt"),
+    [
+        ("half /= 2) {\n        __syncthreads();", "half /= 2) {"),
+        ("re += a[0] * v[0];", "re -= a[0] * v[0];"),
+        ("real* q, double target", "real* q, float target"),
+        ("typedef REAL real;", "no C++"),
+    ],
+)
+def test_broken_kernels_warn_once_and_are_not_used(backend, monkeypatch, request, line, spoilt):
+    launch = importlib.import_module("stepsizes.operators._engines.cuda.launch")
+    code = launch.source("float64")
+    assert line in code
+    monkeypatch.setattr(launch, "source", lambda _: code.replace(line, spoilt))
+    monkeypatch.setattr("stepsizes.operators._engines.cuda.trial._VERDICTS", {})
+    request.addfinalizer(launch._module.cache_clear)
+    launch._module.cache_clear()
+    solve = partial(ss.solve, backend.target.matrix(tridiagonal(9)), backend.array(np.ones(9)))
+    with pytest.warns(RuntimeWarning, match="failed their self-test"):
+        assert solve().success
+    assert solve().success

@@ -5,7 +5,15 @@ import pytest
 from scipy import sparse
 
 import stepsizes as ss
-from tests.support import GRADIENT_ONLY, SECANT_METHODS, SOLVE_METHODS, rotated, tridiagonal
+from tests.support import (
+    GRADIENT_ONLY,
+    SECANT_METHODS,
+    SOLVE_METHODS,
+    noise,
+    relative_residual,
+    rotated,
+    tridiagonal,
+)
 
 A, b = rotated(np.linspace(1, 3, 8))
 
@@ -52,6 +60,25 @@ def test_stencils_functions_and_normal_equations(backend):
     x = backend.host(ss.solve(normal, rhs).x, image)
     np.testing.assert_allclose(x, np.linalg.lstsq(A[:, :3], b)[0], atol=1e-6)
     assert ss.operators.check_operator(stencil)
+
+
+@pytest.mark.parametrize("form", ["sparse", "stencil", "function", "kept", "identity rows"])
+def test_multigrid(backend, form):
+    if backend.target.name in ("strict", "dask"):
+        with pytest.raises(ValueError, match="no sparse matrices"):
+            ss.solve(backend.array(A), backend.array(b), M="amg")
+        return
+    stencil, rhs = ss.operators.Laplacian((30, 30)), backend.array(noise(900))
+    matrix = stencil.tocsr()
+    if form == "identity rows":
+        is_free = np.arange(900) % 31 > 0
+        matrix = sparse.csr_array(matrix * is_free[:, None] + sparse.diags_array(1.0 - is_free))
+    given = {"stencil": stencil, "function": lambda x: stencil @ x}.get(form)
+    given = backend.target.matrix(matrix) if given is None else given
+    M = ss.operators.Multigrid(given) if form == "kept" else "amg"
+    result = ss.solve(given, rhs, M=M, method="bbq" if form == "stencil" else "cg")
+    assert relative_residual(matrix, backend.host(result.x, rhs), noise(900)) < 3e-8
+    assert result.nit < 22
 
 
 def test_faults_are_named(backend):

@@ -64,14 +64,18 @@ class Cycle:
         b = b if self._scale is None else self._scale * b
         if not self.is_rounded:
             x = self._descend(0, b)
-        else:
-            rounded, factor = xp.astype(b, self._space.dtype), 1.0
+        elif vectors.on_host:
+            rounded, factor = b.astype(self._space.dtype), 1.0
             if not 1 / _RANGE < vectors.largest(rounded) < _RANGE:
                 factor = vectors.normaliser(vectors.largest(b))
-                rounded = xp.astype(factor * b, self._space.dtype)
-            x = xp.astype(self._descend(0, rounded), vectors.dtype)
+                rounded = (factor * b).astype(self._space.dtype)
+            x = self._descend(0, rounded).astype(vectors.dtype)
             if factor != 1:
                 x /= factor
+        else:  # to look at the range would stall the device
+            size = vectors.largest(b) + vectors.tiny
+            x = self._descend(0, xp.astype(b / size, self._space.dtype))
+            x = size * xp.astype(x, vectors.dtype)
         return x if self._scale is None else self._scale * x
 
     def _descend(self, depth: int, b: Array) -> Array:

@@ -1,14 +1,18 @@
 """A stand-in for CuPy 13 with two devices. It computes with NumPy and refuses what CuPy refuses.
 
-`transfers` counts the operations that would make the host wait for a GPU.
+`transfers` counts the operations that would make the host wait for a GPU, and `calls` those and
+the kernels that it would launch.
 """
 
+import builtins
 import sys
 import types
 
 import numpy as np
 
-transfers = 0
+from cupy._raw import RawModule
+
+transfers = calls = 0
 _current = [0]
 
 
@@ -48,12 +52,35 @@ def _unwrap(value):
     return type(value)(map(_unwrap, value)) if isinstance(value, list | tuple) else value
 
 
+# The host must learn the size of their answers.
+_DATA_DEPENDENT = {"nonzero", "flatnonzero", "argwhere", "unique", "extract", "compress"}
+_INDEXING = {"__getitem__", "__setitem__"}
+
+
+def _waits(name, args):
+    if name in _INDEXING:
+        index = args[1] if isinstance(args[1], tuple) else args[1:2]
+        return builtins.any(isinstance(own, ndarray) and own.dtype.kind == "b" for own in index)
+    return name in _DATA_DEPENDENT or (name == "where" and len(args) == 1)
+
+
+def _is_view(result, name, args):
+    if not (isinstance(result, np.ndarray) and args and isinstance(args[0], ndarray)):
+        return False
+    return not name.startswith("__i") and np.may_share_memory(result, args[0]._values)
+
+
 def _on_device(function):
+    name = getattr(function, "__name__", "")
+
     def call(*args, **keywords):
+        global calls, transfers
         if "device" in keywords:
             raise TypeError("got an unexpected keyword argument 'device'")
         with np.errstate(all="ignore"):
             result = function(*_unwrap(args), **{k: _unwrap(v) for k, v in keywords.items()})
+        calls += not _is_view(result, name, args)
+        transfers += _waits(name, args)
         if isinstance(result, list | tuple):
             return type(result)(map(ndarray, result))
         return ndarray(result) if isinstance(result, np.ndarray | np.generic) else result
@@ -63,8 +90,8 @@ def _on_device(function):
 
 def _waiting(convert):
     def call(self):
-        global transfers
-        transfers += 1
+        global calls, transfers
+        calls, transfers = calls + 1, transfers + 1
         return convert(self._values)
 
     return call
@@ -116,10 +143,14 @@ for _name in [f"__{n}__" for n in _BINARY + [f"r{n}" for n in _BINARY] + _OTHERS
     setattr(ndarray, _name, _on_device(getattr(np.ndarray, _name)))
 
 
-def array(values, dtype=None, copy=True):
+def array(values, dtype=None, copy=True, order="K"):
     if isinstance(values, ndarray):
-        return ndarray(np.array(values._values, dtype, copy=copy or None))
-    return ndarray(np.array(values, dtype))
+        return _on_device(np.array)(values, dtype, copy=copy or None, order=order)
+    return ndarray(np.array(values, dtype, order=order))
+
+
+def empty_like(x):
+    return _on_device(np.full_like)(x, np.nan)  # so that reading it shows
 
 
 def asarray(values, dtype=None):
@@ -127,7 +158,7 @@ def asarray(values, dtype=None):
 
 
 def stack(arrays, axis=0):
-    if not builtins_all(isinstance(part, ndarray) for part in arrays):
+    if not builtins.all(isinstance(part, ndarray) for part in arrays):
         raise TypeError("Only cupy arrays can be concatenated")
     return _on_device(np.stack)(arrays, axis)
 
@@ -150,7 +181,6 @@ def _mirror(module, absent=()):
     }
 
 
-builtins_all = all
 _NEWER_THAN_CUPY_13 = [
     "vecdot",
     "astype",
@@ -161,11 +191,12 @@ _NEWER_THAN_CUPY_13 = [
     "cumulative_sum",
     "permute_dims",
 ]
-_public = _mirror(np, [*_NEWER_THAN_CUPY_13, "ndarray", "array", "asarray", "stack", "bool"])
+_OWN = ["ndarray", "array", "asarray", "empty_like", "stack"]
+_public = _mirror(np, [*_NEWER_THAN_CUPY_13, *_OWN, "bool"])
 globals().update(_public)
 linalg, fft = _submodule("linalg", **_mirror(np.linalg)), _submodule("fft", **_mirror(np.fft))
 cuda = _submodule(
     "cuda", Device=Device, Stream=object, runtime=types.SimpleNamespace(getDeviceCount=lambda: 2)
 )
 cuda.device = _submodule("cuda.device", Device=Device)
-__all__ = [*_public, "ndarray", "array", "asarray", "stack", "cuda"]
+__all__ = [*_public, *_OWN, "RawModule", "cuda"]

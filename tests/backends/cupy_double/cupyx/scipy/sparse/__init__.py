@@ -11,7 +11,13 @@ class spmatrix:
             raise ValueError("Only bool, float32, float64, complex64 and complex128 are supported")
         self._matrix = matrix.asformat(self.format, copy=True)
         self.shape, self.dtype, self.nnz = matrix.shape, matrix.dtype, self._matrix.nnz
+        self._publish()
+
+    def _publish(self):
         self.data = cupy.ndarray(self._matrix.data)
+        if self.format == "csr":
+            self.indptr = cupy.ndarray(self._matrix.indptr.astype("int32"))
+            self.indices = cupy.ndarray(self._matrix.indices.astype("int32"))
 
     def _like(self, kind, matrix):
         cupy._unwrap(self.data)  # the device must be current
@@ -34,6 +40,7 @@ class spmatrix:
 
     def sum_duplicates(self):
         self._matrix.sum_duplicates()
+        self._publish()
 
     def diagonal(self):
         return cupy.ndarray(self.tocsr()._matrix.diagonal())

@@ -1,0 +1,88 @@
+"""JAX and PyTorch on the CPU, each beside the CG that its users would otherwise run."""
+
+from functools import partial
+
+import numpy as np
+
+import stepsizes as ss
+from asv_benchmarks import cases
+from asv_benchmarks.timing import Contest, Contested, solves
+from stepsizes.cli._backends import select
+
+RTOL = 1e-6
+
+
+def _target(name):
+    try:
+        return select(name, None)
+    except (ImportError, ValueError) as absence:
+        raise NotImplementedError from absence  # asv's way to skip
+
+
+def _contest(grid, ours, theirs):
+    """Both return an array of their library. Reading it waits for the answer."""
+    matrix = cases.grid_laplacian(*grid)
+    is_right = solves(matrix, cases.noise(matrix.shape[0]), RTOL)
+    theirs()  # compiles
+    return Contest(
+        lambda: np.asarray(ours()).ravel(), lambda: np.asarray(theirs()).ravel(), is_right
+    )
+
+
+def on_jax(grid, way):
+    b = _target("jax").array(cases.noise(np.prod(grid)).reshape(grid))
+    import jax
+
+    @jax.jit
+    def product(u):
+        padded, y = jax.numpy.pad(u, 1), 2 * u.ndim * u
+        for axis in range(u.ndim):
+            for window in (slice(None, -2), slice(2, None)):
+                y -= padded[tuple(window if k == axis else slice(1, -1) for k in range(u.ndim))]
+        return y
+
+    def solve(b):
+        return ss.solve(A, b, rtol=RTOL).x
+
+    A = ss.operators.Laplacian(grid) if "Laplacian" in way else product
+    theirs = jax.jit(lambda b: jax.scipy.sparse.linalg.cg(product, b, tol=RTOL)[0])
+    return _contest(
+        grid, partial(jax.jit(solve) if "under jit" in way else solve, b), partial(theirs, b)
+    )
+
+
+def textbook_cg(A, b):
+    x, r, p = b.new_zeros(b.shape), b.clone(), b.clone()
+    rr = r.dot(r).item()
+    target = RTOL**2 * rr
+    while rr > target:
+        q = A @ p
+        alpha = rr / p.dot(q).item()
+        x.add_(p, alpha=alpha)
+        r.sub_(q, alpha=alpha)
+        rr, before = r.dot(r).item(), rr
+        p.mul_(rr / before).add_(r)
+    return x
+
+
+def on_torch(grid, way):
+    target, matrix = _target("torch"), cases.tidy(cases.grid_laplacian(*grid))
+    tensor, b = target.matrix(matrix), target.array(cases.noise(matrix.shape[0]))
+    A = ss.operators.Laplacian(grid) if way == "Laplacian" else tensor
+    return _contest(grid, lambda: ss.solve(A, b, rtol=RTOL).x, partial(textbook_cg, tensor, b))
+
+
+_WAYS = {
+    ("JAX", on_jax): ("function under jit", "Laplacian under jit", "function", "Laplacian"),
+    ("PyTorch", on_torch): ("CSR", "Laplacian"),
+}
+CONTESTS = {
+    f"{library}, {way}, {'x'.join(map(str, grid))}": partial(make, grid, way)
+    for (library, make), ways in _WAYS.items()
+    for way in ways
+    for grid in ((100, 100), (64, 64, 64))
+}
+
+
+class Libraries(Contested):
+    contests, params = CONTESTS, [list(CONTESTS)]

@@ -1,0 +1,1 @@
+"""The engine for JAX. Importing its modules imports JAX."""

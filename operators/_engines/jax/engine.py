@@ -1,0 +1,122 @@
+"""CG for JAX: a burst is one compiled loop."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from stepsizes.operators._arrays import JAX, Array
+from stepsizes.operators._engines.jax.programs import Program
+from stepsizes.operators._engines.jax.vectors import dot
+from stepsizes.operators._engines.queued import exact_leg
+from stepsizes.operators._engines.seam import Engine, Leg, System
+
+_LONGEST_BURST = 64
+
+
+class Iterate(NamedTuple):
+    """CG's vectors, and the inner products that the next step needs."""
+
+    x: Array
+    g: Array
+    d: Array
+    q: Array
+    gg: Array
+    gMg: Array
+    dq: Array
+
+    @property
+    def is_sound(self) -> Array:
+        """As `seam.is_sound`."""
+        return (jnp.minimum(self.gMg, self.dq) > 0) & jnp.isfinite(self.gg + self.gMg + self.dq)
+
+
+def turn(A: Program, M: Program | None, x: Array, g: Array, last: Iterate | None = None) -> Iterate:
+    """Form the direction at `x`, and its product."""
+    z, gg = g if M is None else M(g), dot(g, g)
+    gMg = gg if M is None else dot(g, z)
+    d = z if last is None else z + gMg / last.gMg * last.d
+    q = A(d)
+    return Iterate(x, g, d, q, gg, gMg, dot(d, q))
+
+
+def step(A: Program, M: Program | None, at: Iterate) -> Iterate:
+    """One step of CG."""
+    alpha = at.gMg / at.dq
+    return turn(A, M, at.x - alpha * at.d, at.g - alpha * at.q, at)
+
+
+@jax.jit
+def _begin(A: Program, M: Program | None, x: Array, g: Array) -> tuple[Iterate, Array]:
+    at = turn(A, M, jnp.zeros_like(g) if x is None else x, g)
+    return at, jnp.stack([at.gg, at.gMg, at.dq, at.dq])
+
+
+@jax.jit
+def _burst(A: Program, M: Program | None, at: Iterate, pause: float, most: int) -> Any:
+    def goes_on(state: tuple[Iterate, Array, Array]) -> Array:
+        at, _, taken = state
+        return (taken == 0) | ((taken < most) & (at.gg > pause) & at.is_sound)
+
+    def logged_step(state: tuple[Iterate, Array, Array]) -> tuple[Iterate, Array, Array]:
+        at, log, taken = step(A, M, state[0]), *state[1:]
+        return at, log.at[taken].set(jnp.stack([at.gg, at.gMg, at.dq, at.dq])), taken + 1
+
+    log = jnp.full((_LONGEST_BURST, 4), -1, at.gg.dtype)  # no step has a negative g.g
+    return jax.lax.while_loop(goes_on, logged_step, (at, log, 0))[:2]
+
+
+class CompiledEngine(Engine):
+    """A burst ends exactly where it should, and takes one transfer."""
+
+    def __init__(self, system: System, sides: int, A: Program, M: Program | None) -> None:
+        super().__init__(system, sides)
+        self._operators = A, M
+        self._iterates: dict[int, Iterate] = {}
+
+    def x(self, side: int) -> Array:
+        return self._iterates[side].x
+
+    def q(self, side: int) -> Array:
+        return self._iterates[side].q
+
+    def leg(self, target: float, pause: float) -> Leg:
+        return exact_leg(self.system.vectors, target)
+
+    def restart(self, side: int, x: Array, g: Array) -> None:
+        self._iterates[side], products = _begin(*self._operators, x, g)
+        self._report(side, JAX.to_host(products)[None])
+
+    def advance(self, steps: dict[int, float]) -> None:
+        raise NotImplementedError("Rules run on the array-API engine.")
+
+    def burst(self, legs: dict[int, Leg], most_steps: int) -> None:
+        most = min(most_steps, _LONGEST_BURST)
+        for side, leg in legs.items():
+            at = self._iterates[side]
+            self._iterates[side], log = _burst(*self._operators, at, leg.pause, most)
+            log = np.asarray(log)
+            self._report(side, log[~(log[:, 0] < 0)])
+
+    def _report(self, side: int, log: Array) -> None:
+        self._arrived[side] += log.tolist()
+        self.nmatvec[side] += len(log)
+
+    def release(self) -> None:
+        self._iterates.clear()
+
+
+def compiled_engine(system: System, sides: int) -> CompiledEngine | None:
+    """None for a rule, and for operators that cannot be traced."""
+    if not system.conjugate:
+        return None
+    like = system.vectors.template
+    try:
+        A, M = (own and Program.of(own.apply, like) for own in (system.A, system.M))
+    except Exception:  # run eagerly, the function either works or raises its error again
+        return None
+    assert A is not None
+    # NumPy's arrays would otherwise travel to the device with each burst.
+    A, M = jax.tree_util.tree_map(lambda own: JAX.detach(jnp.asarray(own)), (A, M))
+    return CompiledEngine(system, sides, A, M)
