@@ -14,6 +14,7 @@ ROOM = {
     solving.Methods: 1.2,
     hard.Multigrid: 1.15,
     minimizing.Methods: 1.2,
+    minimizing.Jobs: 1.3,
     backends.DeviceTraffic: 1.05,
 }
 

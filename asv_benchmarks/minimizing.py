@@ -1,7 +1,7 @@
 """`minimize` by objective, size and method."""
 
 import stepsizes as ss
-from asv_benchmarks import cases
+from asv_benchmarks import cases, jobs
 from asv_benchmarks.timing import Timed
 
 
@@ -22,7 +22,7 @@ class Cases(_Minimize):
 
 class Methods(_Minimize):
     param_names = ["method"]
-    params = [["auto", *ss.methods("root"), "lmsd", "ss1", "tmdgrad", "lbfgs"]]
+    params = [["auto", *ss.methods("root"), "lmsd", "ss1", "tmdgrad", "lbfgs", "diagonal-lbfgs"]]
 
     def setup(self, method):
         problem = cases.convex(10**5, heaviest=30)
@@ -35,3 +35,17 @@ class Methods(_Minimize):
         return self.run().nfev
 
     track_steps.unit, track_evaluations.unit = "steps", "evaluations"
+
+
+class Jobs:
+    param_names, params = ["job"], [[*jobs.REGRESSIONS, *jobs.OTHERS]]
+
+    def setup(self, name):
+        self.runs = (jobs.REGRESSIONS | jobs.OTHERS)[name]()
+
+    def track_evaluations(self, name):
+        results = [ss.minimize(f, x0, jac=True, bounds=box, gtol=1e-5) for f, x0, box in self.runs]
+        assert all(result.success for result in results)
+        return sum(result.nfev for result in results)
+
+    track_evaluations.unit = "evaluations"

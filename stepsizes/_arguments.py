@@ -80,5 +80,9 @@ def with_hints(**hints: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
 
 
 def with_args(function: Callable[..., Any], args: Any) -> Callable[[Any], Any]:
-    """Fix a function's extra arguments."""
-    return (lambda x: function(x, *args)) if args else function
+    """Fix a function's extra arguments. The result can be pickled if they can."""
+    return functools.partial(_call_with, function, args) if args else function
+
+
+def _call_with(function: Callable[..., Any], args: Any, x: Any) -> Any:
+    return function(x, *args)

@@ -37,6 +37,7 @@ _DIRECTIONS = {
     "quasi-cauchy": directions.QuasiCauchy(),
     "quotient": directions.Quotient(),
     "lbfgs": directions.LBFGS(),
+    "diagonal-lbfgs": directions.DiagonalLBFGS(),
 }
 # CG has no settings, and so no object.
 BY_SOLVER: dict[str, dict[str, Any]] = {
@@ -46,7 +47,7 @@ BY_SOLVER: dict[str, dict[str, Any]] = {
 }
 _AUTO = {
     "solve": ("cg", None),
-    # On the problem collection, this threshold saves about 5% of the evaluations.
+    # The rule among `auto`'s choices. On the collection, this tau saves 5% of the evaluations.
     "minimize": ("bbq", rules.BBQ(tau=0.8)),
     "root": ("abbmin", rules.ABBmin()),
 }

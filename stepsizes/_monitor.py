@@ -33,6 +33,14 @@ def silenced() -> Iterator[None]:
         _SILENT.reset(token)
 
 
+def warn_the_caller(message: str, category: type[Warning]) -> None:
+    """Warn at the first line outside the library."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] == "stepsizes":
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)
+
+
 @contextmanager
 def _ticking(bar: Any, doing: str) -> Iterator[None]:
     done, before = threading.Event(), bar.desc
@@ -157,8 +165,5 @@ class Monitor:
     def announce(self, result: Result) -> Result:
         """Warn of a failure that the user did not ask for, at the line that called the solver."""
         if not (result.success or self.was_users_choice(result.status) or _SILENT.get()):
-            level, frame = 1, sys._getframe()
-            while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] == "stepsizes":
-                level, frame = level + 1, frame.f_back
-            warnings.warn(result.message, ConvergenceWarning, stacklevel=level)
+            warn_the_caller(result.message, ConvergenceWarning)
         return result

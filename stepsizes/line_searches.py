@@ -6,20 +6,30 @@ from collections import deque
 from collections.abc import Callable, Generator
 from dataclasses import dataclass
 from itertools import cycle
+from typing import NamedTuple
 
 from stepsizes._arguments import count, number
 from stepsizes._descent.path import Path, Point
 from stepsizes._status import RunEnded, Status
 
-__all__ = ["GLL", "Armijo", "DaiFletcher", "LineSearch", "Shortened", "Sweep", "ZhangHager"]
+__all__ = [
+    "GLL",
+    "Armijo",
+    "DaiFletcher",
+    "LineSearch",
+    "Shortened",
+    "Sweep",
+    "Wolfe",
+    "ZhangHager",
+]
 
 _Search = Callable[[float], Point]
 # Yields how far the reference value lies above the current f; is sent each change in f.
 _Allowances = Generator[float, float, None]
 
 _MOST_TRIALS = 200
-# This power of epsilon is 1e-10 in double precision: room for the rounding of a long sum in f.
-_ROUNDING = 0.639
+# After this many trials, a bracketing search settles for the lowest.
+_ENOUGH_TRIALS = 20
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,7 +70,7 @@ class LineSearch(ABC):
         """A function, for one run, that takes a first trial and returns the accepted point."""
 
     def _rounding(self, path: Path) -> float:
-        return path.vectors.eps**_ROUNDING if self.rounding is None else self.rounding
+        return path.objective.rounding if self.rounding is None else self.rounding
 
 
 class _Rejections:
@@ -113,7 +123,7 @@ class _Backtracking(LineSearch):
                 change, flat = path.change(trial, rounding)
                 if rejections and (trial.slope == 0 or (flat and rejections.blame_gradient)):
                     raise rejections.failure(Status.STALLED)
-                passes = -math.inf < change <= allowance + self.decrease * trial.slope
+                passes = -math.inf < change <= allowance - self.decrease * abs(trial.slope)
                 if passes and path.complete(trial).is_finite:
                     return trial
                 rejections = rejections or _Rejections(path)
@@ -238,8 +248,111 @@ class Sweep(_Backtracking):
             reference = reference - change if path.continues_sweep else 0.0
 
 
+class _End(NamedTuple):
+    """An end of a bracket. Its change in f and its slope are relative to the first slope."""
+
+    step: float
+    rise: float
+    share: float
+
+
+_AT_START, _OPEN = _End(0.0, 0.0, 1.0), _End(math.inf, math.nan, math.nan)
+
+
+class _Bracketing(LineSearch):
+    """Finds a decrease where the slope is sigma times the first, give or take tau."""
+
+    _measures_rejects = False
+    """Whether the slope at a rejected trial is used, where it costs nothing."""
+
+    @abstractmethod
+    def _next_trial(self, low: _End, high: _End, sigma: float) -> float:
+        """A step within the bracket, which may still be open."""
+
+    def _search(self, path: Path, step: float, sigma: float, tau: float) -> Point:
+        low, high, low_slope = _AT_START, _OPEN, 0.0
+        best_step, best_change, rejections = 0.0, 0.0, None
+        for trials in range(1, _MOST_TRIALS):
+            trial = path.at(step)
+            change, flat = path.change(trial, self._rounding(path))
+            if flat and rejections and rejections.blame_gradient:
+                break
+            if trial.slope == 0:  # too short to move x
+                low = _End(step, -step, 1.0)
+            elif (
+                -math.inf < change <= self.decrease * trial.slope < 0
+                and path.complete(trial).is_finite
+            ):
+                share = trial.end_slope / trial.slope
+                # A longer step is pointless once bounds keep the move from growing.
+                is_blocked = (
+                    high is _OPEN and trial.slope >= 1.05 * low_slope and not path.region.is_free
+                )
+                if abs(share - sigma) <= tau or is_blocked:
+                    return trial
+                if change < best_change:
+                    best_step, best_change = step, change
+                end = _End(step, -step * change / trial.slope, share)
+                low, high = (end, high) if share > sigma else (low, end)
+                low_slope = trial.slope
+            else:
+                rejections = rejections or _Rejections(path)
+                rejections.reject(trial, change)
+                share = 2 * change / trial.slope - 1  # the slope that a parabola would have here
+                if self._measures_rejects and path.objective.is_joint and trial.is_finite:
+                    share = path.complete(trial).end_slope / trial.slope
+                high = _End(
+                    step, -step * change / trial.slope if trial.slope < 0 else math.nan, share
+                )
+            if trials >= _ENOUGH_TRIALS and (best_step or low.step):
+                break
+            step = self._next_trial(low, high, sigma)
+            del trial  # its vectors make room for the next
+        if best_step:
+            return path.complete(path.at(best_step))
+        otherwise = Status.STALLED if low.step else Status.LINE_SEARCH_FAILED
+        raise rejections.failure(otherwise) if rejections else RunEnded(otherwise)
+
+
 @dataclass(frozen=True)
-class Shortened(LineSearch):
+class Wolfe(_Bracketing):
+    """A decrease, and a slope that has flattened (the strong conditions of Wolfe): ``"wolfe"``.
+
+    Trials come from a cubic through the ends of a bracket. If 20 of them find no such step, the
+    lowest is taken.
+
+    Parameters
+    ----------
+    curvature : float
+        The largest magnitude of the slope at the step, as a share of that at the start.
+    """
+
+    curvature: float = 0.9
+
+    _measures_rejects = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        number("curvature", self.curvature, self.decrease, 1, strict=True)
+
+    def _start(self, path: Path) -> _Search:
+        return lambda step: self._search(path, step, 0.0, self.curvature)
+
+    def _next_trial(self, low: _End, high: _End, sigma: float) -> float:
+        if high is _OPEN:
+            return 10 * low.step
+        # Nocedal and Wright (2006), (3.59).
+        width = high.step - low.step
+        d1 = -low.share - high.share - 3 * (high.rise - low.rise) / width if width else math.nan
+        square = d1 * d1 - low.share * high.share
+        d2 = math.sqrt(square) if square >= 0 else math.nan
+        part = 1 - (d2 - d1 - high.share) / (low.share - high.share + 2 * d2 or math.nan)
+        part = min(max(part, 0.1 if low.step else 0.02), 0.6) if math.isfinite(part) else 0.1
+        return low.step + width * part
+
+
+@dataclass(frozen=True)
+class Shortened(_Bracketing):
     """Stop short of the minimum along the line (Dai and Yuan 2003, (5.2)-(5.3)): ``"shortened"``.
 
     A step is accepted when the slope there is between sigma - tau and sigma + tau times the slope
@@ -249,7 +362,7 @@ class Shortened(LineSearch):
     Parameters
     ----------
     windows : tuple of (sigma, tau)
-        Used in turn. ``((0, 0.1),)`` is the strong Wolfe search.
+        Used in turn. ``((0, 0.1),)`` asks what ``Wolfe(0.1)`` does.
     first_trial : float, optional
         A fixed first trial for every search, in place of the method's own.
     """
@@ -271,41 +384,9 @@ class Shortened(LineSearch):
             path, self.first_trial / path.unit if self.first_trial else step, *next(windows)
         )
 
-    def _search(self, path: Path, step: float, sigma: float, tau: float) -> Point:
-        # The ends of a bracket, with the slope at each as a share of the first.
-        low, low_share, high, high_share = 0.0, 1.0, math.inf, math.nan
-        best_step, best_change, rejections = 0.0, 0.0, _Rejections(path)
-        for trials in range(1, _MOST_TRIALS):
-            trial = path.at(step)
-            change, flat = path.change(trial, self._rounding(path))
-            if flat and rejections.blame_gradient:
-                break
-            if trial.slope == 0:  # too short to move x
-                share, low = 1.0, step
-            elif (
-                -math.inf < change <= self.decrease * trial.slope and path.complete(trial).is_finite
-            ):
-                share = trial.end_slope / trial.slope
-                if abs(share - sigma) <= tau:
-                    return trial
-                if change < best_change:
-                    best_step, best_change = step, change
-                if share > sigma:
-                    low, low_share = step, share
-                else:
-                    high, high_share = step, share
-            else:
-                rejections.reject(trial, change)
-                # The slope that a parabola would have here.
-                high, high_share = step, 2 * change / trial.slope - 1
-            if trials >= 20 and (best_step or low):
-                break
-            if high == math.inf:
-                growth = (1 - sigma) / (1 - share) if share < 1 else math.inf
-                step *= min(max(growth, 1.1), 10)
-            else:
-                part = (low_share - sigma) / (low_share - high_share) if high_share < sigma else 0.1
-                step = low + (high - low) * min(max(part, 0.1), 0.9)
-        if best_step:
-            return path.complete(path.at(best_step))
-        raise rejections.failure(Status.STALLED if low else Status.LINE_SEARCH_FAILED)
+    def _next_trial(self, low: _End, high: _End, sigma: float) -> float:
+        if high is _OPEN:
+            growth = (1 - sigma) / (1 - low.share) if low.share < 1 else math.inf
+            return low.step * min(max(growth, 1.1), 10)
+        part = (low.share - sigma) / (low.share - high.share) if high.share < sigma else 0.1
+        return low.step + (high.step - low.step) * min(max(part, 0.1), 0.9)

@@ -18,7 +18,7 @@ SECANT_METHODS = ss.methods("root")
 # These run in `minimize` without a Hessian.
 GRADIENT_ONLY = [
     *SECANT_METHODS, "lmsd", "sd", "ss1", "ss2",
-    "tmdgrad", "mdgrad", "quasi-cauchy", "quotient", "lbfgs",
+    "tmdgrad", "mdgrad", "quasi-cauchy", "quotient", "lbfgs", "diagonal-lbfgs",
 ]  # fmt: skip
 
 

@@ -111,7 +111,7 @@ def test_powers_of_two_only_scale_equations(method, power):
 def test_success_means_a_small_true_gradient(seed, method, line_search, dtype, bounded, quartic):
     rng = np.random.default_rng(seed)
     A, b = rotated(rng.uniform(-1, 10, 5) * 10 ** rng.uniform(-2, 2, 5), seed, dtype)
-    limit = 0.5 if bounded and method != "lbfgs" else np.inf
+    limit = 0.5 if bounded else np.inf
 
     def fun(x):
         assert not (np.abs(x) > limit).any()

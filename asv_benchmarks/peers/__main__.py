@@ -15,6 +15,7 @@ SECTIONS = {
     "everyday": contests.daily,
     "functions": contests.functions,
     "libraries": contests.other_libraries,
+    "fits": nonlinear.fits,
     "minimize": nonlinear.large,
     "overhead": nonlinear.overhead,
     "collection": nonlinear.collection,

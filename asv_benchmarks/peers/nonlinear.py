@@ -10,7 +10,7 @@ import numpy as np
 from scipy import optimize
 
 import stepsizes as ss
-from asv_benchmarks import cases
+from asv_benchmarks import cases, jobs
 from asv_benchmarks.peers.race import Lap, print_table, race, ratio
 
 _GTOL = 1e-5
@@ -78,7 +78,7 @@ def large():
 
 
 def overhead():
-    """The solver's own microseconds for each evaluation at n = 100, set-up included."""
+    """Own microseconds for each evaluation at n = 100, set-up included (evaluations)."""
 
     def row(name):
         def own_time(solver):
@@ -89,8 +89,13 @@ def overhead():
             return min((own_time(solver) for _ in range(10)), key=lambda run: run.seconds)
 
         solvers = {"ours": partial(best_of_many, _ours), "L-BFGS-B": partial(best_of_many, _lbfgsb)}
-        ours, theirs = (run.seconds for run in race(solvers).values())
-        return {"case": name, "ours": ours, "L-BFGS-B": theirs, "ours / theirs": ours / theirs}
+        ours, theirs = race(solvers, rounds=9).values()
+        cells = {"ours": ours, "L-BFGS-B": theirs}
+        return (
+            {"case": name}
+            | {key: f"{run.seconds:.0f} ({run.answer.evaluations})" for key, run in cells.items()}
+            | {"ours / theirs": ours.seconds / theirs.seconds}
+        )
 
     print_table(map(row, cases.OBJECTIVES))
 
@@ -124,16 +129,45 @@ def _start(problem, seed):
     return (problem.x0 + noise * np.maximum(np.abs(problem.x0), 1)).ravel()
 
 
-def _evaluations(solver, problem, x0, gtol=1e-6):
-    """NaN unless the recomputed projected gradient passes the test."""
-    shape, box = problem.x0.shape, problem.bounds or optimize.Bounds()
-    lower, upper = (np.broadcast_to(limit, shape).ravel() for limit in (box.lb, box.ub))
+def _evaluations(solver, problem, x0):
+    shape, box = problem.x0.shape, problem.bounds
 
-    def evaluate(x, with_gradient=True):
+    def evaluate(x):
         value, gradient = problem.fun_and_jac(x.reshape(shape))
         return value, gradient.ravel()
 
-    bounds = problem.bounds and optimize.Bounds(lower, upper)
-    meter = _metered(partial(solver, gtol=gtol, bounds=bounds), evaluate, x0)
-    projected = np.clip(evaluate(meter.x)[1], meter.x - upper, meter.x - lower)
+    flat = box and optimize.Bounds(*(np.broadcast_to(v, shape).ravel() for v in (box.lb, box.ub)))
+    return evaluations(solver, jobs.Job(evaluate, x0, flat), gtol=1e-6)
+
+
+def evaluations(solver, job, gtol=_GTOL):
+    """NaN unless the recomputed projected gradient passes the test."""
+    meter = _metered(
+        partial(solver, gtol=gtol, bounds=job.bounds), lambda x, _: job.evaluate(x), job.x0
+    )
+    box, x = job.bounds or optimize.Bounds(), meter.x
+    projected = np.clip(job.evaluate(x)[1], x - box.ub, x - box.lb)
     return meter.evaluations if np.abs(projected).max() <= gtol else np.nan
+
+
+def fits():
+    """Evaluations to max|g| <= 1e-5 on real jobs. The last table was written after the tuning."""
+
+    def row(name, runs):
+        counts = np.array([[evaluations(own, job) for own in (_ours, _lbfgsb)] for job in runs])
+        both = np.isfinite(counts).all(axis=1)
+        ours, theirs = counts[both if both.any() else ...].sum(axis=0)
+        ratios.append(ours / theirs)
+        cells = {"ours": ours, "L-BFGS-B": theirs}
+        shown = {key: "fails" if np.isnan(own) else int(own) for key, own in cells.items()}
+        return {
+            "job": name,
+            **shown,
+            "ours / theirs": "" if np.isnan(ours + theirs) else ratios[-1],
+        }
+
+    for table in (jobs.REGRESSIONS, jobs.OTHERS, jobs.FRESH):
+        ratios = []
+        with warnings.catch_warnings(action="ignore"):
+            print_table(row(name, make()) for name, make in table.items())
+        print(f"\nGeometric mean: {np.exp(np.nanmean(np.log(ratios))):.2f}\n")

@@ -107,6 +107,11 @@ class Backend:
         y += x if isinstance(factor, float) and factor == 1 else factor * x
         return y
 
+    def assign(self, array: Array, k: int, values: Any) -> Array:
+        """`array`, which is given up, with entry or row `k` replaced."""
+        array[k, ...] = values
+        return array
+
     def multiplier(self, matrix: Any, workers: int = 1) -> Callable[[Array], Array]:
         """The product of a prepared matrix with a vector of its type."""
         return matrix.__matmul__  # type: ignore[no-any-return]

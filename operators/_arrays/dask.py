@@ -24,6 +24,11 @@ class _Dask(Backend):
         aligned = (array.rechunk(like.chunks) for array in arrays)
         return sys.modules["dask"].persist(*aligned)  # type: ignore[no-any-return]
 
+    def assign(self, array: Array, k: int, values: Any) -> Array:
+        merged = array.rechunk({0: -1})  # or each row would be a task of its own
+        merged[k] = values
+        return merged.persist()
+
     def random(self, seed: int, template: Array) -> Array:
         generator = sys.modules["dask.array"].random.default_rng(seed)
         return (1 + generator.random(template.shape, chunks=template.chunks)).persist()

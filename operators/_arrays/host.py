@@ -9,18 +9,20 @@ import numpy as np
 from stepsizes.operators._arrays.ranks import Ranks
 from stepsizes.operators._arrays.space import Space
 from stepsizes.operators._arrays.types import Array
-from stepsizes.operators._arrays.vectors import Vectors
+from stepsizes.operators._arrays.vectors import Box, Vectors
 
 # OpenBLAS starts threads on longer vectors. SciPy's would fight with NumPy's, and would make the
 # bits depend on their number, so long vectors go in pieces, which also stay in cache.
 _PIECE = 10_000
+# The same limit for the entries of a block that a matrix product updates.
+_BLOCK_PIECE = 250_000
 
 
 @cache
 def _blas(type_name: str) -> Sequence[Callable[..., Any]]:
     from scipy.linalg.blas import get_blas_funcs
 
-    return get_blas_funcs(("dotc", "axpy", "scal"), dtype=type_name)  # type: ignore[no-any-return]
+    return get_blas_funcs(("dotc", "axpy", "scal", "gemm"), dtype=type_name)  # type: ignore[no-any-return]
 
 
 class HostVectors(Vectors):
@@ -30,7 +32,7 @@ class HostVectors(Vectors):
 
     def __init__(self, space: Space, template: Array, ranks: Ranks, workers: int) -> None:
         super().__init__(space, template, ranks, workers)
-        self._dot, self._axpy, self._scal = _blas(space.type_name)
+        self._dot, self._axpy, self._scal, self._gemm = _blas(space.type_name)
         self._pieces = [slice(i, i + _PIECE) for i in range(0, self.size, _PIECE)]
         self._is_short = len(self._pieces) == 1
 
@@ -55,11 +57,12 @@ class HostVectors(Vectors):
         if not self.size:
             return 0.0
         if self._is_short or self.is_complex:
-            return np.maximum.reduce(abs(x))
+            sizes = abs(x)
+            return sizes[sizes.argmax()]  # it finds a NaN too, and sooner than max does
         return np.maximum(x.max(), -x.min())
 
     def reduce(self, values: Sequence[Any], maxima: int = 0) -> list[float]:
-        return self.ranks.combine(list(map(float, values)), maxima)
+        return self.ranks.combine([*map(float, values)], maxima)
 
     def share(self, values: Sequence[Any]) -> list[Any]:
         return list(map(self.real_type, self.reduce(values)))
@@ -73,8 +76,60 @@ class HostVectors(Vectors):
             self._axpy(x[piece], own, own.size, factor)
         return y
 
+    def scaled(self, x: Array, factor: float) -> Array:
+        return self._scal(factor, x) if self._is_short else super().scaled(x, factor)
+
     def move(self, x: Array, g: Array, step: Any, d: Array, q: Array) -> tuple[Array, Array, Any]:
         if not self._is_short:
             return super().move(x, g, step, d, q)
         x, g = self._axpy(d, x, self.size, -step), self._axpy(q, g, self.size, -step)
         return x, g, self._dot(g, g).real
+
+    def trial(self, x: Array, g: Array, d: Array, step: float, box: Box | None) -> tuple[Any, Any]:
+        if box is not None:
+            return super().trial(x, g, d, step, box)
+        moved = x - d if step == 1 else x - step * d
+        return moved, (self._dot if self._is_short else self.dot)(g, moved - x)
+
+    def secant(
+        self, x: Array, g: Array, new_x: Array, raw: Array, scale: float, box: Box | None
+    ) -> tuple[Array, list[Any], Any]:
+        if box is not None or not self._is_short:
+            return super().secant(x, g, new_x, raw, scale, box)
+        dot, h = self._dot, raw.copy() if scale == 1 else scale * raw
+        s, y, hh = new_x - x, h - g, dot(h, h)
+        return h, [dot(s, s), dot(s, y), dot(y, y), dot(h, s), hh, hh], self.largest(h)
+
+    def block(self, rows: int) -> Array:
+        return np.zeros((rows, self.size), self.dtype)
+
+    def assign(self, array: Array, k: int, values: Any) -> Array:
+        array[k] = values
+        return array
+
+    def products(self, block: Array, x: Array) -> Array:
+        return block.dot(x) if self.ranks.count == 1 else super().products(block, x)
+
+    def without(self, x: Array, factors: Array, block: Array) -> Array:
+        return x - factors.dot(block)
+
+    def projected(self, block: Array, used: int, s: Array, y: Array) -> Array:
+        rows = block[:used]
+        shares = self.products(rows, y)
+        if 0 < rows.size <= _BLOCK_PIECE:
+            self._gemm(-1.0, s[:, None], shares[None], 1.0, rows.T, 0, 0, 1)
+        else:
+            for row, share in zip(rows, shares, strict=True):
+                self.update(row, -share, s)
+        return block
+
+    def metric_squares(self, b: Array, s: Array, y: Array) -> list[Any]:
+        if self._is_short and self.ranks.count == 1:
+            return [self._dot(s, b * s), self._dot(y, y / b)]
+        return super().metric_squares(b, s, y)
+
+    def reweighted(self, b: Array, s: Array, y: Array, keep: Any, drop: Any, limit: float) -> Array:
+        bs = b * s
+        bs *= bs
+        b = self.update(self.update(y * y, keep, b), -drop, bs)
+        return np.minimum(np.maximum(b, 1 / limit), limit)

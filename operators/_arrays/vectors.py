@@ -154,6 +154,11 @@ class Vectors:
             y *= keep
         return self.backend.add_multiple(y, factor, x)
 
+    def scaled(self, x: Array, factor: float) -> Array:
+        """Return ``factor * x``. The caller gives up `x`."""
+        x *= factor
+        return x
+
     def move(self, x: Array, g: Array, step: Any, d: Array, q: Array) -> tuple[Array, Array, Any]:
         """Return ``x - step * d``, ``g - step * q`` and its square. `x` and `g` are given up."""
         back = -step
@@ -186,6 +191,45 @@ class Vectors:
             p = self.clip(new_g, scale * (new_x - box.upper), scale * (new_x - box.lower))
         sums = self.dots((s, s), (s, y), (y, y), (new_g, s), (new_g, new_g))
         return new_g, sums + (sums[-1:] if box is None else self.dots((p, p))), self.largest(p)
+
+    def block(self, rows: int) -> Array:
+        """Room for so many vectors of about unit length, all zero. It may hold fewer digits."""
+        return self.xp.stack([self.zeros()] * rows)
+
+    def assign(self, array: Array, k: int, values: Any) -> Array:
+        """As `Backend.assign`."""
+        return self.backend.assign(array, k, values)
+
+    def products(self, block: Array, x: Array) -> Array:
+        """The products of a block's rows with a whole vector."""
+        return self._shared(block @ x)
+
+    def _shared(self, sums: Array) -> Array:
+        if self.ranks.count == 1:
+            return sums
+        totals = self.ranks.combine(self.backend.to_host(sums).tolist(), 0)
+        return self.space.convert(np.array(totals), "sums")
+
+    def without(self, x: Array, factors: Array, block: Array) -> Array:
+        """A new vector: `x` less a combination of a block's rows."""
+        return x - factors @ block
+
+    def projected(self, block: Array, used: int, s: Array, y: Array) -> Array:
+        """`block`, which is given up, with each row z as z - (z.y) s. Those after `used` are 0."""
+        block -= self.products(block, y)[:, None] * s
+        return block
+
+    def metric_squares(self, b: Array, s: Array, y: Array) -> list[Any]:
+        """s.Bs and y.B^-1 y, for the diagonal `b`, as `share` gives them."""
+        return self.share(self.dots((s, b * s), (y, y / b)))
+
+    def reweighted(self, b: Array, s: Array, y: Array, keep: Any, drop: Any, limit: float) -> Array:
+        """Return ``keep * b - drop * (b * s)**2 + y**2``, within a factor `limit` of 1.
+
+        The caller gives up `b`.
+        """
+        ones = self.xp.ones_like(b)
+        return self.clip(b * (keep - drop * b * s * s) + y * y, ones / limit, ones * limit)
 
 
 @cache

@@ -4,43 +4,30 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
-from stepsizes import line_searches as searches
 from stepsizes._arguments import (
     count,
     number,
     optional_step,
     optional_workers,
-    suggestion,
     with_hints,
 )
-from stepsizes._descent.feasible import FeasibleSet, feasible_set
-from stepsizes._descent.loop import Descent, Moves, Tolerances
+from stepsizes._descent.feasible import feasible_set
+from stepsizes._descent.loop import Descent, Onlooker, Tolerances
 from stepsizes._descent.objective import Objective
+from stepsizes._descent.pairing import pair_up, refuse_unfit
 from stepsizes._descent.path import Path
-from stepsizes._descent.view import DescentRun
-from stepsizes._methods import choose_method
+from stepsizes._descent.plan import AutomaticPlan, FixedPlan
+from stepsizes._methods import choose_method, is_auto
 from stepsizes._monitor import Callback, Monitor
 from stepsizes._nonlinear.start import Start
 from stepsizes._result import Result
 from stepsizes._status import Status
 from stepsizes.directions._base import Direction
-from stepsizes.line_searches import LineSearch, Shortened
+from stepsizes.line_searches import LineSearch
 from stepsizes.operators._arrays import Array, common_space, ranks_of
 from stepsizes.operators._engines import Action
 from stepsizes.operators._internal import adapt_preconditioner
-from stepsizes.rules import BB1, SD, SS1, SS2, Rule
-
-_SEARCHES: dict[str, LineSearch | None] = {
-    "dai-fletcher": searches.DaiFletcher(),
-    "gll": searches.GLL(),
-    "zhang-hager": searches.ZhangHager(),
-    "armijo": searches.Armijo(),
-    "sweep": searches.Sweep(),
-    "shortened": Shortened(),
-    "none": None,
-}
+from stepsizes.rules import Rule
 
 
 @with_hints(
@@ -78,7 +65,7 @@ def minimize(
     The run succeeds when the projected gradient's norm is at most `gtol`, or at most `rtol` times
     its value at the start. With neither, it goes on until both hold at 1e-6 (1e-3 in single
     precision); if precision runs out first, the absolute test will do. A small change in f never
-    ends it.
+    ends it, and it never succeeds far above a point that it has accepted.
 
     Parameters
     ----------
@@ -98,12 +85,14 @@ def minimize(
     hessp : callable, optional
         ``hessp(x, v, *args)`` gives the Hessian times v, in place of `hess`.
     method : str, rule or direction
-        One of `methods`, or an object from `rules` or `directions`. ``"auto"`` is BBQ, with
-        ``tau=0.8``.
+        One of `methods`, or an object from `rules` or `directions`. ``"auto"`` is
+        ``"diagonal-lbfgs"``, or L-BFGS with a long memory if `M` is given. Beyond 200,000
+        variables it starts with BBQ, and changes over if that pays. With `project`, `line_search`
+        or `first_step` it is BBQ.
     line_search : str, LineSearch or None
         ``"dai-fletcher"``, ``"gll"``, ``"zhang-hager"``, ``"armijo"``, ``"sweep"``,
-        ``"shortened"``, or an object from `line_searches`. None takes each step as it is given.
-        ``"auto"`` is the search that suits the method.
+        ``"shortened"``, ``"wolfe"``, or an object from `line_searches`. None takes each step
+        as it is given. ``"auto"`` is the search that suits the method.
     M : matrix, operator or function, optional
         A fixed approximation of the inverse Hessian. With `bounds` it must be diagonal.
     bounds : Bounds, sequence of (min, max), or (lower, upper), optional
@@ -151,10 +140,11 @@ def minimize(
         norm = norm if norm == math.inf else number("norm", norm, 1)
         most_evaluations = math.inf if maxfev is None else count("maxfev", maxfev, 1)
         first_step, workers = optional_step(first_step), optional_workers(workers)
-        chosen, search = _pair_up(chosen, line_search, hess is not None or hessp is not None)
+        chosen, search = pair_up(chosen, line_search, hess is not None or hessp is not None)
     ranks.require_same(
         method=name, line_search=search, **given, norm=norm, maxfev=maxfev, first_step=first_step,
         M=M is None, bounds=bounds is None, project=project is None, jac=bool(jac),
+        auto=(is_auto(method), is_auto(line_search)),
     )  # fmt: skip
     with Start(x0, ranks, workers) as start:
         vectors, shape = start.vectors, start.shape
@@ -169,28 +159,37 @@ def minimize(
             objective = Objective(fun, jac, extra, vectors, shape, most_evaluations, region.box)
         inverse = _preconditioner(M, start)
         with ranks.agreeing():
-            _refuse_unfit(name, chosen, region, inverse)
+            refuse_unfit(name, chosen, region, inverse)
         hessian = objective.hessian(hess, hessp)
         path = Path(vectors, objective, region, inverse, norm)
 
-        def start_moves(target: float) -> Moves:
-            step = None if descent.nit else first_step
-            if isinstance(chosen, Rule):
-                return DescentRun(chosen, path, search, hessian, step, target).moves()
-            return ((direction, 1.0) for direction in chosen._directions(path, step))
-
+        # These three arguments are meant for a step rule.
+        is_free_to_choose = is_auto(line_search) and project is None and first_step is None
+        kind = AutomaticPlan if is_auto(method) and is_free_to_choose else FixedPlan
+        plan = kind(path, name, chosen, search, hessian, first_step)
+        onlooker = callback if isinstance(callback, Onlooker) else None
+        callback = onlooker.callback if onlooker else callback
         most_steps = max(10 * vectors.total_size, 20_000)
         with Monitor(vectors, maxiter, callback, history, progress, most_steps) as monitor:
-            descent = Descent(path, monitor, start.shaped)
-            status = descent.run(lambda: region.nearest(start.x), start_moves, search, tolerances)
+            descent = Descent(path, plan, tolerances, monitor, start.shaped, onlooker)
+            status = descent.run(lambda: region.nearest(start.x))
         end = descent.end
         sizes = f"The gradient's norm is {end.norm:.2g}, for a tolerance of {descent.target:.2g}."
         result = Result(
             x=start.shaped(end.x),
             success=status is Status.CONVERGED,
             status=status,
-            message=status._explain(descent.remark, sizes if np.isfinite(end.norm) else ""),
-            method=name,
+            message=" ".join(
+                filter(
+                    None,
+                    [
+                        descent.reason or status.message,
+                        plan.remark,
+                        sizes if math.isfinite(end.norm) else "",
+                    ],
+                )
+            ),
+            method=plan.name,
             nit=descent.nit,
             fun=end.f,
             jac=None if end.g is None else start.shaped(end.g / end.scale),
@@ -200,42 +199,6 @@ def minimize(
             history=descent.trace.history() if descent.trace else None,
         )
     return monitor.announce(result)
-
-
-def _pair_up(method: Any, line_search: Any, has_hessian: bool) -> tuple[Any, LineSearch | None]:
-    """The method to run, and its line search."""
-    windows = _slope_windows(method)
-    if isinstance(line_search, str):
-        word = line_search.lower().replace("_", "-")
-        if word == "auto" and isinstance(method, Direction):
-            line_search = method._default_search
-        elif windows and (word == "shortened" or (word == "auto" and not has_hessian)):
-            line_search = Shortened(windows)
-        elif word == "auto":
-            line_search = _SEARCHES["sweep" if method.gradients_kept else "dai-fletcher"]
-        elif word in _SEARCHES:
-            line_search = _SEARCHES[word]
-        else:
-            raise ValueError(
-                f"line_search={line_search!r} is unknown.{suggestion(word, _SEARCHES)} "
-                f"The names are: {', '.join(_SEARCHES)}."
-            )
-    elif not isinstance(line_search, LineSearch | None):
-        raise TypeError(f"line_search must be a name, an instance or None, not {line_search!r}.")
-    # The search then finds the step, and the last Cauchy step is only its first trial.
-    found_by_search = windows and isinstance(line_search, Shortened) and not has_hessian
-    return BB1() if found_by_search else method, line_search
-
-
-def _slope_windows(method: Any) -> tuple[tuple[float, float], ...]:
-    """Dai and Yuan's (sigma, tau) for the rules that their line search generalises."""
-    if isinstance(method, SD):
-        return ((0.0, 0.1),)
-    if isinstance(method, SS1 | SS2) and method.gamma < 1:
-        sigma = 1 - method.gamma
-        tau = min((0.75 if isinstance(method, SS1) else 0.8) * sigma, method.gamma / 2)
-        return ((sigma, tau),) if isinstance(method, SS1) else ((0.0, 0.1), (sigma, tau))
-    return ()
 
 
 def _preconditioner(M: Any, start: Start) -> Action | None:
@@ -248,19 +211,3 @@ def _preconditioner(M: Any, start: Start) -> Action | None:
         assert operator is not None
         common_space({"x0": start.x, "M": operator._array})
     return operator._bind(start.vectors, "M", check=True)
-
-
-def _refuse_unfit(name: str, method: Any, region: FeasibleSet, M: Action | None) -> None:
-    """Projection is Euclidean, so it goes only with scalings that treat each variable alone."""
-    is_boxed, is_projected = region.box is not None, not region.is_free and region.box is None
-    if isinstance(method, Direction):
-        if is_projected or (is_boxed and not method._takes_bounds):
-            what = "bounds" if is_boxed else "project"
-            raise ValueError(f"method {name!r} does not take {what}; use a rule such as 'bbq'.")
-        if M is not None and not method._takes_M:
-            raise ValueError(f"method {name!r} learns its own scaling, so it does not take M.")
-    if M is not None and (is_projected or (is_boxed and not M.is_diagonal)):
-        raise ValueError(
-            "M cannot be used with project, and with bounds it must be diagonal: pass "
-            "stepsizes.operators.Diagonal(entries)."
-        )

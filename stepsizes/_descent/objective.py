@@ -1,17 +1,19 @@
 """The user's objective and its derivatives, as functions of flat vectors."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from stepsizes._arguments import with_args
+from stepsizes._descent.differences import Differences, Differencing
 from stepsizes._status import RunEnded, Status
 from stepsizes.operators._arrays import Array, Box, Vectors, backend_of, common_space, type_name
 from stepsizes.operators._internal import UserFunction, adapt, is_matrix
 
-# One gradient by differences costs twice this many evaluations.
-_MOST_DIFFERENCED = 1000
+# This power of epsilon is 1e-10 in double precision: room for the rounding of a long sum in f.
+_ROUNDING = 0.639
+_SINGLE_ROUNDING = float(np.finfo(np.float32).eps) ** _ROUNDING
 
 
 class Objective:
@@ -29,10 +31,11 @@ class Objective:
     ) -> None:
         if not callable(fun):
             raise TypeError(f"fun must be a function, but got {type(fun).__name__}.")
+        differencing, jac = (jac, None) if isinstance(jac, Differencing) else (Differencing(), jac)
         if not (jac is None or isinstance(jac, bool) or callable(jac)):
             raise TypeError(f"jac must be True, a function or None, but got {jac!r}.")
         self._vectors, self._shape, self._args = vectors, shape, args
-        self._maxfev, self._box = maxfev, box
+        self._maxfev, self._differencing = maxfev, differencing
         self.nfev = self.njev = 0
         self._plain = bound = with_args(fun, args)
         self._autodiff = (
@@ -43,17 +46,20 @@ class Objective:
             UserFunction(with_args(jac, args), vectors, shape, "jac") if callable(jac) else None
         )
         self.is_joint = jac is True or self._autodiff is not None
-        self.is_differenced = not (self.is_joint or self._jac)
-        if self.is_differenced and (vectors.size > _MOST_DIFFERENCED or vectors.ranks.count > 1):
+        is_differenced = not (self.is_joint or self._jac)
+        if is_differenced and (vectors.size > differencing.most or vectors.ranks.count > 1):
             raise ValueError(
                 f"jac is needed: by finite differences, one gradient in {vectors.total_size} "
                 f"variables would take {2 * vectors.total_size} evaluations (the limit is "
-                f"{_MOST_DIFFERENCED} variables, on one process). Pass jac, or write fun in "
+                f"{differencing.most} variables, on one process). Pass jac, or write fun in "
                 "PyTorch or JAX for automatic differentiation."
             )
         self._waiting_gradient: Any = None
-        self.noise = 0.0
-        """How much of the latest gradient's entries may be rounding in the differences."""
+        self.differences = (
+            Differences(self._values, vectors, box, differencing) if is_differenced else None
+        )
+        self.rounding: float = vectors.eps**_ROUNDING
+        """A change in f below this share of it may be rounding."""
 
     def value(self, x: Array) -> Any:
         """F at `x`, as a scalar that may still be on the device."""
@@ -65,7 +71,7 @@ class Objective:
             answer = self._fun(x)
             if self.is_joint:
                 self.njev += 1
-                if not isinstance(answer, tuple | list) or len(answer) != 2:
+                if not isinstance(answer, (tuple, list)) or len(answer) != 2:
                     raise TypeError("With jac=True, fun must return a pair: (value, gradient).")
                 answer, self._waiting_gradient = answer
             return answer if isinstance(answer, float) else self._scalar(answer)
@@ -84,6 +90,8 @@ class Objective:
             )
         if not any(kind in type_name(answer.dtype) for kind in ("float", "int")):
             raise TypeError(f"fun must return a real number, but returned {answer!r:.60}.")
+        if type_name(answer.dtype) == "float32":
+            self.rounding = _SINGLE_ROUNDING
         if isinstance(answer, np.ndarray | np.generic):
             return float(answer.item())
         assert backend is not None
@@ -94,8 +102,9 @@ class Objective:
 
     def gradient(self, x: Array, f: Any) -> Array:
         """The gradient at the point last given to `value`. It may be the user's own buffer."""
-        if self.is_differenced:
-            return self._differences(x, float(f))
+        if self.differences:
+            self.njev += 1
+            return self.differences.gradient(x, float(f))
         try:
             if self._jac is None:
                 answer, self._waiting_gradient = self._waiting_gradient, None
@@ -107,28 +116,16 @@ class Objective:
             self._vectors.ranks.defer(error)
             return self._vectors.zeros()
 
-    def _differences(self, x: Array, f: float) -> Array:
-        """Three-point differences: central, or one-sided beside a bound."""
-        vectors, xp = self._vectors, self._vectors.xp
-        h = vectors.eps ** (1 / 3) * xp.maximum(xp.abs(x), xp.ones_like(x))
-        near, far = x + h, x - h
-        if self._box is not None:
-            above, below = self._box.upper - x, x - self._box.lower
-            inward = xp.where(above > below, xp.minimum(h, above / 2), -xp.minimum(h, below / 2))
-            central = (above >= h) & (below >= h)
-            near = vectors.clip(xp.where(central, near, x + inward), *self._box)
-            far = vectors.clip(xp.where(central, far, x + 2 * inward), *self._box)
-        index = xp.arange(vectors.size, device=vectors.space.device)
-
-        def rises(moved: Array) -> Array:
-            values = [self.value(xp.where(index == i, moved, x)) for i in range(vectors.size)]
-            return vectors.space.convert(np.array(vectors.reduce(values)) - f, "fun")
-
-        a, b = near - x, far - x
-        slopes = (rises(near) * (b / a) - rises(far) * (a / b)) / (b - a)
-        self.njev += 1
-        self.noise = vectors.eps ** (2 / 3) * abs(f) / 2
-        return xp.where((a == 0) | (a == b), xp.zeros_like(x), slopes)
+    def _values(self, points: Iterator[Array]) -> list[float]:
+        """F at points on the host."""
+        vectors, mapper = self._vectors, self._differencing.mapper
+        if mapper is None:
+            return vectors.reduce([self.value(vectors.space.convert(x, "x")) for x in points])
+        listed = [x.reshape(self._shape) for x in points]
+        if self.nfev + len(listed) > self._maxfev:
+            raise RunEnded(Status.MAX_EVALUATIONS)
+        self.nfev += len(listed)
+        return [self._scalar(answer) for answer in mapper(self._plain, listed)]
 
     def hessian(self, hess: Any, hessp: Any) -> Callable[[Array, Array], Array] | None:
         """A function that multiplies the Hessian at x with v, if one can be had."""

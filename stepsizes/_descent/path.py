@@ -59,7 +59,7 @@ class Path:
         self.vectors, self.objective, self.region, self.M = vectors, objective, region, M
         self._norm = norm
         # Where a reduction is dear, the gradient does not wait for the verdict on f.
-        self._eager = vectors.reductions_are_dear and not objective.is_differenced
+        self._eager = vectors.reductions_are_dear and not objective.differences
         self.unit = 1.0
         """A step of 1 along `direction` is this step to the user."""
         self.continues_sweep = False
@@ -79,6 +79,11 @@ class Path:
         measured = Point(self.here.x, 0.0, self.here.f)
         self._take_gradient(measured, raw, [])
         self.here = measured
+
+    def move_from(self, x: Array, g: Array) -> tuple[Array, Array]:
+        """The changes s and y since an earlier point. A variable that stood still has no y."""
+        s, y = self.here.x - x, self.here.g - g
+        return s, y if self.region.is_free else self.vectors.xp.where(s == 0, s, y)
 
     def at(self, step: float) -> Point:
         """Evaluate f at a step along the direction."""

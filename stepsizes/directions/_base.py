@@ -12,7 +12,8 @@ class Direction(ABC):
     """Frozen settings, and a generator of directions for the loop of `minimize`."""
 
     _takes_M = False
-    _takes_bounds = True
+    _restarts = False
+    """Whether a failed search is worth another try without what the method has learnt."""
 
     @property
     def _default_search(self) -> LineSearch | None:

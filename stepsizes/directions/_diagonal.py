@@ -20,11 +20,6 @@ class _Move(NamedTuple):
     y: Array
 
 
-def _latest_move(path: Path, x: Array, g: Array) -> _Move:
-    s, y = path.here.x - x, path.here.g - g
-    return _Move(s, y if path.region.is_free else path.vectors.xp.where(s == 0, s, y))
-
-
 def _least_change(vectors: Vectors, b: Array, r: Array, w: Array) -> Array:
     """The update to r.Br = r.w: scale b down, or add the smallest diagonal that will do, (28)."""
     rr, rw, rBr = vectors.share(vectors.dots((r, r), (r, w), (r, b * r)))
@@ -64,7 +59,7 @@ class _Clipped(Direction):
             if not (ss > 0 and sy > 0):
                 b, earlier = ones * math.sqrt(yy / ss) if ss > 0 and yy > 0 else b / 10, None
                 continue
-            move, low = _latest_move(path, x, g), ones * (sy / ss)
+            move, low = _Move(*path.move_from(x, g)), ones * (sy / ss)
             if earlier is None:
                 b = low
             else:
@@ -120,11 +115,11 @@ class TMDGrad(_Clipped):
         x, g = path.here.x, path.here.g
         yield g * (first_step / scale if first_step else 1 / (math.sqrt(path.here.gg) or 1.0))
         if not printed and path.here.sy > 0:
-            b = self._update(vectors, b, _latest_move(path, x, g), None)
+            b = self._update(vectors, b, _Move(*path.move_from(x, g)), None)
         while True:
             x, g = path.here.x, path.here.g
             yield g / b
-            move, here = _latest_move(path, x, g), path.here
+            move, here = _Move(*path.move_from(x, g)), path.here
             if here.ss > 0 and (printed or here.sy > 0):
                 new = self._update(vectors, b, move, earlier)
                 lowest, highest, new_highest = vectors.reduce(

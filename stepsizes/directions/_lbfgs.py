@@ -1,89 +1,111 @@
-"""Limited-memory BFGS."""
+"""Limited-memory BFGS, from a multiple of the identity, from M, or from a learnt diagonal."""
 
-from collections import deque
-from collections.abc import Iterator
+import math
+from collections.abc import Generator, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
 
 from stepsizes._arguments import count
 from stepsizes._descent.path import Path
 from stepsizes._descent.view import nonconvex_step, safe_first_step
 from stepsizes.directions._base import Direction
+from stepsizes.directions._learnt import LearntDiagonal
+from stepsizes.directions._memory import Memory
+from stepsizes.line_searches import LineSearch, Wolfe
 from stepsizes.operators._arrays import Array
 
+# Up to this size a hundred pairs cost a step less than L-BFGS-B's ten; beyond it, forty do.
+_SMALL = 2000
+# The entries of S that a long memory may take, and the pairs that are kept at any size.
+_ENTRIES, _FEWEST = 8_000_000, 4
+_WOLFE = Wolfe()
 
-class _Pair(NamedTuple):
-    """A move, and the products of its y with the s and M y of each pair up to itself."""
 
-    s: Array
-    y: Array
-    My: Array
-    sy: list[float]
-    yMy: list[float]
+def afforded_memory(n: int) -> int:
+    """How many pairs suit n variables."""
+    return 100 if n <= _SMALL else max(min(40, _ENTRIES // n), _FEWEST)
+
+
+class _QuasiNewton(Direction):
+    memory: int | None
+    _restarts = True
+    _learns_diagonal = False
+
+    def __post_init__(self) -> None:
+        if self.memory is not None:
+            count("memory", self.memory, 1)
+
+    @property
+    def _default_search(self) -> LineSearch | None:
+        return _WOLFE
+
+    def _directions(self, path: Path, first_step: float | None) -> Iterator[Array]:
+        gamma = first_step / path.here.scale if first_step else safe_first_step(path)
+        while True:
+            gamma = yield from self._while_convex(path, gamma)
+
+    def _while_convex(self, path: Path, gamma: float) -> Generator[Array, None, float]:
+        """Go on from a gradient step until the curvature is not positive; return the next step."""
+        vectors, region, M = path.vectors, path.region, path.M
+        diagonal = LearntDiagonal(vectors) if self._learns_diagonal else None
+        keeps_My, memory = M is not None and region.is_free, None
+        before = path.here
+        yield gamma * before.Mg
+        # With M, the size of s in its metric is known only for a move along M g.
+        least_cosine = 0.0 if M else vectors.eps
+        while (here := path.here).yy > 0 and here.sy > least_cosine * here.ss**0.5 * here.yy**0.5:
+            gamma, size = here.sy / here.yy, math.sqrt(here.yy)
+            s, y = path.move_from(before.x, before.g)
+            s, y = vectors.scaled(s, size / here.sy), vectors.scaled(y, 1 / size)
+            memory = memory or Memory(
+                vectors, int(self.memory or afforded_memory(vectors.total_size)), keeps_My
+            )
+            memory.add(s, y, gamma, (here.Mg - before.Mg) / size if keeps_My else None)
+            initial = diagonal.inverse(s, y, gamma, path.trials == 1) if diagonal else gamma
+            before = here
+            del s, y
+            if region.is_free:
+                yield memory.times(here.g, initial, here.Mg)
+            else:
+                yield _within_box(path, memory, initial * M.diagonal() if M else initial)
+        return 2 * gamma * here.step if M else nonconvex_step(here, gamma * here.step)
+
+
+def _within_box(path: Path, memory: Memory, initial: Array) -> Array:
+    """Variables that a scaled gradient step takes to a bound follow it (Bertsekas 1982)."""
+    here, box, xp = path.here, path.region.box, path.vectors.xp
+    assert box is not None
+    plain = initial * here.g
+    are_free = (plain < here.x - box.lower) & (plain > here.x - box.upper)
+    mask = xp.astype(are_free, path.vectors.dtype)
+    return xp.where(are_free, memory.times(mask * here.g, mask * initial), plain)
 
 
 @dataclass(frozen=True)
-class LBFGS(Direction):
-    """Limited-memory BFGS (Liu and Nocedal 1989), for objectives whose cost outweighs all else.
-
-    It takes `M` as its initial inverse Hessian, but no bounds. Its two loops run on inner
-    products alone, so that a direction needs one reduction.
+class LBFGS(_QuasiNewton):
+    """Limited-memory BFGS (Liu and Nocedal 1989). It takes `M` as its initial inverse Hessian.
 
     Parameters
     ----------
-    memory : int
-        How many moves are remembered, at two vectors each.
+    memory : int or None
+        How many moves are remembered, at two vectors each. None is as in `DiagonalLBFGS`.
     """
 
-    memory: int = 10
+    memory: int | None = 10
 
     _takes_M = True
-    _takes_bounds = False
-
-    def __post_init__(self) -> None:
-        count("memory", self.memory, 1)
-
-    def _directions(self, path: Path, first_step: float | None) -> Iterator[Array]:
-        pairs: deque[_Pair] = deque(maxlen=self.memory)
-        gamma = first_step / path.here.scale if first_step else safe_first_step(path)
-        while True:
-            before = path.here
-            yield _two_loops(path, list(pairs), gamma) if pairs else gamma * before.Mg
-            here = path.here
-            if here.sy > 0 and here.yy > 0:
-                y = here.g - before.g
-                pairs.append(
-                    _Pair(here.x - before.x, y, here.Mg - before.Mg if path.M else y, [], [])
-                )
-                gamma = here.sy / here.yy
-            else:
-                pairs.clear()
-                # With M, the size of s in its metric is known only for a move along M g.
-                gamma = 2 * gamma if path.M else nonconvex_step(here, gamma * here.step)
 
 
-def _two_loops(path: Path, pairs: list[_Pair], gamma: float) -> Array:
-    vectors, here, m = path.vectors, path.here, len(pairs)
-    basis = [pair.s for pair in pairs] + [pair.My for pair in pairs]
-    values = vectors.reduce(vectors.dots(*((v, w) for w in (here.g, pairs[-1].y) for v in basis)))
-    sg, yMg = values[:m], values[m : 2 * m]
-    pairs[-1].sy[:], pairs[-1].yMy[:] = values[2 * m : 3 * m], values[3 * m :]
-    pairs[-1].sy[-1] = here.sy  # the very number that was found positive
+@dataclass(frozen=True)
+class DiagonalLBFGS(_QuasiNewton):
+    """Limited-memory BFGS whose initial matrix is a learnt diagonal, which undoes bad scaling.
 
-    # The lists count back from their own pair, so that they survive the loss of older ones.
-    def sy(i: int, j: int) -> float:
-        return pairs[j].sy[i - j - 1]
+    Parameters
+    ----------
+    memory : int, optional
+        How many moves are remembered. The default is 100 for up to 2000 variables and 40 for up
+        to 200,000. Beyond that it falls as 1 / n, but not below 4.
+    """
 
-    def yMy(i: int, j: int) -> float:
-        return pairs[max(i, j)].yMy[-abs(i - j) - 1]
+    memory: int | None = None
 
-    alpha, sigma = [0.0] * m, [0.0] * m
-    for i in reversed(range(m)):
-        alpha[i] = (sg[i] - sum(alpha[j] * sy(i, j) for j in range(i + 1, m))) / sy(i, i)
-    for i in range(m):
-        yr = gamma * (yMg[i] - sum(alpha[j] * yMy(i, j) for j in range(m)))
-        sigma[i] = alpha[i] - (yr + sum(sigma[j] * sy(j, i) for j in range(i))) / sy(i, i)
-    direction = gamma * here.Mg
-    for factor, vector in zip(sigma + [-gamma * a for a in alpha], basis, strict=True):
-        direction = vectors.update(direction, factor, vector)
-    return direction
+    _learns_diagonal = True

@@ -68,7 +68,7 @@ def minimize_and_root():
         result = ss.minimize(
             lambda x: x @ (matrix @ x / 2 - rhs + x**3 / 4), 0 * rhs, method=method, comm=comm,
             jac=lambda x: matrix @ x + x**3 - rhs, hessp=lambda x, v: matrix @ v + 3 * x * x * v,
-            bounds=None if method == "lbfgs" else (-5, 5),
+            bounds=(-5, 5),
         )  # fmt: skip
         np.testing.assert_allclose(alike(result).x, serial[own], atol=1e-5)
         assert result.fun == pytest.approx(serial @ (A @ serial / 2 - b + serial**3 / 4))

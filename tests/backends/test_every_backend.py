@@ -99,7 +99,7 @@ def test_faults_are_named(backend):
 @pytest.mark.parametrize("method", ss.methods("minimize"))
 def test_minimize(backend, method):
     xp, H, rhs = backend.xp, backend.array(A), backend.array(b)
-    bounds = None if method == "lbfgs" else (-0.2, backend.array(np.full(8, 0.3)))
+    bounds = (-0.2, backend.array(np.full(8, 0.3)))
     result = ss.minimize(
         lambda x: (xp.sum(x * (H @ x / 2 - rhs)), H @ x - rhs), rhs, jac=True, method=method,
         hess=None if method in GRADIENT_ONLY else H, bounds=bounds, gtol=1e-3,
@@ -107,7 +107,7 @@ def test_minimize(backend, method):
     x = backend.host(result.x, rhs)
     np.testing.assert_allclose(backend.host(result.jac, rhs), A @ x - b, atol=1e-12)
     moved = x - (A @ x - b)
-    assert np.abs((np.clip(moved, -0.2, 0.3) if bounds else moved) - x).max() <= 1e-3
+    assert np.abs(np.clip(moved, -0.2, 0.3) - x).max() <= 1e-3
 
 
 def test_minimize_without_a_gradient_and_with_a_projection(backend):

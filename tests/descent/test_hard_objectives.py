@@ -24,7 +24,7 @@ def test_a_trial_outside_the_domain_is_shortened(minimize, outside):
     def fun(x):
         return x[0] - np.log(x[0]) if x[0] > 0 else outside
 
-    for bounds in (None, (0, None))[: 1 if minimize.keywords["method"] == "lbfgs" else 2]:
+    for bounds in (None, (0, None)):
         result = minimize(fun, [10.0], jac=lambda x: 1 - 1 / x, bounds=bounds)
         assert result.success
         assert result.x == pytest.approx(1, abs=1e-5)

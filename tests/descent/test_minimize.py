@@ -9,7 +9,7 @@ from tests.support import GRADIENT_ONLY, SECANT_METHODS, Counted, rotated
 
 START = np.array([-1.2, 1.0])
 A, b = rotated(np.geomspace(1, 50, 20))
-SEARCHES = ["dai-fletcher", "gll", "zhang-hager", "armijo", "shortened"]
+SEARCHES = ["dai-fletcher", "gll", "zhang-hager", "armijo", "shortened", "wolfe"]
 
 
 def convex(x):
@@ -31,8 +31,8 @@ def by_lbfgsb(fun, x0, **options):
 def test_every_method_agrees_with_lbfgsb(either_path, method, bounds, M):
     options = {"jac": True, "method": method, "bounds": bounds, "M": M, "gtol": 1e-7}
     options["hess"] = None if method in GRADIENT_ONLY else convex_hessian
-    learns_scaling = method in ("tmdgrad", "mdgrad", "quasi-cauchy", "quotient")
-    if (method == "lbfgs" and bounds) or (learns_scaling and M):
+    learns_scaling = method in ("tmdgrad", "mdgrad", "quasi-cauchy", "quotient", "diagonal-lbfgs")
+    if learns_scaling and M:
         with pytest.raises(ValueError, match="does not take"):
             ss.minimize(convex, np.ones(20), **options)
     else:
@@ -66,7 +66,7 @@ def test_rules_that_need_a_hessian_say_so(method):
         ss.minimize(convex, np.ones(20), jac=True, method=method)
 
 
-@pytest.mark.parametrize("method", [*SECANT_METHODS, "lbfgs", "tmdgrad"])
+@pytest.mark.parametrize("method", [*SECANT_METHODS, "lbfgs", "diagonal-lbfgs", "tmdgrad"])
 @pytest.mark.parametrize("line_search", SEARCHES)
 def test_every_search_solves_rosenbrock(method, line_search):
     result = ss.minimize(rosen, START, jac=rosen_der, method=method, line_search=line_search)
@@ -174,6 +174,7 @@ def test_the_printed_tmdgrad_is_not_monotone():
     ],
 )
 @pytest.mark.parametrize("jac", [rosen_der, None])
+@pytest.mark.filterwarnings("ignore:bounds is read as")
 def test_bounds_in_every_form(bounds, jac):
     np.testing.assert_allclose(
         ss.minimize(rosen, START, jac=jac, bounds=bounds).x, [0.5, 0.25], atol=1e-6
@@ -195,12 +196,18 @@ def test_projection_on_a_ball(either_path, method):
     np.testing.assert_allclose(result.x, theirs.x, atol=1e-5)
 
 
-def test_counts_are_true_and_watching_changes_nothing(capsys):
+@pytest.mark.parametrize("method", ["auto", "bbq"])
+def test_counts_are_true_and_watching_changes_nothing(capsys, method):
     fun, jac, states = Counted(rosen), Counted(rosen_der), []
-    result = ss.minimize(fun, START, jac=jac, callback=states.append, history=True, progress=True)
+    result = ss.minimize(
+        fun, START, jac=jac, method=method, callback=states.append, history=True, progress=True
+    )
     assert (result.nfev, result.njev) == (fun.calls, jac.calls)
-    assert result.njev == result.nit + 1 < result.nfev
-    np.testing.assert_array_equal(result.x, ss.minimize(rosen, START, jac=rosen_der).x)
+    assert result.nit + 1 <= result.njev < result.nfev
+    assert result.njev == result.nit + 1 or method == "auto"  # Wolfe's search also rejects slopes
+    np.testing.assert_array_equal(
+        result.x, ss.minimize(rosen, START, jac=rosen_der, method=method).x
+    )
     np.testing.assert_array_equal(result.history.fun[1:], [rosen(state.x) for state in states])
     assert f"{result.nit} steps" in capsys.readouterr().err
     stopped = ss.minimize(rosen, START, jac=rosen_der, callback=lambda state: state.nit == 4)
@@ -250,8 +257,8 @@ def test_as_a_method_of_scipys_minimize():
     np.testing.assert_allclose(run(bounds=((None, 0.5), (0, 1))).x, [0.5, 0.25], atol=1e-6)
     with pytest.raises(ValueError, match="constraints"):
         run(constraints={"type": "eq", "fun": np.sum})
-    with pytest.warns(optimize.OptimizeWarning, match="ftol"):
-        run(options={"ftol": 0})
+    with pytest.warns(optimize.OptimizeWarning, match="xtol"):
+        run(options={"xtol": 0})
 
 
 @pytest.mark.parametrize(

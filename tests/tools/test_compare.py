@@ -110,7 +110,7 @@ def test_all_runs_what_applies_and_keeps_the_limit(name):
     present, absent = {
         "laplace1d": ({*ss.methods("solve"), "scipy-cg", "scipy-minres"}, {"lbfgs"}),
         "mgh21": ({"lmsd", "lbfgs", "scipy-lbfgsb"}, {"sdc", "cg"}),
-        "obstacle": ({"sdc", "scipy-lbfgsb"}, {"lbfgs"}),
+        "obstacle": ({"sdc", "lbfgs", "scipy-lbfgsb"}, {"cg"}),
         "eq_bratu": ({*ss.methods("root"), "scipy-df-sane"}, {"lmsd"}),
     }[name]
     assert set(column(comparison, "method")) & (present | absent) == present

@@ -177,6 +177,18 @@ def splat(_: Any, value: Any, like: Any, count: Any) -> Any:
 
 
 @intrinsic
+def cast(_: Any, lanes: Any, like: Any) -> Any:
+    """Return `lanes` in the type of the array `like`."""
+    new = Lanes(like.dtype, lanes.count)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        convert = builder.fpext if new.dtype.bitwidth > lanes.dtype.bitwidth else builder.fptrunc
+        return args[0] if new == lanes else convert(args[0], context.get_value_type(new))
+
+    return new(lanes, like), generate
+
+
+@intrinsic
 def lane(_: Any, lanes: Any, index: Any) -> Any:
     """Return one lane."""
     return lanes.dtype(lanes, index), lambda _, builder, __, args: builder.extract_element(*args)

@@ -9,6 +9,7 @@ from stepsizes.operators._engines.cpu import THREADED_SIZE
 from stepsizes.operators._engines.cpu.jit import kernel, subroutine
 from stepsizes.operators._engines.cpu.lanes import (
     WIDTH,
+    cast,
     largest,
     load,
     maximum,
@@ -30,10 +31,10 @@ class FusedVectors(HostVectors):
 
     has_kernels = True
 
-    def _run(self, work: Any, outputs: int, *arguments: Any) -> Array:
+    def _run(self, work: Any, outputs: int, *arguments: Any, vectors: int = 3) -> Array:
         size = self.size * (2 if self.is_complex else 1)
         sums = np.empty((outputs, -(-size // _BLOCK)))
-        workers = worth_waking(self.workers, 3 * self.size * self.dtype.itemsize)
+        workers = worth_waking(self.workers, vectors * self.size * self.dtype.itemsize)
         in_ranges(work, sums.shape[1], workers, *arguments, sums)
         return sums
 
@@ -78,6 +79,30 @@ class FusedVectors(HostVectors):
         new_g = np.empty_like(g)
         sums = self._run(_secant, 7, x, g, new_x, _readable(raw), scale, *self._limits(box), new_g)
         return new_g, sums[:6].sum(axis=1).tolist(), sums[6].max()
+
+    def block(self, rows: int) -> Array:
+        return np.zeros((rows, self.size), np.float32)  # it halves the traffic, and costs no steps
+
+    def products(self, block: Array, x: Array) -> Array:
+        sums = self._run(_products, len(block), block, _readable(x), vectors=len(block))
+        return self._shared(sums.sum(axis=1).astype(self.dtype))
+
+    def without(self, x: Array, factors: Array, block: Array) -> Array:
+        rest = np.empty(self.size, self.dtype)
+        self._run(_without, 0, _readable(x), factors, block, rest, vectors=len(block))
+        return rest
+
+    def projected(self, block: Array, used: int, s: Array, y: Array) -> Array:
+        rows = block[:used]
+        self._run(_less_outer, 0, rows, self.products(rows, y), s, vectors=len(rows))
+        return block
+
+    def metric_squares(self, b: Array, s: Array, y: Array) -> list[Any]:
+        return self.share(self._run(_metric_squares, 2, b, s, y).sum(axis=1))
+
+    def reweighted(self, b: Array, s: Array, y: Array, keep: Any, drop: Any, limit: float) -> Array:
+        self._run(_reweight, 0, b, s, y, float(keep), float(drop), limit)
+        return b
 
 
 def _readable(x: Array) -> Array:
@@ -181,3 +206,68 @@ def _secant(
         sums[0, block], sums[1, block], sums[2, block] = total(ss), total(sy), total(yy)
         sums[3, block], sums[4, block], sums[5, block] = total(gs), total(gg), total(pp)
         sums[6, block] = largest(peak)
+
+
+@kernel
+def _products(rows: Array, x: Array, sums: Array, first: int, last: int) -> None:
+    for block in range(first, last):
+        for k in range(sums.shape[0]):
+            row, product = rows[k], splat(0, x, WIDTH)
+            for i in range(block * _BLOCK, min((block + 1) * _BLOCK, x.size), WIDTH):
+                product = product + cast(load(row, i, WIDTH), x) * load(x, i, WIDTH)
+            sums[k, block] = total(product)
+
+
+@kernel
+def _without(
+    x: Array, factors: Array, rows: Array, rest: Array, _: Array, first: int, last: int
+) -> None:
+    for block in range(first, last):
+        span = range(block * _BLOCK, min((block + 1) * _BLOCK, x.size), WIDTH)
+        for i in span:
+            store(rest, i, load(x, i, WIDTH))
+        for k in range(factors.size):
+            row, factor = rows[k], splat(factors[k], x, WIDTH)
+            for i in span:
+                store(rest, i, load(rest, i, WIDTH) - factor * cast(load(row, i, WIDTH), x))
+
+
+@kernel
+def _less_outer(rows: Array, shares: Array, s: Array, _: Array, first: int, last: int) -> None:
+    for block in range(first, last):
+        for k in range(shares.size):
+            row, share = rows[k], splat(shares[k], s, WIDTH)
+            for i in range(block * _BLOCK, min((block + 1) * _BLOCK, s.size), WIDTH):
+                store(row, i, cast(cast(load(row, i, WIDTH), s) - share * load(s, i, WIDTH), row))
+
+
+@kernel
+def _metric_squares(b: Array, s: Array, y: Array, sums: Array, first: int, last: int) -> None:
+    for block in range(first, last):
+        sBs = yHy = splat(0, b, WIDTH)
+        for i in range(block * _BLOCK, min((block + 1) * _BLOCK, b.size), WIDTH):
+            bi, si, yi = load(b, i, WIDTH), load(s, i, WIDTH), load(y, i, WIDTH)
+            sBs, yHy = (
+                sBs + bi * si * si,
+                yHy + unless_zero(yi * yi / bi, bi),
+            )  # b is 0 past its end
+        sums[0, block], sums[1, block] = total(sBs), total(yHy)
+
+
+@kernel
+def _reweight(
+    b: Array,
+    s: Array,
+    y: Array,
+    keep: float,
+    drop: float,
+    limit: float,
+    _: Array,
+    first: int,
+    last: int,
+) -> None:
+    kept, dropped = splat(keep, b, WIDTH), splat(drop, b, WIDTH)
+    low, high = splat(1 / limit, b, WIDTH), splat(limit, b, WIDTH)
+    for i in range(first * _BLOCK, min(last * _BLOCK, b.size), WIDTH):
+        bi, si, yi = load(b, i, WIDTH), load(s, i, WIDTH), load(y, i, WIDTH)
+        store(b, i, minimum(maximum(bi * (kept - dropped * bi * si * si) + yi * yi, low), high))

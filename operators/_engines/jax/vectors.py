@@ -23,6 +23,19 @@ class _Traced(Vectors):
     def dot(self, x: Array, y: Array) -> Any:
         return dot(x, y)
 
+    def products(self, block: Array, x: Array) -> Array:
+        return jnp.sum(block * x, axis=1) if _is_sharded(block, x) else block @ x
+
+
+@partial(jax.jit, donate_argnums=0)
+def _assign(array: Array, k: int, values: Any) -> Array:
+    return array.at[k].set(values)
+
+
+@partial(jax.jit, donate_argnums=0)
+def _less_outer(block: Array, shares: Array, s: Array) -> Array:
+    return block - shares[:, None] * s
+
 
 @cache
 def _compiled(name: str, type_name: str) -> Any:
@@ -68,3 +81,21 @@ class JittedVectors(Vectors):
         self, x: Array, g: Array, new_x: Array, raw: Array, scale: float, box: Box | None
     ) -> tuple[Array, list[Any], Any]:
         return self._call("secant", x, g, new_x, raw, scale, box)  # type: ignore[no-any-return]
+
+    def assign(self, array: Array, k: int, values: Any) -> Array:
+        return _assign(array, k, values)
+
+    def products(self, block: Array, x: Array) -> Array:
+        return self._shared(self._call("products", block, x))
+
+    def without(self, x: Array, factors: Array, block: Array) -> Array:
+        return self._call("without", x, factors, block)
+
+    def projected(self, block: Array, used: int, s: Array, y: Array) -> Array:
+        return _less_outer(block, self.products(block, y), s)
+
+    def metric_squares(self, b: Array, s: Array, y: Array) -> list[Any]:
+        return self.share(self._call("metric_squares", b, s, y))
+
+    def reweighted(self, b: Array, s: Array, y: Array, keep: Any, drop: Any, limit: float) -> Array:
+        return self._call("reweighted", b, s, y, keep, drop, limit)

@@ -1,6 +1,5 @@
-"""Drop-in replacements that follow SciPy's conventions."""
+"""A drop-in for SciPy's `cg`."""
 
-import inspect
 import itertools
 import math
 import sys
@@ -12,24 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from stepsizes._descent.front import minimize
 from stepsizes._linear.front import solve
-from stepsizes._monitor import Callback, silenced
-from stepsizes._result import Result, State
+from stepsizes._monitor import silenced
+from stepsizes._result import Result
 from stepsizes._status import ConvergenceWarning, Status
 from stepsizes.operators._arrays import Array, Ranks, common_space, shape_of
 from stepsizes.operators._engines import plain_vectors
 from stepsizes.operators._internal import adapt, is_matrix
-
-__all__ = ["cg", "minimizer"]
-
-_OPTIONS = set(inspect.signature(minimize).parameters) - {"fun", "x0"}
-_CODES = {
-    Status.CONVERGED: 0,
-    Status.MAX_ITERATIONS: 1,
-    Status.MAX_EVALUATIONS: 1,
-    Status.CALLBACK: 99,
-}
 
 
 def cg(
@@ -159,82 +147,3 @@ def _unguarded_cg(
         start = None if x0 is None else fetched(x0)
         x, info = scipy_cg(on_host(A, "A"), fetched(b), start, callback=unseen, **options | limits)
         return space.convert(x, "x") if np.isfinite(x).all() else None, info
-
-
-def minimizer(
-    fun: Callable[..., Any],
-    x0: Array,
-    *,
-    constraints: Any = (),
-    callback: Callable[..., Any] | None = None,
-    tol: float | None = None,
-    maxfun: int | None = None,
-    disp: bool = False,
-    **options: Any,
-) -> Any:
-    """`stepsizes.minimize` as a ``method`` of ``scipy.optimize.minimize``.
-
-    Parameters
-    ----------
-    fun, x0, constraints, callback
-        SciPy passes these. Constraints are refused.
-    tol, maxfun : optional
-        SciPy's names for ``gtol`` and ``maxfev``.
-    disp : bool
-        Whether to print the closing message.
-    **options
-        Any keyword of `stepsizes.minimize`, such as ``method`` or ``gtol``. Others earn an
-        ``OptimizeWarning``, as in SciPy.
-
-    Returns
-    -------
-    scipy.optimize.OptimizeResult
-        Its ``status`` is 0 on success, 1 at a limit, 99 after StopIteration and 2 otherwise.
-
-    Examples
-    --------
-    >>> import stepsizes as ss
-    >>> from scipy.optimize import minimize, rosen, rosen_der
-    >>> minimize(rosen, [-1.2, 1.0], jac=rosen_der, method=ss.compat.minimizer).x.round(5)
-    array([1., 1.])
-    """
-    from scipy.optimize import OptimizeResult, OptimizeWarning
-
-    if constraints:
-        raise ValueError("constraints are not supported: use bounds, or the option project.")
-    if unknown := sorted(set(options) - _OPTIONS):
-        warnings.warn(
-            f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=3
-        )
-    options = {"gtol": tol, "maxfev": maxfun} | {k: options[k] for k in _OPTIONS & set(options)}
-    if isinstance(options.get("bounds"), tuple) and len(options["bounds"]) == len(x0):
-        options["bounds"] = list(options["bounds"])  # SciPy's minimize knows only pairs
-    with silenced():
-        result = minimize(fun, x0, callback=callback and _in_scipy_style(callback), **options)
-    if disp:
-        print(result.message)
-    shared = ("x", "fun", "jac", "nit", "nfev", "njev", "success", "message")
-    extra = {} if result.history is None else {"history": result.history}
-    return OptimizeResult(
-        {name: getattr(result, name) for name in shared},
-        status=_CODES.get(result.status, 2),
-        **extra,
-    )
-
-
-def _in_scipy_style(callback: Callable[..., Any]) -> Callback:
-    """SciPy passes x, or a result if the parameter's name asks for one, and ignores the answer."""
-    from scipy.optimize import OptimizeResult
-
-    try:
-        wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
-    except ValueError:  # some built-in functions have no signature
-        wants_result = False
-
-    def watch(state: State) -> None:
-        if wants_result:
-            callback(intermediate_result=OptimizeResult(x=state.x, fun=state.fun, nit=state.nit))
-        else:
-            callback(state.x)
-
-    return watch

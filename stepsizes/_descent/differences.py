@@ -1,0 +1,195 @@
+"""Gradients by finite differences, with steps that suit each variable and the precision of f."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from stepsizes.operators._arrays import Array, Box, Vectors
+
+# A start below 1 / this hints at its variable's scale. It may also just stand for zero.
+_HINT = 100
+# Far from the tolerance, a gradient need only be this accurate.
+_ACCURACY = 1e-3
+# No step is longer than this share of its variable's scale.
+_LONGEST = 0.05
+# The confirming step is shorter by this factor, and a useless step changes by the next.
+_SECOND, _LEAP = 4, 30
+_MOST_ROUNDS = 8
+_SINGLE = float(np.finfo(np.float32).eps)
+
+
+class Differencing(NamedTuple):
+    """Settings that the drop-in passes as ``jac``."""
+
+    most: float = 1000
+    """The limit on variables. One gradient costs twice as many evaluations."""
+    step: Any = None
+    relative_step: Any = None
+    mapper: Callable[..., Any] | None = None
+
+
+class _Stencil(NamedTuple):
+    """Two offsets for each variable, as rows, and the rises of f there."""
+
+    offsets: Array
+    rises: Array
+
+    def fit(self) -> tuple[Array, Array]:
+        """The slopes and curvatures of the parabolas; 0 for a variable without room."""
+        (a, b), (p, q) = self.offsets, self.rises / self.offsets
+        has_room = (a != 0) & (b != 0) & (a != b)
+        return np.where(has_room, (p * b - q * a) / (b - a), 0), np.where(
+            has_room, 2 * (p - q) / (a - b), 0
+        )
+
+    def per_step(self, rise: Array) -> Array:
+        """What an error in the rises does to the slopes."""
+        reach = np.abs(self.offsets).max(axis=0)
+        return np.where(reach > 0, rise / reach / 2, 0)
+
+
+class Differences:
+    """Three-point differences: central, or one-sided beside a bound. The host forms them."""
+
+    def __init__(
+        self,
+        values: Callable[[Iterator[Array]], list[float]],
+        vectors: Vectors,
+        box: Box | None,
+        settings: Differencing,
+    ) -> None:
+        self._values, self._vectors, self._settings = values, vectors, settings
+        limits: list[Array] = [*map(vectors.backend.to_host, box)] if box else [-np.inf, np.inf]
+        self._lower, self._upper = limits
+        # A step is its variable's share of |x|, or of its scale if that is larger.
+        self._scales: Array = None
+        self._shares: Array = None
+        self._latest: tuple[Array, _Stencil] | None = None
+        self._wanted = 0.0
+        self.precision = vectors.eps
+        """That of the values of f, which may be below that of x."""
+        self.target = 0.0
+        """The tolerance that the gradient is to be tested against."""
+        self.noise = 0.0
+        """How much of the latest gradient's entries may be rounding."""
+        self.is_exhausted = False
+        """Whether the latest point is as near a minimum as differences can tell."""
+
+    def gradient(self, point: Array, f: float) -> Array:
+        """The gradient at a point whose value is `f`."""
+        x = self._vectors.backend.to_host(point)
+        if self._scales is None:
+            self._begin(x)
+        sizes = np.maximum(np.abs(x), self._scales)
+        longest = np.maximum(_LONGEST * np.maximum(np.abs(x), 1), self._shares * sizes)
+        stencil = _Stencil(np.zeros((2, x.size)), np.zeros((2, x.size)))
+        steps = np.zeros(x.size)
+        for _ in range(_MOST_ROUNDS):
+            # Even the confirming step must lift the differences clear of rounding.
+            audible = (
+                2 * _SECOND * self.precision * abs(f) / (self._wanted or self.target or math.inf)
+            )
+            better = np.minimum(np.maximum(self._shares * sizes, audible), longest)
+            pending = (better > 1.5 * steps) | (better < steps / 1.5) & ~np.isfinite(
+                stencil.rises
+            ).all(axis=0)
+            if not pending.any():
+                break
+            steps = np.where(pending, better, steps)
+            self._measure(stencil, x, f, self._offsets(x, steps), pending)
+            slopes, curvatures = stencil.fit()
+            free = self._unblocked(x, slopes)
+            largest = np.max(np.abs(free), initial=0, where=np.isfinite(free))
+            self._wanted = max(self.target, _ACCURACY * largest)
+            is_deaf = (
+                (stencil.rises == 0).all(axis=0) & (stencil.offsets[0] != 0) & (steps < longest)
+            )
+            self._shares = np.where(
+                is_deaf, np.minimum(_LEAP * steps, longest) / sizes, self._shares
+            )
+            self._shares[~np.isfinite(slopes)] /= _LEAP**2  # it left the domain
+        noise = stencil.per_step(self.precision * abs(f))
+        self.noise, self._latest = self._worst(x, slopes, noise), (point, stencil)
+        self.is_exhausted = bool(
+            (np.abs(free) <= _ACCURACY * curvatures.clip(0) * steps + noise).all()
+        )
+        return self._vectors.space.convert(slopes, "fun")
+
+    def second_opinion(self, point: Array, f: float) -> tuple[Array, bool]:
+        """The gradient by shorter steps, and whether f is smooth on their scale.
+
+        Steps that this shows to be too long are shortened for the rest of the run.
+        """
+        for _ in range(_MOST_ROUNDS):
+            slopes, is_smooth = self._by_shorter_steps(point, f)
+            if is_smooth:
+                break
+        return self._vectors.space.convert(slopes, "fun"), is_smooth
+
+    def _by_shorter_steps(self, point: Array, f: float) -> tuple[Array, bool]:
+        if self._latest is None or self._latest[0] is not point:
+            self.gradient(point, f)
+        assert self._latest is not None
+        x, first = self._vectors.backend.to_host(point), self._latest[1]
+        second, self._latest = _Stencil(*np.zeros((2, 2, x.size))), None
+        self._measure(second, x, f, first.offsets / _SECOND, np.ones(x.size, bool))
+        (rough, rough_bends), (slopes, bends) = first.fit(), second.fit()
+        rounding, heights = self.precision * abs(f), np.abs(first.rises).max(axis=0)
+        is_clear = (heights > _LEAP**2 * rounding) & (first.per_step(heights) > self.target)
+        # Values that come in coarse jumps hide more than their type lets on.
+        jumps = np.where(is_clear & (second.rises == 0).all(axis=0), first.per_step(heights), 0)
+        self.noise = self._worst(x, slopes, np.maximum(second.per_step(rounding), jumps))
+        # A kink seems 4 times as curved to the shorter step, and what it jumped over 16 times.
+        is_jumped = is_clear & ~(np.abs(bends) <= 1.5 * _SECOND * np.abs(rough_bends))
+        is_jumped &= self._unblocked(x, slopes) == slopes
+        # The error falls with the square of the step.
+        excess = np.nan_to_num(_SECOND * np.abs(slopes - rough) / self.target)
+        self._shares /= np.where(excess > 1, np.sqrt(excess).clip(_SECOND, _LEAP), 1)
+        self._shares[is_jumped] /= _LEAP
+        return np.where(np.isfinite(slopes), slopes, rough), not is_jumped.any()
+
+    def _begin(self, x: Array) -> None:
+        step, relative = self._settings.step, self._settings.relative_step
+        self._scales = np.where(x == 0, 1.0, np.minimum(_HINT * np.abs(x), 1.0))
+        self._shares = np.full(x.size, self.precision ** (1 / 3))
+        if step is not None or relative is not None:
+            self._scales = np.ones(x.size)
+            self._shares[:] = np.abs(relative if step is None else step / np.maximum(np.abs(x), 1))
+            self._shares = np.maximum(self._shares, 4 * _SECOND * self._vectors.eps)
+
+    def _unblocked(self, x: Array, slopes: Array) -> Array:
+        return np.clip(slopes, x - self._upper, x - self._lower)
+
+    def _worst(self, x: Array, slopes: Array, noise: Array) -> float:
+        """The largest error that `noise` can bring to the projected gradient."""
+        spread = self._unblocked(x, slopes + noise) - self._unblocked(x, slopes - noise)
+        return float(np.max(spread, initial=0)) / 2
+
+    def _offsets(self, x: Array, h: Array) -> Array:
+        above, below = self._upper - x, x - self._lower
+        inward = np.where(above > below, np.minimum(h, above / 2), -np.minimum(h, below / 2))
+        return np.where((above >= h) & (below >= h), [h, -h], [inward, 2 * inward])
+
+    def _measure(self, stencil: _Stencil, x: Array, f: float, offsets: Array, which: Array) -> None:
+        """Fill in the stencil for some variables, and learn the precision of f."""
+        moved = np.clip((x + offsets).astype(x.dtype), self._lower, self._upper)
+        stencil.offsets[:, which] = (moved - x)[:, which]
+        places, index = np.nonzero(which & (moved != x)), np.arange(x.size)
+        points = (np.where(index == i, moved[side], x) for side, i in zip(*places, strict=True))
+        values = np.array([*self._values(points), f])
+        stencil.rises[places] = values[:-1] - f
+        # Whatever their type, several values that all fit single precision were computed in it.
+        if (
+            self.precision < _SINGLE
+            and (values == values.astype(np.float32)).all()
+            and _needs_digits(values)
+        ):
+            self._shares *= (_SINGLE / self.precision) ** (1 / 3)
+            self._shares, self.precision = np.minimum(self._shares, _LONGEST), _SINGLE
+
+
+def _needs_digits(values: Array) -> bool:
+    """Whether they differ, and are more than round numbers such as 0 and 1."""
+    return bool(np.ptp(values) > 0 and (np.frexp(values)[0] * 2**12 % 1 > 0).any())

@@ -1,0 +1,74 @@
+"""The diagonal from which `DiagonalLBFGS` starts."""
+
+from stepsizes.operators._arrays import Array, Vectors
+
+# Secants that change by less than this factor are steady, and so many of them show separability.
+_STEADY, _MOST = 2.0, 0.9
+# The secants of fewer variables are often steady by chance.
+_FEWEST = 20
+# Curvatures stay within this power of epsilon of the last move's: 1e23 in double precision.
+_RANGE = -1.5
+# After so many first trials in a row have passed, the diagonal is scaled for longer steps.
+_CALM = 10
+
+
+class OwnSecants:
+    """Finds out whether each variable's secant y / s is a curvature of its own.
+
+    Where variables are coupled, it depends on the others' moves, and so changes with each step.
+    """
+
+    def __init__(self, vectors: Vectors) -> None:
+        self._vectors = vectors
+        self._before: Array = None
+
+    def steady(self, secants: Array) -> Array:
+        """Which of these are positive and near those of the last call; None unless most are."""
+        vectors, xp = self._vectors, self._vectors.xp
+        before, self._before = self._before, secants
+        if before is None:
+            return None
+        are_steady = (secants < _STEADY * before) & (before < _STEADY * secants)
+        steady, of = vectors.reduce([xp.count_nonzero(are_steady), float(secants.shape[0])])
+        return are_steady if steady > _MOST * of else None
+
+
+class LearntDiagonal:
+    """The diagonal of the BFGS update (Gilbert and Lemarechal 1989), or the variables' own secants.
+
+    It works on pairs with y.y = s.y = 1, in whose units a typical curvature is 1.
+    """
+
+    def __init__(self, vectors: Vectors) -> None:
+        self._vectors, self._moves, self._calm = vectors, 0, 0
+        self._b: Array = None
+        self._secants: OwnSecants | None = None
+        self._limit, self._drop = vectors.eps**_RANGE, 1 - vectors.eps**0.5
+
+    def inverse(self, s: Array, y: Array, step: float, was_first_trial: bool) -> Array:
+        """Learn from a pair, whose s.y / y.y was `step`; return the initial inverse Hessian."""
+        vectors = self._vectors
+        self._moves, self._calm = self._moves + 1, self._calm + 1 if was_first_trial else 0
+        if self._b is None:
+            b = vectors.zeros() + 1
+        else:
+            # First b is scaled so that y.B^-1 y = s.y, as Oren and Spedicato (1976) do.
+            sBs, yHy = vectors.metric_squares(self._b, s, y)
+            b = vectors.reweighted(self._b, s, y, yHy, self._drop * yHy / sBs, self._limit)
+        # The secants are looked at ever more rarely, for as long as they are not steady.
+        if self._secants or (self._moves.bit_count() == 1 and vectors.total_size >= _FEWEST):
+            b = self._with_own_secants(b, y / s, step)
+        (self._b,) = vectors.settle(b)
+        # BB2 in this metric, or its geometric mean with BB1 while no step proves too long.
+        sBs, yHy = vectors.metric_squares(self._b, s, y)
+        return step * ((sBs / yHy) ** 0.5 if self._calm >= _CALM else 1 / yHy) / self._b
+
+    def _with_own_secants(self, b: Array, own: Array, step: float) -> Array:
+        is_first = self._secants is None
+        self._secants = self._secants or OwnSecants(self._vectors)
+        steady = self._secants.steady(own / step)
+        if steady is None:
+            self._secants = self._secants if is_first or self._moves < 5 else None
+            return b
+        is_in_range = (own > 1 / self._limit) & (own < self._limit)
+        return self._vectors.xp.where(steady & is_in_range, own, b)

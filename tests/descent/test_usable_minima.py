@@ -1,0 +1,147 @@
+"""A success must be a minimum that the user can use: in its basin, and with a true gradient."""
+
+import warnings
+from functools import partial
+
+import numpy as np
+import pytest
+from scipy import optimize
+from scipy.optimize import rosen
+
+import stepsizes as ss
+from asv_benchmarks import jobs
+from stepsizes import Status
+from tests.support import GRADIENT_ONLY, failing
+
+every_method = pytest.mark.parametrize("method", ["auto", *GRADIENT_ONLY])
+
+
+def pair_potential(r):
+    return 4 * (r[0] ** -12 - r[0] ** -6), 24 * r**-7 - 48 * r**-13
+
+
+@every_method
+@pytest.mark.parametrize("line_search", ["auto", "gll", "dai-fletcher"])
+@pytest.mark.parametrize("start", [0.5, 0.73, 0.9])
+def test_two_atoms_find_their_well(method, line_search, start):
+    if line_search != "auto" and method in ("sd", "ss1", "ss2"):
+        method = "bb1"  # these would need a Hessian
+    result = ss.minimize(pair_potential, [start], jac=True, method=method, line_search=line_search)
+    assert result.success
+    assert abs(result.x) == pytest.approx(2 ** (1 / 6), abs=1e-5)
+
+
+def test_steps_without_a_search_that_leave_the_well_are_no_success():
+    options = {"jac": True, "method": "bb1", "line_search": None, "history": True, "maxiter": 500}
+    with warnings.catch_warnings(action="ignore"):
+        results = [ss.minimize(pair_potential, [r], **options) for r in np.linspace(0.6, 1.6, 40)]
+    assert all(r.fun <= r.history.fun.min() + 1e-6 for r in results)
+    assert any(r.history.fun.max() > -1e-6 > -0.1 > r.history.fun[:3].min() for r in results)
+
+
+@pytest.mark.parametrize("method", ["auto", "bbq", "lbfgs", "abbmin"])
+@pytest.mark.parametrize(("atoms", "starts"), [(4, 40), (7, 40), (38, 3)])
+def test_clusters_end_at_their_lowest_energy(method, atoms, starts):
+    for job in jobs.clusters(atoms, starts):
+        result = ss.minimize(job.evaluate, job.x0, jac=True, method=method, gtol=1e-5, history=True)
+        assert result.success
+        assert result.fun <= result.history.fun.min() + 1e-4
+        assert result.nfev < 6000
+
+
+def test_rounding_is_not_blamed_for_a_kink():
+    result = failing(
+        ss.minimize, lambda x: (abs(x[0] - np.pi), np.where(x < np.pi, -1.0, 1.0)), [0.3], jac=True
+    )
+    assert "smooth" in result.message
+    assert "rounding" not in result.message
+
+
+@every_method
+@pytest.mark.parametrize("scale", [1e-7, 1e-12])
+@pytest.mark.parametrize("start", [1.0, 0.0])
+def test_differences_follow_a_tiny_scale(method, scale, start):
+    def well(x):
+        return 1 - np.exp(-((x[0] / scale - 2) ** 2))
+
+    result = ss.minimize(well, [start * scale], method=method, rtol=1e-6)
+    assert result.success
+    assert result.x == pytest.approx(2 * scale, rel=1e-5, abs=0)
+
+
+def test_differences_suit_variables_of_different_scales_and_stay_in_the_domain():
+    scales = np.array([1e-8, 1, 1e4])
+    result = ss.minimize(
+        lambda x: np.sum(x / scales - np.log(x / scales)),
+        3 * scales,
+        rtol=1e-9,
+        M=ss.operators.Diagonal(scales**2),
+    )
+    np.testing.assert_allclose(result.x, scales, rtol=1e-4)
+
+
+@every_method
+def test_a_tiny_start_that_stands_for_zero(method):
+    result = ss.minimize(lambda x: np.sum((x - 1) ** 2), [1e-14, -1e-300], method=method)
+    np.testing.assert_allclose(result.x, 1, atol=1e-6)
+
+
+@every_method
+@pytest.mark.parametrize("hide", [lambda f: f, float, lambda f: 0.1 * float(f)])
+def test_values_in_single_precision_give_the_minimum_or_a_failure(method, hide):
+    def fun(x):
+        return hide(np.sum((x.astype("f") - np.array([1, 2, 3], "f")) ** 2) + np.float32(1000))
+
+    with warnings.catch_warnings(action="ignore"):
+        result = ss.minimize(fun, np.zeros(3), method=method)
+    assert not result.success or np.abs(result.x - [1, 2, 3]).max() < 1e-3
+    assert result.success or "finite differences" in result.message
+    assert hide(np.float32(1)) == 0.1 or np.abs(result.x - [1, 2, 3]).max() < 0.05
+
+
+@every_method
+@pytest.mark.parametrize(
+    ("fun", "x0", "bounds", "most"),
+    [
+        (lambda x: 1e5 + np.sum((x - 1) ** 2), [0.0, 0], None, 150),
+        (lambda x: 1e5 + np.sum((x - 1) ** 2), [1.0, 1], None, 9),
+        (rosen, [1.0, 1], None, 9),
+        (rosen, [0.0, 0], [(1, 1), (1, 1)], 1),
+        (lambda x: np.sum((x + 1) ** 2), [1.0, 1], (1, 2), 9),
+    ],
+)
+def test_an_exact_minimum_is_a_prompt_success_without_jac(method, fun, x0, bounds, most):
+    result = ss.minimize(fun, x0, bounds=bounds, method=method)
+    assert result.success
+    assert result.nfev <= most
+    np.testing.assert_allclose(result.x, 1, atol=1e-6)
+
+
+def test_a_function_that_ignores_a_variable_or_all():
+    assert ss.minimize(lambda x: 1 + (x[0] - 2) ** 2, [0.0, 5]).x == pytest.approx([2, 5])
+    assert ss.minimize(lambda x: 3.0, [0.0, 5]).success
+
+
+@every_method
+def test_no_message_blames_a_jac_that_was_not_given(method):
+    def noisy(x):
+        return np.sum((x - 1) ** 2) + 1e-6 * np.sin(1e9 * x).sum()
+
+    result = failing(ss.minimize, noisy, [3.0, -2], method=method)
+    assert result.status is not Status.GRADIENT_MISMATCH
+    assert "Check jac" not in result.message
+
+
+def test_an_array_of_bounds_may_hold_none():
+    bounds = np.array([(0, None), (None, 3)])
+    assert ss.minimize(lambda x: x[0] - x[1], [1, 1], bounds=bounds).x.tolist() == [0, 3]
+
+
+def test_two_readings_of_two_bounds_stay_and_the_arrays_warn():
+    lowest = partial(ss.minimize, lambda x: (x.sum(), np.ones(2)), [9.0, 9.0], jac=True)
+    assert lowest(bounds=([0, 1], [2, 3])).x.tolist() == [0, 2]
+    with pytest.warns(UserWarning, match="Bounds") as seen:
+        assert lowest(bounds=(np.array([0, 1]), np.array([2, 3]))).x.tolist() == [0, 1]
+    assert seen[0].filename == __file__
+    assert lowest(bounds=optimize.Bounds([0, 1], [2, 3])).x.tolist() == [0, 1]
+    assert lowest(bounds=(np.array([1, 0]), np.array([2, 3]))).x.tolist() == [1, 0]
