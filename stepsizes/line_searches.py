@@ -288,7 +288,7 @@ class _Bracketing(LineSearch):
                 is_blocked = (
                     high is _OPEN and trial.slope >= 1.05 * low_slope and not path.region.is_free
                 )
-                if abs(share - sigma) <= tau or is_blocked:
+                if abs(share - sigma) <= tau or is_blocked or trial.norm == 0:
                     return trial
                 if change < best_change:
                     best_step, best_change = step, change

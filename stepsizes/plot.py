@@ -110,7 +110,8 @@ def steps(
     --------
     >>> import stepsizes as ss
     >>> p, xs = ss.problems.get("nqp2", n=10), []
-    >>> run = ss.minimize(p.fun, p.x0, jac=p.jac, history=True, callback=lambda s: xs.append(s.x))
+    >>> watch = {"history": True, "callback": lambda state: xs.append(state.x)}
+    >>> run = ss.minimize(p.fun, p.x0, jac=p.jac, method="bbq", **watch)
     >>> ss.plot.steps(run, hess=p, iterates=xs).get_title()
     'bbq'
     """
