@@ -5,6 +5,13 @@ CUDA ?= cuda12
 COMMITS ?= -5 HEAD
 OLD ?= HEAD~1
 NEW ?= HEAD
+REMOTE ?= origin
+MACHINE ?= $(shell hostname)
+BIN = $(if $(filter Windows_NT,$(OS)),Scripts,bin)
+
+ifdef OWN
+export STEPSIZES_OWN = $(abspath $(OWN))
+endif
 
 # These would hold the peers' BLAS below its full speed.
 UNTHROTTLED = env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE
@@ -13,28 +20,29 @@ ASV = .venv-bench/bin/asv
 
 packages_demo = -e .
 packages_test = $(TORCH) -e ".[plot,torch,jax,dask,mpi,test,lint,docs]"
+packages_core = -e ".[plot,test]"
 packages_oldest = "numpy==2.0.0" "scipy==1.13.0" "numba==0.60.0" "array-api-compat==1.12.0" \
-	-e ".[plot,test]"
+	$(packages_core)
 packages_bench = $(TORCH) -e ".[bench,jax,mpi]"
 packages_nvrtc = nvidia-cuda-nvrtc-cu12 -e ".[cuda12]"
 packages_gpu = -e ".[$(CUDA),test]"
 
-.PHONY: demo test test-oldest test-gpu cuda-check lint docs bench bench-gpu asv-check asv-history asv-compare
+.PHONY: demo test test-core test-oldest test-gpu cuda-check lint docs bench bench-gpu asv-check asv-history asv-compare
 .PRECIOUS: .venv-%/ready
 
 .venv-%/ready: pyproject.toml
 	$(PYTHON) -m venv .venv-$*
-	.venv-$*/bin/python -m pip install --quiet --disable-pip-version-check $(packages_$*)
+	.venv-$*/$(BIN)/python -m pip install --quiet --disable-pip-version-check $(packages_$*)
 	touch $@
 
 demo: .venv-demo/ready
-	.venv-demo/bin/stepsizes solve
+	.venv-demo/$(BIN)/python examples/porous_flow.py
 
 test: .venv-test/ready
 	OMP_NUM_THREADS=1 .venv-test/bin/python $(PYTEST) $(ARGS)
 
-test-oldest: .venv-oldest/ready
-	OMP_NUM_THREADS=1 .venv-oldest/bin/python $(PYTEST) --ignore tests/backends \
+test-core test-oldest: test-%: .venv-%/ready
+	OMP_NUM_THREADS=1 .venv-$*/$(BIN)/python $(PYTEST) --ignore tests/backends \
 		--ignore tests/problems/test_backends.py --ignore tests/test_docstrings.py \
 		--ignore tests/test_installation.py --ignore tests/test_manual.py $(ARGS)
 
@@ -69,16 +77,16 @@ bench-gpu:
 bench: .venv-bench/ready
 	$(UNTHROTTLED) .venv-bench/bin/python -m asv_benchmarks.peers $(ARGS)
 
+# The gate itself runs the benchmarks that count.
 asv-check: .venv-bench/ready
 	$(ASV) machine --yes > /dev/null
-	$(ASV) run --python=same --quick --dry-run --show-stderr
+	STEPSIZES_ROUNDS=1 $(ASV) run --python=same --quick --dry-run --show-stderr \
+		--bench 'time_|peakmem_|track_ratio|track_compilation'
 	.venv-bench/bin/python -m asv_benchmarks.gate $(ARGS)
 
 asv-history: .venv-bench/ready
-	$(ASV) machine --yes > /dev/null
-	git rev-list --first-parent $(COMMITS) > .venv-bench/commits
-	$(ASV) run --skip-existing-successful $(ARGS) HASHFILE:.venv-bench/commits
-	$(ASV) publish
+	.venv-bench/bin/python -m asv_benchmarks.history --commits="$(COMMITS)" --machine "$(MACHINE)" \
+		--remote $(REMOTE) $(if $(PUSH),--push) $(ARGS)
 	@echo "To see the graphs: $(ASV) preview"
 
 asv-compare: .venv-bench/ready

@@ -20,7 +20,9 @@ def _minimize(weights, **options):
     xp = array_namespace(weights)
 
     def evaluate(x):
-        return weights @ (xp.exp(x) - x), weights * xp.expm1(x)
+        pull = weights * (x - xp.roll(x, 1) / 2)  # neighbours are coupled, as in real objectives
+        value = pull @ (x - xp.roll(x, 1) / 2) / 2 + xp.sum(xp.exp(x) - x)
+        return value, pull - xp.roll(pull, -1) / 2 + xp.expm1(x)
 
     return ss.minimize(evaluate, xp.ones_like(weights), jac=True, **options)
 
@@ -52,6 +54,7 @@ class DeviceTraffic:
             {"method": ss.rules.Chebyshev((1, 1e5)), "check_every": 24},
         ),
         "minimize": (_minimize, {}),
+        "minimize, bbq": (_minimize, {"method": "bbq"}),
         "minimize, bounds": (_minimize, {"bounds": (-1, 2)}),
     }
     param_names, params = ["run"], [list(runs)]

@@ -114,23 +114,6 @@ def hubs(n):
     return graph_laplacian(rows, columns, n, 1e-3)
 
 
-def shuffled(matrix):
-    order = np.random.default_rng(0).permutation(matrix.shape[0])
-    return matrix[order][:, order]
-
-
-def _wide_stencil():
-    weights = -np.ones((3, 3, 3))
-    weights[1, 1, 1] = 26
-    return ss.operators.Stencil(weights, (90, 70, 50)).tocsr()
-
-
-def _coupled(size):
-    """Several unknowns at each node of a triangulation."""
-    mixing = np.random.default_rng(0).uniform(-1, 1, (size, size))
-    return tidy(sparse.kron(delaunay(20_000), mixing @ mixing.T + 4 * np.eye(size)))
-
-
 def tidy(matrix):
     """Sorted CSR with 32-bit indices, which is what SciPy multiplies fastest."""
     matrix = sparse.csr_array(matrix)
@@ -139,46 +122,21 @@ def tidy(matrix):
     return sparse.csr_array((matrix.data, *indices), shape=matrix.shape)
 
 
-# The cases that the kernels were tuned on. "matrix-free" is "constant" as a Laplacian.
-MAIN = {
-    "constant": lambda: tidy(grid_laplacian(100, 100, 100)),
-    "matrix-free": lambda: tidy(grid_laplacian(100, 100, 100)),
-    "variable": lambda: variable_diffusion(100, 100, 100),
-    "elasticity": elasticity,
-    "small": lambda: tidy(grid_laplacian(100, 100)),
-}
-OTHERS = {
-    "27-point 90x70x50": lambda: tidy(_wide_stencil()),
-    "variable 701x303": lambda: variable_diffusion(701, 303),
-    "variable, float32": lambda: variable_diffusion(80, 80, 80).astype(np.float32),
-    "2x2 blocks": lambda: elasticity(150, axes=2),
-    "5x5 blocks": lambda: _coupled(5),
-    "triangulation": lambda: delaunay(200_000),
-    "triangulation, 1e4": lambda: delaunay(10_000, local=False),
-    "graph with hubs": lambda: hubs(200_000),
-    "shuffled grid": lambda: tidy(shuffled(variable_diffusion(60, 60, 60))),
-    "shuffled, float32": lambda: delaunay(100_000, local=False).astype(np.float32),
-}
 # Systems on which CG alone takes hundreds or thousands of steps.
 HARD = {
-    "cube": MAIN["constant"],
-    "variable": MAIN["variable"],
+    "cube": lambda: tidy(grid_laplacian(100, 100, 100)),
+    "variable": lambda: variable_diffusion(100, 100, 100),
     "plane": lambda: tidy(grid_laplacian(1000, 1000)),
     "porous 3-D": lambda: by_cells(porous((80, 80, 80), 2)),
     "porous 2-D": lambda: by_cells(porous((600, 600), 4)),
     "layered": lambda: layered((500, 500), (1, 0.001)),
     "mesh": lambda: poisson_mesh(300_000),
     "elasticity": elasticity,
-    "triangulation": OTHERS["triangulation"],
-    "small": MAIN["small"],
+    "triangulation": lambda: delaunay(200_000),
+    "small": lambda: tidy(grid_laplacian(100, 100)),
     "jumps 2-D": lambda: by_cells(jumps((500, 500), 3)),
     "jumps 3-D": lambda: by_cells(jumps((64, 64, 64), 2)),
 }
-
-
-def operand(name, matrix):
-    """What `solve` is given for a case whose peers get `matrix`."""
-    return ss.operators.Laplacian((100, 100, 100)) if name == "matrix-free" else matrix
 
 
 def by_slices(side):

@@ -6,7 +6,7 @@ import json
 import sys
 from pathlib import Path
 
-from asv_benchmarks import backends, hard, minimizing, solving
+from asv_benchmarks import backends, calls, hard, minimizing, solving
 
 RECORD = Path(__file__).with_name("counts.json")
 # Another CPU rounds differently, which moves the step counts of nonmonotone rules.
@@ -16,6 +16,8 @@ ROOM = {
     minimizing.Methods: 1.2,
     minimizing.Jobs: 1.3,
     backends.DeviceTraffic: 1.05,
+    calls.Python: 1.1,
+    calls.Gpu: 1.05,
 }
 
 

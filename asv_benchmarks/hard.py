@@ -1,28 +1,27 @@
 """Systems on which plain CG takes hundreds or thousands of steps."""
 
+from functools import partial
+
 import numpy as np
-from scipy import sparse
 
 import stepsizes as ss
 from asv_benchmarks import cases
-from asv_benchmarks.timing import Timed
+from asv_benchmarks.timing import Contested, Timed, against_cg
 
 
 class Hard(Timed):
-    """The default `solve`, with all that it buys."""
+    """The default `solve` at full size, with all that it buys."""
 
-    param_names, params = ["case"], [list(cases.HARD)]
-    timeout = 300
-
-    def setup_cache(self):
-        for name, make in cases.HARD.items():
-            sparse.save_npz(name, make(), compressed=False)  # asv runs in a temporary folder
+    param_names, params = ["case"], [["cube", "plane", "porous 2-D", "porous 3-D"]]
 
     def setup(self, name):
-        matrix = sparse.load_npz(f"{name}.npz")
+        matrix = cases.HARD[name]()
         self.prepare(ss.solve, matrix, cases.right_hand_side(matrix), rtol=1e-6)
 
     def time_solve(self, name):
+        self.run()
+
+    def peakmem_solve(self, name):
         self.run()
 
 
@@ -35,6 +34,16 @@ _SMALLER = {
     "hubs": lambda: cases.hubs(30_000),
     "elasticity": lambda: cases.elasticity(16),
 }
+
+
+def _contest(name):
+    matrix = cases.tidy(_SMALLER[name]())
+    return against_cg(matrix, cases.right_hand_side(matrix))
+
+
+class BesideSciPy(Contested):
+    contests = {name: partial(_contest, name) for name in _SMALLER}
+    params = [list(contests)]
 
 
 class Multigrid:

@@ -4,25 +4,15 @@ from functools import partial
 
 import numpy as np
 from scipy import fft, ndimage
-from scipy.sparse.linalg import LinearOperator, cg
+from scipy.sparse.linalg import LinearOperator
 from scipy.spatial.distance import cdist
 
-import stepsizes as ss
 from asv_benchmarks import cases
-from asv_benchmarks.timing import Contest, Contested, solves
-
-RTOL = 1e-6
+from asv_benchmarks.timing import Contested, against_cg
 
 
-def against_scipy(function, shape, **options):
-    """`function` takes arrays of this shape."""
-    b = cases.noise(*shape)
-    flat = LinearOperator((b.size,) * 2, lambda v: function(v.reshape(shape)).ravel(), dtype=float)
-    return Contest(
-        lambda: ss.solve(function, b, rtol=RTOL, **options).x.ravel(),
-        lambda: cg(flat, b.ravel(), rtol=RTOL, maxiter=100_000)[0],
-        solves(flat, b.ravel(), RTOL),
-    )
+def against_scipy(function, shape):
+    return against_cg(function, cases.noise(*shape))
 
 
 def weighted_smoothing(side):
@@ -51,18 +41,22 @@ def kernel(n, dimensions, profile):
     points = np.random.default_rng(0).random((n, dimensions))
     matrix = profile(cdist(points, points)) + 0.01 * np.eye(n)
     A = LinearOperator((n, n), matrix.__matmul__, matmat=matrix.__matmul__, dtype=float)
-    b = cases.noise(n)
-    ours = partial(ss.solve, A, b, M="nystrom", rtol=RTOL)
-    return Contest(ours, lambda: cg(A, b, rtol=RTOL)[0], solves(A, b, RTOL))
+    return against_cg(A, cases.noise(n), M="nystrom")
 
 
-FUNCTIONS = {
-    "slices, 700x700": lambda: against_scipy(cases.by_slices(700), (700 * 700,)),
-    "ndimage, 600x600": lambda: against_scipy(lambda u: 1e-4 * u - ndimage.laplace(u), (600, 600)),
-    "weighted, 500x500": partial(weighted_smoothing, 500),
-    "periodic, 80x80x80": partial(against_scipy, periodic, (80, 80, 80)),
-    "FFT filter, 256x256": partial(fft_filter, 256),
-}
+def functions(shrink=1):
+    slices, image, weighted, cube, fourier = (side // shrink for side in (700, 600, 500, 80, 256))
+    return {
+        f"slices, {slices}^2": lambda: against_scipy(cases.by_slices(slices), (slices**2,)),
+        f"ndimage, {image}^2": partial(
+            against_scipy, lambda u: 1e-4 * u - ndimage.laplace(u), (image,) * 2
+        ),
+        f"weighted, {weighted}^2": partial(weighted_smoothing, weighted),
+        f"periodic, {cube}^3": partial(against_scipy, periodic, (cube,) * 3),
+        f"FFT filter, {fourier}^2": partial(fft_filter, fourier),
+    }
+
+
 KERNELS = {
     "Gaussian, 3000": partial(kernel, 3000, 3, lambda r: np.exp(-((r / 0.3) ** 2))),
     "Gaussian, 5000": partial(kernel, 5000, 5, lambda r: np.exp(-((r / 0.7) ** 2))),
@@ -71,5 +65,7 @@ KERNELS = {
 
 
 class MatrixFree(Contested):
-    contests = FUNCTIONS | KERNELS
+    """Smaller than in `make bench`, where SciPy takes minutes."""
+
+    contests = functions(shrink=3) | {"Gaussian, 3000": KERNELS["Gaussian, 3000"]}
     params = [list(contests)]

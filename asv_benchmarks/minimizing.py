@@ -1,8 +1,13 @@
 """`minimize` by objective, size and method."""
 
+from functools import partial
+
+import numpy as np
+from scipy import optimize
+
 import stepsizes as ss
 from asv_benchmarks import cases, jobs
-from asv_benchmarks.timing import Timed
+from asv_benchmarks.timing import Contest, Contested, Timed
 
 
 class _Minimize(Timed):
@@ -11,7 +16,7 @@ class _Minimize(Timed):
 
 
 class Cases(_Minimize):
-    param_names, params = ["objective", "n"], [list(cases.OBJECTIVES), [100, 10**6]]
+    param_names, params = ["objective", "n"], [["rosenbrock", "convex"], [10**6]]
 
     def setup(self, name, n):
         self.prepare(ss.minimize, *cases.OBJECTIVES[name](n), jac=True, gtol=1e-5)
@@ -49,3 +54,26 @@ class Jobs:
         return sum(result.nfev for result in results)
 
     track_evaluations.unit = "evaluations"
+
+
+def _beside_lbfgsb(make):
+    evaluate, x0, *_ = make()
+    options = {"gtol": 1e-5, "ftol": 0}
+    return Contest(
+        partial(ss.minimize, evaluate, x0, jac=True, gtol=1e-5),
+        partial(optimize.minimize, evaluate, x0, jac=True, method="L-BFGS-B", options=options),
+        lambda result: np.abs(evaluate(result.x)[1]).max() <= 1e-5,
+    )
+
+
+class BesideSciPy(Contested):
+    contests = {
+        **{
+            f"{name}, n = {n}": partial(_beside_lbfgsb, partial(make, n))
+            for name, make in cases.OBJECTIVES.items()
+            for n in (100, 30_000)
+        },
+        "logistic, digits": partial(_beside_lbfgsb, lambda: jobs.regression("digits", True)[0]),
+        "38 atoms": partial(_beside_lbfgsb, lambda: jobs.clusters(38, 1)[0]),
+    }
+    params = [list(contests)]

@@ -1,4 +1,4 @@
-"""`solve` by matrix, method, kind of operator and size."""
+"""`solve` by method, kind of operator and size."""
 
 import numpy as np
 from scipy import sparse
@@ -14,36 +14,7 @@ class _Solve(Timed):
         self.run()
 
 
-class _Counted(_Solve):
-    def track_steps(self, *_):
-        return self.run().nit
-
-    def track_products(self, *_):
-        return self.run().nmatvec
-
-    track_steps.unit, track_products.unit = "steps", "products"
-
-
-class Cases(_Solve):
-    """The cases of `make bench`, analysis included."""
-
-    param_names, params = ["case"], [list(cases.MAIN)]
-
-    def setup_cache(self):
-        for name, make in cases.MAIN.items():
-            sparse.save_npz(name, make(), compressed=False)  # asv runs in a temporary folder
-
-    def setup(self, name):
-        matrix = sparse.load_npz(f"{name}.npz")
-        self.prepare(
-            ss.solve, cases.operand(name, matrix), cases.right_hand_side(matrix), rtol=1e-6
-        )
-
-    def peakmem_solve(self, name):
-        self.run()
-
-
-class Methods(_Counted):
+class Methods(_Solve):
     """Moderately conditioned, since rounding alone changes a long nonmonotone run's count."""
 
     param_names, params = ["method"], [ss.methods("solve")]
@@ -51,6 +22,14 @@ class Methods(_Counted):
     def setup(self, method):
         matrix = cases.variable_diffusion(200, 200) + sparse.eye_array(40_000)
         self.prepare(ss.solve, matrix, cases.right_hand_side(matrix), method=method, rtol=1e-6)
+
+    def track_steps(self, method):
+        return self.run().nit
+
+    def track_products(self, method):
+        return self.run().nmatvec
+
+    track_steps.unit, track_products.unit = "steps", "products"
 
 
 class Operators(_Solve):

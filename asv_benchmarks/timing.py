@@ -1,11 +1,15 @@
 """What the asv benchmarks share."""
 
+import os
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, cg
 
+import stepsizes as ss
 from asv_benchmarks.peers.race import race
 
 
@@ -51,6 +55,15 @@ class Contested:
     def time_ours(self, name):
         self.contest.ours()
 
+    def track_ratio(self, name):
+        contestants = {"ours": self.contest.ours, "theirs": self.contest.theirs}
+        ours, theirs = race(
+            contestants, rounds=int(os.environ.get("STEPSIZES_ROUNDS", "3"))
+        ).values()
+        return ours.seconds / theirs.seconds
+
+    track_ratio.unit = "times the peer's time"
+
 
 def solves(A, b, rtol):
     """The test of a solution or a result."""
@@ -61,3 +74,23 @@ def solves(A, b, rtol):
         return np.linalg.norm(residual) <= 1.1 * rtol * np.linalg.norm(b)
 
     return passes
+
+
+def against_cg(A, b, rtol=1e-6, **options):
+    """`solve` beside SciPy's `cg`, which gets Jacobi where the diagonal varies much.
+
+    A function takes arrays of the shape of `b`.
+    """
+    flat, M = b.ravel(), None
+    if not hasattr(A, "shape"):
+        same = LinearOperator((b.size,) * 2, lambda v: A(v.reshape(b.shape)).ravel(), dtype=b.dtype)
+    elif sparse.issparse(same := A) and np.ptp(diagonal := A.diagonal().real) > diagonal.min():
+        M = diagonal
+
+    def theirs():
+        jacobi = None if M is None else sparse.diags_array(1 / M)
+        return cg(same, flat, rtol=rtol, M=jacobi, maxiter=100_000)[0]
+
+    return Contest(
+        lambda: ss.solve(A, b, rtol=rtol, **options).x.ravel(), theirs, solves(same, flat, rtol)
+    )

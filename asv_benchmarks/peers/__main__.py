@@ -15,6 +15,7 @@ SECTIONS = {
     "everyday": contests.daily,
     "functions": contests.functions,
     "libraries": contests.other_libraries,
+    "own": contests.yours,
     "fits": nonlinear.fits,
     "minimize": nonlinear.large,
     "overhead": nonlinear.overhead,
@@ -22,6 +23,7 @@ SECTIONS = {
     "columns": scaling.columns,
     "mpi": scaling.ranks,
     "size": scaling.size,
+    "read": scaling.reading,
     "start": scaling.start_up,
 }
 

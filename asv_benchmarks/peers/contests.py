@@ -2,7 +2,7 @@
 
 from statistics import geometric_mean
 
-from asv_benchmarks import cases, everyday, libraries, matrix_free
+from asv_benchmarks import cases, everyday, libraries, matrix_free, own
 from asv_benchmarks.peers.race import print_table, ratio
 
 
@@ -24,10 +24,10 @@ def small():
     gains = {"solve": [], "as_operator": []}
 
     def row(name, matrix):
-        for way, own in gains.items():
+        for way, listed in gains.items():
             ours, theirs = everyday.with_jacobi(matrix, reused=way != "solve").laps()
-            own.append(theirs.seconds / ours.seconds)
-        return {"case": name} | {way: own[-1] for way, own in gains.items()}
+            listed.append(theirs.seconds / ours.seconds)
+        return {"case": name} | {way: listed[-1] for way, listed in gains.items()}
 
     print_table(row(*entry) for entry in cases.real_matrices() if entry[1].shape[0] < 8000)
     if not gains["solve"]:
@@ -43,7 +43,7 @@ def daily():
 
 def functions():
     """The user's own function, and kernel matrices under M="nystrom": times as fast as SciPy."""
-    table(matrix_free.FUNCTIONS)
+    table(matrix_free.functions())
     print()
     print(f"\nGeometric mean for the kernels: {table(matrix_free.KERNELS):.2f}")
 
@@ -51,3 +51,11 @@ def functions():
 def other_libraries():
     """Times as fast as JAX's jitted `cg`, and as a textbook loop on PyTorch's CSR."""
     table(libraries.CONTESTS)
+
+
+def yours():
+    """The systems that STEPSIZES_OWN names: times as fast as SciPy."""
+    if own.CONTESTS:
+        table(own.CONTESTS)
+    else:
+        print("Skipped: STEPSIZES_OWN names nothing.")

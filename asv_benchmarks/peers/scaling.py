@@ -1,7 +1,5 @@
-"""Many right-hand sides, several ranks, many unknowns, and the first solve of a process."""
+"""Many right-hand sides, ranks and unknowns, large files, and the first solve of a process."""
 
-import os
-import subprocess
 import sys
 import tempfile
 import time
@@ -10,33 +8,19 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import scipy.io
 
 import stepsizes as ss
-from asv_benchmarks import cases
+from asv_benchmarks import cases, files, starting
 from asv_benchmarks.peers.linear import seconds_per_step
-from asv_benchmarks.peers.race import Lap, print_table, race, ratio
-
-_FIRST_SOLVE = """
-import time
-began = time.perf_counter()
-import numpy as np, stepsizes as ss
-A = ss.operators.Laplacian((100, 100)).tocsr()
-imported = time.perf_counter()
-assert ss.solve(A, np.ones(10_000)).success
-print(imported - began, time.perf_counter() - imported)
-"""
-
-
-def _python(*arguments, launcher=(), **environment):
-    command = [*launcher, sys.executable, *arguments]
-    printed = subprocess.check_output(command, env=os.environ | environment)
-    return [float(word) for word in printed.split()]
+from asv_benchmarks.peers.race import Lap, lap, print_table, race, ratio
 
 
 def columns():
     """Eight right-hand sides on the elasticity case, at once and one by one."""
     matrix = cases.elasticity()
     B, solve = cases.right_hand_side(matrix, 8), partial(ss.solve, matrix, rtol=1e-6)
+    solve(B)  # compiles
     laps = race(
         {"at once": lambda: [solve(B)], "one by one": lambda: [solve(b.copy()) for b in B.T]},
         lambda results: all(result.success for result in results),
@@ -51,7 +35,9 @@ def ranks():
 
     def on(count, method):
         launcher = (mpiexec, "-n", str(count))
-        (seconds,) = _python("-m", __name__, method, launcher=launcher, OPENBLAS_NUM_THREADS="1")
+        (seconds,) = starting.numbers_from(
+            "-m", __name__, method, launcher=launcher, OPENBLAS_NUM_THREADS="1"
+        )
         return Lap(seconds, None)
 
     def row(method):
@@ -65,7 +51,7 @@ def ranks():
 def _solve_on_this_rank(method):
     from mpi4py.MPI import COMM_WORLD as world
 
-    matrix = cases.MAIN["variable"]()
+    matrix = cases.HARD["variable"]()
     own = np.array_split(np.arange(matrix.shape[0]), world.size)[world.rank]
     b = cases.right_hand_side(matrix)[own]
     A = ss.operators.DistributedMatrix(matrix[own], world)
@@ -77,32 +63,62 @@ def _solve_on_this_rank(method):
         print(time.perf_counter() - began)
 
 
+def _peak(run):
+    tracemalloc.start()
+    run()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
 def size():
-    """CG and BBQ on the 3-D Laplacian: nanoseconds for each step and unknown (peak vectors)."""
+    """The 3-D Laplacian. CG and BBQ: nanoseconds for each step and unknown (peak vectors).
+
+    Multigrid, on CSR: the same for the whole solve (peak memory over that of the matrix).
+    """
 
     def row(side):
         A = ss.operators.Laplacian((side,) * 3)
         b, cells = np.random.default_rng(0).standard_normal(side**3), {"n": f"{side**3:,}"}
         for method in ("cg", "bbq"):
             seconds = seconds_per_step(A, b, 50, method=method)
-            tracemalloc.start()
-            ss.solve(A, b, method=method, rtol=1e-3)
-            vectors = tracemalloc.get_traced_memory()[1] / b.nbytes
-            tracemalloc.stop()
+            vectors = _peak(partial(ss.solve, A, b, method=method, rtol=1e-3)) / b.nbytes
             cells[method] = f"{1e9 * seconds / b.size:.2f} ({vectors:.2f})"
+        matrix = cases.tidy(A.tocsr())
+        solve = partial(ss.solve, matrix, b, M="amg", rtol=1e-6)
+        share = _peak(solve) / (matrix.data.nbytes + matrix.indices.nbytes + matrix.indptr.nbytes)
+        cells["amg"] = f"{1e9 * lap(solve).seconds / b.size:.0f} ({share:.1f})"
         return cells
 
-    print_table(map(row, [100, 150, 216]))
+    print_table(map(row, [100, 216]))
+
+
+def reading():
+    """Seconds to read a Matrix Market file of ten million entries as CSR."""
+    with tempfile.TemporaryDirectory() as folder:
+        files.write_banded(path := Path(folder) / "banded.mtx", 10**7)
+        readers = {
+            "read_matrix": lambda: ss.problems.read_matrix(path),
+            "scipy.io.mmread": lambda: scipy.io.mmread(path).tocsr(),
+        }
+        ours, theirs = race(readers).values()
+    print_table(
+        [
+            dict(zip(readers, (ours.seconds, theirs.seconds), strict=True))
+            | {"ours / theirs": ratio(ours, theirs)}
+        ]
+    )
 
 
 def start_up():
-    """Seconds to import the package with NumPy and SciPy, and then for a solve at n = 10,000."""
-    with tempfile.TemporaryDirectory() as cache:
-        times = [_python("-c", _FIRST_SOLVE, NUMBA_CACHE_DIR=cache) for _ in range(4)]
-    print_table(
-        {"process": process, "import": imported, "first solve": solved}
-        for process, (imported, solved) in {"first ever": times[0], "later": min(times[1:])}.items()
-    )
+    """Seconds to import the package with NumPy and SciPy, and then to solve on a 300 x 300 grid."""
+
+    def row(way):
+        first, *later = starting.first_solves(way, 4)
+        imported, solved = np.min(later, axis=0)
+        return {"solve": way, "import": imported, "first ever": first[1], "later processes": solved}
+
+    print_table(map(row, starting.WAYS))
 
 
 if __name__ == "__main__":

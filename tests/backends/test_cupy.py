@@ -225,6 +225,12 @@ def test_the_kernels_agree_with_the_array_api(backend, monkeypatch, dtype, metho
     ],
 )
 def test_broken_kernels_warn_once_and_are_not_used(backend, monkeypatch, request, line, spoilt):
+    if (
+        not hasattr(backend.target.xp, "transfers")
+        and "re -=" not in spoilt
+        and "C++" not in spoilt
+    ):
+        pytest.skip("on a real GPU, a race or a wrong argument need not show")
     launch = importlib.import_module("stepsizes.operators._engines.cuda.launch")
     code = launch.source("float64")
     assert line in code

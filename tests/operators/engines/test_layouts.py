@@ -1,6 +1,7 @@
 """Every layout equals its source matrix, and the kernels equal the array-API path."""
 
 import multiprocessing
+import sys
 import tracemalloc
 
 import numpy as np
@@ -185,6 +186,7 @@ def solve_a_grid():
     return ss.solve(ss.operators.Laplacian((40, 40, 40)), np.ones(64_000), workers=2).x
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks safely")
 @pytest.mark.filterwarnings("ignore:.*fork")
 def test_a_forked_child_gives_the_same_bits():
     in_parent = solve_a_grid()
