@@ -95,6 +95,7 @@ class BaseOperator(ABC):
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        # Pickles of format 1 hold these; see _old_paths.py.
         released_caches = "_actions", "_backend", "_layouts"
         vars(self).update({k: v for k, v in state.items() if k not in released_caches})
 

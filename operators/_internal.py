@@ -6,14 +6,13 @@ from stepsizes.operators._checks import probe
 from stepsizes.operators._functions import ComplexOutputError, UserFunction
 from stepsizes.operators._known import symmetric_form
 from stepsizes.operators._matrix import Matrix
-from stepsizes.operators._recovery import Recovered, Recovery
+from stepsizes.operators._recovery import Recovery
 
 __all__ = [
     "BaseOperator",
     "ComplexOutputError",
     "Ledger",
     "Matrix",
-    "Recovered",
     "Recovery",
     "UserFunction",
     "adapt",

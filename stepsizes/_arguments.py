@@ -42,6 +42,11 @@ def count(name: str, value: Any, least: int = 0) -> int:
     return int(real)
 
 
+def evaluation_limit(maxfev: Any) -> float:
+    """Return a checked `maxfev`."""
+    return math.inf if maxfev is None else count("maxfev", maxfev, 1)
+
+
 def optional_step(first_step: Any) -> float | None:
     """Return a checked `first_step`."""
     return None if first_step is None else number("first_step", first_step, strict=True)
@@ -79,9 +84,16 @@ def with_hints(**hints: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
     return decorate
 
 
+def as_args(args: Any) -> tuple[Any, ...]:
+    """Extra arguments as a tuple. As in SciPy, a single one needs none around it."""
+    return args if isinstance(args, tuple) else (args,)
+
+
 def with_args(function: Callable[..., Any], args: Any) -> Callable[[Any], Any]:
-    """Fix a function's extra arguments. The result can be pickled if they can."""
-    return functools.partial(_call_with, function, args) if args else function
+    """Fix the extra arguments of `fun` or `jac`. The result can be pickled if they can."""
+    if not callable(function):
+        raise TypeError(f"fun must be a function, but got {type(function).__name__}.")
+    return functools.partial(_call_with, function, extra) if (extra := as_args(args)) else function
 
 
 def _call_with(function: Callable[..., Any], args: Any, x: Any) -> Any:

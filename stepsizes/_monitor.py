@@ -1,4 +1,4 @@
-"""What every loop shares: the iteration limit, history, callbacks, progress and the verdict."""
+"""What every loop shares: the iteration limit, history, callbacks, progress and the warning."""
 
 import sys
 import threading

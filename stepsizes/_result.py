@@ -84,7 +84,7 @@ class Result:
     residual_norm : float
         The 2-norm of ``b - A x`` or of ``F(x)``.
     nmatvec : int
-        Products with A in `solve`: one for each step, and a few to start and to verify.
+        Products with A in `solve`: one for each step, a few to start and to verify, and set-up's.
     fun : float or array
         ``f(x)`` from `minimize`, and ``F(x)`` from `root`.
     jac : array

@@ -37,9 +37,6 @@ class Status(Enum):
         """The cause, and what to try."""
         return _MESSAGES[self]
 
-    def _explain(self, before: str, after: str) -> str:
-        return " ".join(filter(None, (before, self.message, after)))
-
     def __repr__(self) -> str:
         return f"Status.{self.name}"
 
@@ -91,3 +88,8 @@ class RunEnded(Exception):
 
     def __init__(self, status: Status) -> None:
         self.status = status
+
+
+def sentences(*parts: str) -> str:
+    """A message, from those parts that say something."""
+    return " ".join(filter(None, parts))

@@ -292,7 +292,7 @@ class _Bracketing(LineSearch):
                     return trial
                 if change < best_change:
                     best_step, best_change = step, change
-                end = _End(step, -step * change / trial.slope, share)
+                end = _End(step, -step * (change / trial.slope), share)
                 low, high = (end, high) if share > sigma else (low, end)
                 low_slope = trial.slope
             else:
@@ -302,7 +302,7 @@ class _Bracketing(LineSearch):
                 if self._measures_rejects and path.objective.is_joint and trial.is_finite:
                     share = path.complete(trial).end_slope / trial.slope
                 high = _End(
-                    step, -step * change / trial.slope if trial.slope < 0 else math.nan, share
+                    step, -step * (change / trial.slope) if trial.slope < 0 else math.nan, share
                 )
             if trials >= _ENOUGH_TRIALS and (best_step or low.step):
                 break
@@ -345,7 +345,7 @@ class Wolfe(_Bracketing):
         width = high.step - low.step
         d1 = -low.share - high.share - 3 * (high.rise - low.rise) / width if width else math.nan
         square = d1 * d1 - low.share * high.share
-        d2 = math.sqrt(square) if square >= 0 else math.nan
+        d2 = math.sqrt(square) if 0 <= square < math.inf else math.nan
         part = 1 - (d2 - d1 - high.share) / (low.share - high.share + 2 * d2 or math.nan)
         part = min(max(part, 0.1 if low.step else 0.02), 0.6) if math.isfinite(part) else 0.1
         return low.step + width * part

@@ -113,7 +113,7 @@ class HostVectors(Vectors):
     def without(self, x: Array, factors: Array, block: Array) -> Array:
         return x - factors.dot(block)
 
-    def projected(self, block: Array, used: int, s: Array, y: Array) -> Array:
+    def deflated(self, block: Array, used: int, s: Array, y: Array) -> Array:
         rows = block[:used]
         shares = self.products(rows, y)
         if 0 < rows.size <= _BLOCK_PIECE:

@@ -214,7 +214,7 @@ class Vectors:
         """A new vector: `x` less a combination of a block's rows."""
         return x - factors @ block
 
-    def projected(self, block: Array, used: int, s: Array, y: Array) -> Array:
+    def deflated(self, block: Array, used: int, s: Array, y: Array) -> Array:
         """`block`, which is given up, with each row z as z - (z.y) s. Those after `used` are 0."""
         block -= self.products(block, y)[:, None] * s
         return block

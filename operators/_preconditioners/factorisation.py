@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from stepsizes.operators._arrays import Array, Sparse, Vectors, fits_in_memory
+from stepsizes.operators._arrays import Array, Vectors, fits_in_memory
 from stepsizes.operators._engines import Action
 from stepsizes.operators._preconditioners.base import Preconditioner, entries_of
 
@@ -19,7 +19,7 @@ _SHIFT = 4
 class Band:
     """An order of the unknowns, and how far it leaves the entries from the diagonal."""
 
-    def __init__(self, matrix: Any, reorder: bool = True) -> None:
+    def __init__(self, matrix: Any) -> None:
         self.matrix, self.order = matrix, None
         n = matrix.shape[0]
         self.width: int = n - 1
@@ -28,7 +28,7 @@ class Band:
         self._rows = np.repeat(np.arange(n, dtype=matrix.indices.dtype), np.diff(matrix.indptr))
         self._columns = matrix.indices[: matrix.nnz]
         self.width = int((self._rows - self._columns).max(initial=0))
-        if reorder and self.width > 2 * matrix.nnz / n:
+        if self.width > 2 * matrix.nnz / n:
             from scipy.sparse.csgraph import reverse_cuthill_mckee
 
             order = reverse_cuthill_mckee(matrix, symmetric_mode=True)
@@ -38,7 +38,7 @@ class Band:
             if (width := int((rows - columns).max())) < self.width:
                 self.order, self.width, self._rows, self._columns = order, width, rows, columns
 
-    def lower(self, dtype: Any) -> Sparse:
+    def lower(self, dtype: Any) -> Array:
         """LAPACK's storage: row k holds the k-th diagonal below the main one."""
         is_lower, shape = self._rows >= self._columns, (self.matrix.shape[0], self.width + 1)
         places = self._columns[is_lower], (self._rows - self._columns)[is_lower]

@@ -5,7 +5,7 @@ import tarfile
 from pathlib import PurePosixPath
 from typing import IO
 
-from stepsizes.problems.files.numerals import quote_all
+from stepsizes.problems.files.errors import quote_all
 from stepsizes.problems.files.streams import reporting_damage
 
 

@@ -13,9 +13,10 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from stepsizes.problems.files import limits
-from stepsizes.problems.files.market import SymmetryError, assemble_sparse
-from stepsizes.problems.files.numerals import NumberParser, line_error, quote
+from stepsizes.problems.files.errors import line_error, quote
+from stepsizes.problems.files.numerals import NumberParser
 from stepsizes.problems.files.streams import decode_line
+from stepsizes.problems.files.symmetry import SymmetryError, assemble_sparse
 
 _SIGNATURE = re.compile(rb"(?i).*\n[ \d]+\r?\n *[rcipq][suhzr][ae](?: +\d+){3,4} *\r?\n *\(")
 _FORMATS = re.compile(r"\((?:[^()]|\([^()]*\))*\)")

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stepsizes.problems.files.numerals import line_error
+from stepsizes.problems.files.errors import line_error
 from stepsizes.problems.files.table_cells import Cells
 
 INDEX_NAME = re.compile(

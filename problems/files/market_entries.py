@@ -18,8 +18,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stepsizes.problems.files.clean_lines import count_clean_lines
+from stepsizes.problems.files.errors import line_error, quote
 from stepsizes.problems.files.market_header import Header, strip_comment
-from stepsizes.problems.files.numerals import NumberParser, line_error, quote
+from stepsizes.problems.files.numerals import NumberParser
 from stepsizes.problems.files.streams import loader_options
 
 _BLOCK_BYTES = 2**19

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import IO
 
 from stepsizes.problems.files import limits
-from stepsizes.problems.files.numerals import line_error, quote
+from stepsizes.problems.files.errors import line_error, quote
 from stepsizes.problems.files.streams import decode_line
 
 # After "% ", the word may just as well begin a comment.

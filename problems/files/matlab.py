@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from stepsizes.problems.files import limits
-from stepsizes.problems.files.numerals import quote_all
+from stepsizes.problems.files.errors import quote_all
 from stepsizes.problems.files.numpy_formats import assemble_compressed
 from stepsizes.problems.files.streams import loader_options, reporting_damage
 

@@ -1,30 +1,13 @@
 """Read numbers as C, Fortran, NumPy, MATLAB and spreadsheets spell them."""
 
 import re
-import reprlib
-from collections.abc import Iterable
+
+from stepsizes.problems.files.errors import line_error, quote
 
 # Fortran writes D for E, and drops the letter when the exponent has three digits.
 _FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])[dDqQ](?=[-+]?\d)|(?<=[\d.])(?=[-+]\d{3}$)")
 _IMAGINARY = re.compile(r"\(?(.*(?:[\d.]|nan|inf))[ij]\)?", re.IGNORECASE)
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
-
-
-def line_error(line: int, cause: str) -> ValueError:
-    """The error for a fault in a line, counted from 1."""
-    return ValueError(f"line {line}: {cause}")
-
-
-def quote(text: str) -> str:
-    """`text` in quotes, shortened to fit a message."""
-    return reprlib.repr(text)
-
-
-def quote_all(names: Iterable[str]) -> str:
-    """A list of `names`, shortened to fit a message."""
-    shortener = reprlib.Repr()
-    shortener.maxstring = 80
-    return shortener.repr(list(names))
 
 
 class NumberParser:

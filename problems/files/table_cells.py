@@ -6,7 +6,7 @@ from array import array
 from collections.abc import Iterator
 from typing import IO
 
-from stepsizes.problems.files.numerals import line_error, quote
+from stepsizes.problems.files.errors import line_error, quote
 from stepsizes.problems.files.streams import decode_line
 
 # Spreadsheets write failed cells with the same character that starts a comment.

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from stepsizes.problems.files.errors import line_error, quote
 from stepsizes.problems.files.index_columns import (
     COORDINATES,
     INDEX_NAME,
@@ -18,7 +19,7 @@ from stepsizes.problems.files.index_columns import (
     counts_up,
     without_indices,
 )
-from stepsizes.problems.files.numerals import NumberParser, line_error, quote
+from stepsizes.problems.files.numerals import NumberParser
 from stepsizes.problems.files.table_cells import Cells
 from stepsizes.problems.files.triplets import assemble_triplets, check_no_size_line, lists_entries
 
@@ -68,7 +69,7 @@ def read_table(
 
 
 def _is_as_written(columns: Columns) -> bool:
-    """Whether an earlier `write_vector` may have saved this. Such files must open whole."""
+    """Whether this is spelled as format 1 spells a table, which must open whole."""
     spelled = (list(map(repr, row)) for row in columns.table[:_SPELLED_ROWS].tolist())
     return columns.table.shape[1] > 1 and all(
         line.strip() in (",".join(cells), " ".join(cells))

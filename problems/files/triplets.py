@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from stepsizes.problems.files import limits
+from stepsizes.problems.files.errors import line_error
 from stepsizes.problems.files.index_columns import Columns, are_distinct, are_indices, are_sorted
-from stepsizes.problems.files.numerals import line_error
 
 _EITHER_WAY = "head the columns 'i j value' if so, and save a dense matrix as .npy or .mtx"
 

@@ -31,10 +31,7 @@ def _two_sides(bounds: Any, n: int) -> tuple[Any, Any]:
         entries = list(bounds)
     except TypeError:
         entries = []
-    are_pairs = all(
-        np.shape(entry) == (2,) if not backend_of(entry) else entry.shape == (2,)
-        for entry in entries
-    )
+    are_pairs = all(map(_is_pair, entries))
     # With two variables, a tuple of two arrays is (lower, upper), as in SciPy's least_squares.
     are_sides = n == 2 and isinstance(bounds, tuple) and all(map(backend_of, entries))
     if entries and len(entries) in (1, n) and are_pairs and not are_sides:
@@ -47,6 +44,12 @@ def _two_sides(bounds: Any, n: int) -> tuple[Any, Any]:
         f"bounds must be a Bounds object, one (lower, upper), or a pair for each of the {n} "
         f"variables, but got {len(entries)} entries."
     )
+
+
+def _is_pair(entry: Any) -> bool:
+    if isinstance(entry, list | tuple):
+        return len(entry) == 2 and all(tuple(np.shape(own)) in ((), (1,)) for own in entry)
+    return tuple(np.shape(entry) if not backend_of(entry) else entry.shape) == (2,)
 
 
 def _warn_if_ambiguous(first: Array, second: Array) -> None:
@@ -74,6 +77,8 @@ def _limit(side: Any, missing: float, vectors: Vectors, shape: tuple[int, ...]) 
         side = missing
     elif isinstance(side, list | tuple):
         side = [missing if value is None else value for value in side]
+        if len(shape) == 1:  # SciPy takes an array of one entry for a number
+            side = [own.item() if getattr(own, "shape", None) == (1,) else own for own in side]
     is_foreign = backend_of(side) and not isinstance(side, np.ndarray | np.generic)
     if is_foreign and common_space({"x0": vectors.template, "bounds": side}).dtype != vectors.dtype:
         side, is_foreign = vectors.backend.to_host(side), False  # it has more digits than x

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -12,8 +12,8 @@ from stepsizes.operators._arrays import Array, Box, Vectors
 _HINT = 100
 # Far from the tolerance, a gradient need only be this accurate.
 _ACCURACY = 1e-3
-# No step is longer than this share of its variable's scale.
-_LONGEST = 0.05
+# Rounding may lengthen a step so many times, up to this share of its variable's scale.
+_STRETCH, _LONGEST = 300, 0.05
 # The confirming step is shorter by this factor, and a useless step changes by the next.
 _SECOND, _LEAP = 4, 30
 _MOST_ROUNDS = 8
@@ -35,6 +35,10 @@ class _Stencil(NamedTuple):
 
     offsets: Array
     rises: Array
+
+    @classmethod
+    def empty(cls, n: int) -> Self:
+        return cls(np.zeros((2, n)), np.zeros((2, n)))
 
     def fit(self) -> tuple[Array, Array]:
         """The slopes and curvatures of the parabolas; 0 for a variable without room."""
@@ -67,7 +71,7 @@ class Differences:
         self._scales: Array = None
         self._shares: Array = None
         self._latest: tuple[Array, _Stencil] | None = None
-        self._wanted = 0.0
+        self._wanted, self._extrapolates = 0.0, False
         self.precision = vectors.eps
         """That of the values of f, which may be below that of x."""
         self.target = 0.0
@@ -82,40 +86,49 @@ class Differences:
         x = self._vectors.backend.to_host(point)
         if self._scales is None:
             self._begin(x)
-        sizes = np.maximum(np.abs(x), self._scales)
-        longest = np.maximum(_LONGEST * np.maximum(np.abs(x), 1), self._shares * sizes)
-        stencil = _Stencil(np.zeros((2, x.size)), np.zeros((2, x.size)))
-        steps = np.zeros(x.size)
+        stencil, steps = _Stencil.empty(x.size), np.zeros(x.size)
         for _ in range(_MOST_ROUNDS):
-            # Even the confirming step must lift the differences clear of rounding.
-            audible = (
-                2 * _SECOND * self.precision * abs(f) / (self._wanted or self.target or math.inf)
-            )
-            better = np.minimum(np.maximum(self._shares * sizes, audible), longest)
-            pending = (better > 1.5 * steps) | (better < steps / 1.5) & ~np.isfinite(
-                stencil.rises
-            ).all(axis=0)
-            if not pending.any():
+            better, is_lost = self._steps(x, f), ~np.isfinite(stencil.rises).all(axis=0)
+            if not (pending := (better > 1.5 * steps) | is_lost & (better < steps / 1.5)).any():
                 break
             steps = np.where(pending, better, steps)
             self._measure(stencil, x, f, self._offsets(x, steps), pending)
-            slopes, curvatures = stencil.fit()
-            free = self._unblocked(x, slopes)
-            largest = np.max(np.abs(free), initial=0, where=np.isfinite(free))
-            self._wanted = max(self.target, _ACCURACY * largest)
-            is_deaf = (
-                (stencil.rises == 0).all(axis=0) & (stencil.offsets[0] != 0) & (steps < longest)
-            )
-            self._shares = np.where(
-                is_deaf, np.minimum(_LEAP * steps, longest) / sizes, self._shares
-            )
-            self._shares[~np.isfinite(slopes)] /= _LEAP**2  # it left the domain
+            self._learn(x, f, stencil, steps)
+        slopes, curvatures = stencil.fit()
+        if self._extrapolates:
+            slopes = _extrapolated(slopes, self._shortened(stencil, x, f, 2).fit()[0], 2)
+        free = self._unblocked(x, slopes)
         noise = stencil.per_step(self.precision * abs(f))
         self.noise, self._latest = self._worst(x, slopes, noise), (point, stencil)
         self.is_exhausted = bool(
             (np.abs(free) <= _ACCURACY * curvatures.clip(0) * steps + noise).all()
         )
         return self._vectors.space.convert(slopes, "fun")
+
+    def _steps(self, x: Array, f: float) -> Array:
+        # Even the confirming step must lift the differences clear of rounding.
+        audible = 2 * _SECOND * self.precision * abs(f) / (self._wanted or self.target or math.inf)
+        natural = self._shares * np.maximum(np.abs(x), self._scales)
+        longest = np.minimum(_STRETCH * natural, _LONGEST * np.maximum(np.abs(x), 1))
+        return np.maximum(natural, np.minimum(audible, longest))
+
+    def _learn(self, x: Array, f: float, stencil: _Stencil, steps: Array) -> None:
+        """Lengthen the steps that f did not feel, and shorten those that left its domain."""
+        slopes = stencil.fit()[0]
+        free = self._unblocked(x, slopes)
+        largest = np.max(np.abs(free), initial=0, where=np.isfinite(free))
+        self._wanted = max(self.target, _ACCURACY * largest)
+        is_deaf = (stencil.rises == 0).all(axis=0) & (steps > 0) & (self._lower < self._upper)
+        longer = np.minimum(_LEAP * steps / np.maximum(np.abs(x), 1), _LONGEST)
+        self._shares = np.where(is_deaf, np.maximum(self._shares, longer), self._shares)
+        # A start that looked like a scale was none, if f can hardly feel it.
+        self._scales[np.abs(stencil.rises).max(axis=0) <= _HINT * self.precision * abs(f)] = 1.0
+        self._shares[~np.isfinite(slopes)] /= _LEAP**2
+
+    def _shortened(self, stencil: _Stencil, x: Array, f: float, factor: int) -> _Stencil:
+        shorter = _Stencil.empty(x.size)
+        self._measure(shorter, x, f, stencil.offsets / factor, np.ones(x.size, bool))
+        return shorter
 
     def second_opinion(self, point: Array, f: float) -> tuple[Array, bool]:
         """The gradient by shorter steps, and whether f is smooth on their scale.
@@ -133,8 +146,7 @@ class Differences:
             self.gradient(point, f)
         assert self._latest is not None
         x, first = self._vectors.backend.to_host(point), self._latest[1]
-        second, self._latest = _Stencil(*np.zeros((2, 2, x.size))), None
-        self._measure(second, x, f, first.offsets / _SECOND, np.ones(x.size, bool))
+        second, self._latest = self._shortened(first, x, f, _SECOND), None
         (rough, rough_bends), (slopes, bends) = first.fit(), second.fit()
         rounding, heights = self.precision * abs(f), np.abs(first.rises).max(axis=0)
         is_clear = (heights > _LEAP**2 * rounding) & (first.per_step(heights) > self.target)
@@ -146,13 +158,17 @@ class Differences:
         is_jumped &= self._unblocked(x, slopes) == slopes
         # The error falls with the square of the step.
         excess = np.nan_to_num(_SECOND * np.abs(slopes - rough) / self.target)
-        self._shares /= np.where(excess > 1, np.sqrt(excess).clip(_SECOND, _LEAP), 1)
         self._shares[is_jumped] /= _LEAP
+        # Extrapolation is the first remedy, since shorter steps add rounding.
+        if self._extrapolates:
+            self._shares /= np.where(excess > 1, np.sqrt(excess).clip(_SECOND, _LEAP), 1)
+            slopes = _extrapolated(rough, slopes, _SECOND)
+        self._extrapolates |= bool((excess > 1).any())
         return np.where(np.isfinite(slopes), slopes, rough), not is_jumped.any()
 
     def _begin(self, x: Array) -> None:
         step, relative = self._settings.step, self._settings.relative_step
-        self._scales = np.where(x == 0, 1.0, np.minimum(_HINT * np.abs(x), 1.0))
+        self._scales = np.where(x == 0, 1.0, np.minimum(_HINT * np.abs(x, dtype=float), 1.0))
         self._shares = np.full(x.size, self.precision ** (1 / 3))
         if step is not None or relative is not None:
             self._scales = np.ones(x.size)
@@ -188,6 +204,11 @@ class Differences:
         ):
             self._shares *= (_SINGLE / self.precision) ** (1 / 3)
             self._shares, self.precision = np.minimum(self._shares, _LONGEST), _SINGLE
+
+
+def _extrapolated(rough: Array, fine: Array, factor: int) -> Array:
+    """Richardson's limit of two slopes whose steps differ by `factor`."""
+    return fine + (fine - rough) / (factor**2 - 1)
 
 
 def _needs_digits(values: Array) -> bool:

@@ -1,27 +1,28 @@
-"""`minimize`: its arguments, and the choice of method and line search."""
+"""`minimize`: its arguments and its result."""
 
 import math
 from collections.abc import Callable
 from typing import Any
 
 from stepsizes._arguments import (
-    count,
+    evaluation_limit,
     number,
     optional_step,
     optional_workers,
     with_hints,
 )
 from stepsizes._descent.feasible import feasible_set
-from stepsizes._descent.loop import Descent, Onlooker, Tolerances
+from stepsizes._descent.loop import Descent, Onlooker
 from stepsizes._descent.objective import Objective
 from stepsizes._descent.pairing import pair_up, refuse_unfit
 from stepsizes._descent.path import Path
 from stepsizes._descent.plan import AutomaticPlan, FixedPlan
+from stepsizes._descent.verdict import Tolerances, Verdict
 from stepsizes._methods import choose_method, is_auto
 from stepsizes._monitor import Callback, Monitor
 from stepsizes._nonlinear.start import Start
 from stepsizes._result import Result
-from stepsizes._status import Status
+from stepsizes._status import Status, sentences
 from stepsizes.directions._base import Direction
 from stepsizes.line_searches import LineSearch
 from stepsizes.operators._arrays import Array, common_space, ranks_of
@@ -138,7 +139,7 @@ def minimize(
         given = {"gtol": gtol, "rtol": rtol}
         tolerances = Tolerances(*(v if v is None else number(k, v) for k, v in given.items()))
         norm = norm if norm == math.inf else number("norm", norm, 1)
-        most_evaluations = math.inf if maxfev is None else count("maxfev", maxfev, 1)
+        most_evaluations = evaluation_limit(maxfev)
         first_step, workers = optional_step(first_step), optional_workers(workers)
         chosen, search = pair_up(chosen, line_search, hess is not None or hessp is not None)
     ranks.require_same(
@@ -155,8 +156,7 @@ def minimize(
                     "imaginary parts in one real array."
                 )
             region = feasible_set(bounds, project, vectors, shape)
-            extra = args if isinstance(args, tuple) else (args,)
-            objective = Objective(fun, jac, extra, vectors, shape, most_evaluations, region.box)
+            objective = Objective(fun, jac, args, vectors, shape, most_evaluations, region.box)
         inverse = _preconditioner(M, start)
         with ranks.agreeing():
             refuse_unfit(name, chosen, region, inverse)
@@ -167,27 +167,22 @@ def minimize(
         is_free_to_choose = is_auto(line_search) and project is None and first_step is None
         kind = AutomaticPlan if is_auto(method) and is_free_to_choose else FixedPlan
         plan = kind(path, name, chosen, search, hessian, first_step)
+        verdict = Verdict(path, tolerances)
         onlooker = callback if isinstance(callback, Onlooker) else None
         callback = onlooker.callback if onlooker else callback
-        most_steps = max(10 * vectors.total_size, 20_000)
-        with Monitor(vectors, maxiter, callback, history, progress, most_steps) as monitor:
-            descent = Descent(path, plan, tolerances, monitor, start.shaped, onlooker)
+        with Monitor(vectors, maxiter, callback, history, progress, start.most_steps) as monitor:
+            descent = Descent(path, plan, verdict, monitor, start.shaped, onlooker)
             status = descent.run(lambda: region.nearest(start.x))
-        end = descent.end
-        sizes = f"The gradient's norm is {end.norm:.2g}, for a tolerance of {descent.target:.2g}."
+        end = verdict.end
+        sizes = f"The gradient's norm is {end.norm:.2g}, for a tolerance of {verdict.target:.2g}."
         result = Result(
             x=start.shaped(end.x),
             success=status is Status.CONVERGED,
             status=status,
-            message=" ".join(
-                filter(
-                    None,
-                    [
-                        descent.reason or status.message,
-                        plan.remark,
-                        sizes if math.isfinite(end.norm) else "",
-                    ],
-                )
+            message=sentences(
+                verdict.reason or status.message,
+                plan.remark,
+                sizes if math.isfinite(end.norm) else "",
             ),
             method=plan.name,
             nit=descent.nit,

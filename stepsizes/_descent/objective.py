@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from stepsizes._arguments import with_args
+from stepsizes._arguments import as_args, with_args
 from stepsizes._descent.differences import Differences, Differencing
 from stepsizes._status import RunEnded, Status
 from stepsizes.operators._arrays import Array, Box, Vectors, backend_of, common_space, type_name
@@ -23,18 +23,16 @@ class Objective:
         self,
         fun: Callable[..., Any],
         jac: Any,
-        args: tuple[Any, ...],
+        args: Any,
         vectors: Vectors,
         shape: tuple[int, ...],
         maxfev: float,
         box: Box | None,
     ) -> None:
-        if not callable(fun):
-            raise TypeError(f"fun must be a function, but got {type(fun).__name__}.")
         differencing, jac = (jac, None) if isinstance(jac, Differencing) else (Differencing(), jac)
         if not (jac is None or isinstance(jac, bool) or callable(jac)):
             raise TypeError(f"jac must be True, a function or None, but got {jac!r}.")
-        self._vectors, self._shape, self._args = vectors, shape, args
+        self._vectors, self._shape, self._args = vectors, shape, as_args(args)
         self._maxfev, self._differencing = maxfev, differencing
         self.nfev = self.njev = 0
         self._plain = bound = with_args(fun, args)

@@ -91,6 +91,9 @@ class Path:
         self.trials += 1
         x, slope = self.region.trial(here.x, here.g, self.direction, step)
         trial = Point(self.vectors.settle(x)[0], step)
+        if not self._eager and slope != slope:  # the direction is NaN, which no bounds confine
+            trial.slope = math.nan
+            return trial
         values = [self.objective.value(trial.x), slope]
         if self._eager:
             values = self._take_gradient(trial, self.objective.gradient(trial.x, None), values)

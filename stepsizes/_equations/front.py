@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from stepsizes._arguments import (
-    count,
+    evaluation_limit,
     number,
     optional_step,
     optional_workers,
@@ -18,7 +18,7 @@ from stepsizes._methods import choose_method, is_auto
 from stepsizes._monitor import Callback, Monitor
 from stepsizes._nonlinear.start import Start
 from stepsizes._result import Result
-from stepsizes._status import Status
+from stepsizes._status import Status, sentences
 from stepsizes.operators._arrays import Array, ranks_of
 from stepsizes.operators._internal import UserFunction
 from stepsizes.rules import BB1, Rule
@@ -103,10 +103,9 @@ def root(
     ranks = ranks_of(comm)
     with ranks.agreeing():
         name, rule = choose_method(method, "root")
-        if not callable(fun):
-            raise TypeError(f"fun must be a function, but got {type(fun).__name__}.")
+        bound = with_args(fun, args)
         rtol, atol = None if rtol is None else number("rtol", rtol), number("atol", atol)
-        most_evaluations = math.inf if maxfev is None else count("maxfev", maxfev, 1)
+        most_evaluations = evaluation_limit(maxfev)
         first_step, workers = optional_step(first_step), optional_workers(workers)
     automatic = is_auto(method)
     ranks.require_same(
@@ -114,10 +113,8 @@ def root(
     )
     with Start(x0, ranks, workers) as start:
         vectors = start.vectors
-        bound = with_args(fun, args if isinstance(args, tuple) else (args,))
         function = UserFunction(bound, vectors, start.shape, "fun")
-        most_steps = max(10 * vectors.total_size, 20_000)
-        with Monitor(vectors, maxiter, callback, history, progress, most_steps) as monitor:
+        with Monitor(vectors, maxiter, callback, history, progress, start.most_steps) as monitor:
             equations = Equations(function, vectors, vectors.copy(start.x), most_evaluations)
             relative = math.sqrt(vectors.eps) if rtol is None else rtol
             tolerance = max(relative * equations.start.norm, atol)
@@ -136,7 +133,7 @@ def root(
             x=start.shaped(best.x),
             success=status is Status.CONVERGED,
             status=status,
-            message=status._explain(remark, sizes if math.isfinite(best.norm) else ""),
+            message=sentences(remark, status.message, sizes if math.isfinite(best.norm) else ""),
             method=loop.method,
             nit=loop.nit,
             fun=start.shaped(best.F),

@@ -19,7 +19,7 @@ WARM_CUT = 100
 _ROUNDINGS = 4
 
 
-class Rows(NamedTuple):
+class RowScales(NamedTuple):
     """The inverse diagonal of a matrix whose rows differ hugely in scale."""
 
     weights: Array
@@ -38,7 +38,9 @@ class Tolerances(NamedTuple):
 class Aim:
     """For one right-hand side. `tolerance` is the documented test's, and `norm` is no higher."""
 
-    def __init__(self, vectors: Vectors, b: Array, asked: Tolerances, rows: Rows | None) -> None:
+    def __init__(
+        self, vectors: Vectors, b: Array, asked: Tolerances, rows: RowScales | None
+    ) -> None:
         self._vectors, self._b, self._asked, self.rows = vectors, b, asked, rows
         self.b_norm = vectors.norm(b)
         self.tolerance = self.norm = max(asked.rtol * self.b_norm, asked.atol)

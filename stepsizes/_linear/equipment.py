@@ -5,16 +5,25 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from stepsizes._linear.aim import UNEVEN, Rows
+from stepsizes._linear.aim import UNEVEN, RowScales
 from stepsizes.operators import _preconditioners
-from stepsizes.operators._arrays import Array, Vectors
+from stepsizes.operators._arrays import Array, Vectors, fits_in_memory
 from stepsizes.operators._engines import Action, System, with_kernels
 from stepsizes.operators._internal import BaseOperator, Ledger, Recovery, symmetric_form
-from stepsizes.operators._preconditioners import Jacobi, Preconditioner
+from stepsizes.operators._preconditioners import (
+    Aggregation,
+    Band,
+    Cholesky,
+    Jacobi,
+    Preconditioner,
+    entries_of,
+)
 
 _NEGLIGIBLE = 1e-6
 # A system is stiff if rounding errors, times its condition number, exceed this.
 _STIFF = 1e-2
+# Multigrid needs about this many bytes for each entry of the matrix, the matrix included.
+_MULTIGRID_BYTES = 48
 
 
 class Equipment:
@@ -38,6 +47,8 @@ class Equipment:
         self.system = System(
             action, M._bind(vectors, "M", check) if M else None, vectors, conjugate
         )
+        self.work_space = self.ledger.shelf if self.is_kept else None
+        """Where an engine may leave its vectors for the next solve."""
         self.preconditioner: Preconditioner | None = None
         self.nmatvec = 0
         """The products that set-up has taken."""
@@ -86,7 +97,7 @@ class Equipment:
         self._A, action = A, A._bind(self.system.vectors, "A", False)
         self.system = dataclasses.replace(self.system, A=action)
 
-    def uneven_rows(self, is_auto: bool) -> Rows | None:
+    def uneven_rows(self, is_auto: bool) -> RowScales | None:
         """The scales of the rows, if they differ hugely and are known without an extra pass."""
         A, M, vectors = self.system.A, self.system.M, self.system.vectors
         if A.matrix and (self._is_checked or is_auto):
@@ -111,6 +122,19 @@ class Equipment:
         vectors = self.system.vectors
         self.nmatvec += 1
         return is_lopsided(self.system.A.apply(vectors.random(seed=0)), vectors)
+
+    def band(self) -> Band:
+        """The matrix, in an order that suits a factorisation."""
+        return Band(entries_of(self.system.A, "A factorisation"))
+
+    def make(self, name: str, band: Band | None) -> Preconditioner | None:
+        """Cholesky's factors or multigrid; None if the latter cannot run here."""
+        if name == "cholesky":
+            return Cholesky(band or self.band())
+        self.load_kernels()
+        A, vectors = self.system.A, self.system.vectors
+        can_run = vectors.has_kernels and fits_in_memory(_MULTIGRID_BYTES * A.entries)
+        return Aggregation.named(A, vectors) if can_run else None
 
     def use_named(self, name: str) -> None:
         """Use the preconditioner that the user has asked for."""
@@ -154,10 +178,10 @@ def is_lopsided(v: Array, vectors: Vectors) -> bool:
 
 def _if_uneven(
     values: Array, vectors: Vectors, to_weights: Callable[[Array], Array]
-) -> Rows | None:
+) -> RowScales | None:
     least, greatest = vectors.extremes(values)
     is_uneven = vectors.tiny <= least < greatest / UNEVEN
-    return Rows(to_weights(values), greatest / least) if is_uneven else None
+    return RowScales(to_weights(values), greatest / least) if is_uneven else None
 
 
 def _rebound(operator: BaseOperator, name: str, action: Action, vectors: Vectors) -> Action:

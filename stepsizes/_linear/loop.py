@@ -14,7 +14,7 @@ from stepsizes._linear.verdict import Verdict
 from stepsizes._linear.view import RuleRun, Settings
 from stepsizes._monitor import Monitor
 from stepsizes._result import Result
-from stepsizes._status import Status
+from stepsizes._status import Status, sentences
 from stepsizes.operators._arrays import Array, require_finite
 from stepsizes.operators._engines import System, engine_for, hand_over
 
@@ -57,7 +57,7 @@ class LinearSolve:
     def _begin(self, system: System, unit: float) -> None:
         """Start every run. Steps of the rescaled `system` are `unit` times the user's."""
         monitor, settings, asked = self._monitor, self._settings, self._tolerances
-        self._engine = engine_for(system, len(self._sides), self._setup.shelf)
+        self._engine = engine_for(system, len(self._sides), self._equipment.work_space)
         self._runs: list[Any] = []
         memory = getattr(settings.method, "gradients_kept", 0)
         for side, scale in enumerate(self._b_scales):
@@ -152,7 +152,7 @@ class LinearSolve:
         if change is Change.OTHER:
             self._resume({side: self._vectors.copy(self._engine.x(side)) for side in moved})
         elif change is Change.FASTER:
-            system, shelf = self._equipment.system, self._setup.shelf
+            system, shelf = self._equipment.system, self._equipment.work_space
             self._engine = hand_over(self._engine, system, moved, shelf)
             for run in self._runs:
                 run.course.engine = self._engine
@@ -163,7 +163,9 @@ class LinearSolve:
             run.verdict.nmatvec = self._nmatvec(side)
             run.verdict.keep_answer()
         self._engine.release()
-        self._engine = engine_for(self._equipment.system, len(self._runs), self._setup.shelf)
+        self._engine = engine_for(
+            self._equipment.system, len(self._runs), self._equipment.work_space
+        )
         for run in self._runs:
             run.course.engine = self._engine
         while starts:
@@ -200,10 +202,10 @@ class LinearSolve:
         self._setup.close(sum(run.course.nit for run in self._runs), len(self._runs))
         self._runs[0].verdict.nmatvec += self._equipment.nmatvec
         # Work space that is not kept makes room for the answers; another solve may take the rest.
-        if self._setup.shelf is None:
+        if self._equipment.work_space is None:
             self._engine.release()
         results = [self._result(side, method) for side in range(len(self._runs))]
-        if self._setup.shelf is not None:
+        if self._equipment.work_space is not None:
             self._engine.release()
         return results
 
@@ -226,12 +228,11 @@ class LinearSolve:
         norm, tolerance = end.norm / scale, verdict.tolerance / scale
         preconditioner = self._equipment.preconditioner
         sizes = f"The residual is {norm:.2g}, for a tolerance of {tolerance:.2g}."
-        afterword = sizes, verdict.doubt, *self._setup.remarks
         return Result(
             x=x,
             success=status is Status.CONVERGED,
             status=status,
-            message=status._explain(remark, " ".join(filter(None, afterword))),
+            message=sentences(remark, status.message, sizes, verdict.doubt, *self._setup.remarks),
             method=method,
             preconditioner=preconditioner.name if preconditioner else None,
             nit=self._runs[side].course.nit,

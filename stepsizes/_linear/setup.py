@@ -13,14 +13,12 @@ from stepsizes._linear.equipment import Equipment, is_lopsided
 from stepsizes._linear.prices import Price
 from stepsizes._linear.structure import Structure, structure_of
 from stepsizes._monitor import Monitor
-from stepsizes.operators._arrays import Array, fits_in_memory
+from stepsizes.operators._arrays import Array
 from stepsizes.operators._engines import is_large, is_threaded
 from stepsizes.operators._preconditioners import (
     Aggregation,
     Band,
     Cholesky,
-    Preconditioner,
-    entries_of,
 )
 
 # The step counts at which the kernels, and a preconditioner, are first considered.
@@ -29,8 +27,6 @@ _FIRST_LOOK, _FIRST_PURCHASE = 2, 12
 _TRUST = 6
 # Multigrid has this many steps before its help is judged, and this many to make any progress.
 _TRIAL, _PATIENCE = 24, 200
-# It needs about this many bytes for each entry of the matrix, the matrix included.
-_MULTIGRID_BYTES = 48
 
 
 class Outlook(NamedTuple):
@@ -70,7 +66,6 @@ class Setup:
         ranks = vectors.ranks
         self._size = vectors.total_size // ranks.count  # all ranks must decide alike
         self._is_large, self._is_kept = is_large(self._size), equipment.is_kept
-        self.shelf = equipment.ledger.shelf if self._is_kept else None
         self.remarks: list[str] = []
         self.is_on_trial = False
         """Whether something was bought unasked, which must not be the cause of a failure."""
@@ -192,7 +187,7 @@ class Setup:
         if offers and suits:  # then only a band that is narrow as it stands is worth a thought
             width = self._layout and self._layout.reach
         elif self._band or gain(prices.ordering(self._step)) > 0:
-            self._band = self._band or Band(self._matrix())
+            self._band = self._band or equipment.band()
             width = self._band.width
         if width is not None and "cholesky" not in self._refused:
             offers["cholesky"] = prices.cholesky(self._size, width, self._entries)
@@ -207,9 +202,6 @@ class Setup:
     @property
     def _layout(self) -> Any:
         return self.equipment.system.A.layout
-
-    def _matrix(self) -> Any:
-        return entries_of(self.equipment.system.A, "A factorisation")
 
     def _recovers(self, outlook: Outlook, steps: float) -> bool:
         equipment = self.equipment
@@ -228,21 +220,9 @@ class Setup:
         equipment.use_diagonal()
         return True
 
-    def _make(self, name: str) -> Preconditioner | None:
-        equipment = self.equipment
-        if name == "cholesky":
-            return Cholesky(self._band or Band(self._matrix()))
-        equipment.load_kernels()
-        if not (
-            equipment.system.vectors.has_kernels
-            and fits_in_memory(_MULTIGRID_BYTES * self._entries)
-        ):
-            return None
-        return Aggregation.named(equipment.system.A, equipment.system.vectors)
-
     def _buy(self, name: str, nit: int) -> None:
         with self._monitor.busy(f"setting up {name}"):
-            bought = self.equipment.shelf.get(name) or self._make(name)
+            bought = self.equipment.shelf.get(name) or self.equipment.make(name, self._band)
             if bought is None or bought.is_indefinite:
                 return self._refused.add(name)
             self.equipment.use(bought)
@@ -267,7 +247,6 @@ class Setup:
     def give_back(self, nit: int, reason: str) -> None:
         """Go on as if nothing had ever been for sale."""
         if self.is_on_trial:
-            self.equipment.shelf.pop("bought", None)
             self.equipment.forget_matrix()
             self._withdraw(nit, f"Went back to plain steps after step {nit}: {reason}.")
         self.stop_buying()

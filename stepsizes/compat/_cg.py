@@ -134,7 +134,10 @@ def _unguarded_cg(
             watch.callback(space.convert(x.copy(), "x"))
 
     # Only curvature of the wrong sign ends our own run early enough for a longer one to succeed.
-    is_early = "not_positive_definite" in failed.status.value
+    is_early = failed.status in (
+        Status.NOT_POSITIVE_DEFINITE,
+        Status.PRECONDITIONER_NOT_POSITIVE_DEFINITE,
+    )
     most = (
         options["maxiter"] or max(10 * n, 100) if is_early else 2 * failed.nit + 10 * min(n, 1000)
     )

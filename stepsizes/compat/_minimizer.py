@@ -6,6 +6,7 @@ import sys
 import warnings
 from collections import deque
 from collections.abc import Callable
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,8 @@ _CODES = {
 }
 # L-BFGS-B's defaults.
 _FTOL, _MAXCOR = 1e7 * sys.float_info.epsilon, 10
+# A run has made progress once f has fallen by this many times ftol.
+_PROGRESS = 1000
 
 
 def minimizer(
@@ -62,7 +65,7 @@ def minimizer(
         Whether to print the closing message.
     ftol : float, optional
         The run also succeeds once a step lowers f by at most ``ftol * max(|f|, 1)``. Without it,
-        L-BFGS-B's default only counts for a run that has a gradient and can get no further.
+        L-BFGS-B's default only counts for a run that can get no further.
     maxcor : int, optional
         The memory of the quasi-Newton method, and of ``hess_inv``.
     eps, finite_diff_rel_step : float or array, optional
@@ -95,16 +98,11 @@ def minimizer(
             f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=3
         )
     options = {"gtol": tol, "maxfev": maxfun} | {k: options[k] for k in _OPTIONS & set(options)}
-    for limit in ("maxiter", "maxfev"):
-        if isinstance(options.get(limit), float | np.floating):
-            options[limit] = math.ceil(min(options[limit], sys.maxsize))
+    _as_scipy_reads(options, len(x0))
     if maxls is not None:
         count("maxls", maxls, 1)
-    if isinstance(options.get("bounds"), tuple) and len(options["bounds"]) == len(x0):
-        options["bounds"] = list(options["bounds"])  # SciPy's minimize knows only pairs
     mapper = options.pop("workers") if callable(options.get("workers")) else None
-    has_gradient = bool(options.get("jac"))
-    if not has_gradient:
+    if not options.get("jac"):
         options["jac"] = Differencing(math.inf, eps, finite_diff_rel_step, mapper)
     pairs = min(_MAXCOR, afforded_memory(len(x0)))
     if maxcor is not None:
@@ -119,18 +117,36 @@ def minimizer(
     answer = OptimizeResult({name: getattr(result, name) for name in shared})
     answer.update(status=_CODES.get(result.status, 2), hess_inv=moves.inverse_hessian(len(x0)))
     tolerance = _FTOL if ftol is None else ftol
-    is_stuck = has_gradient and result.status in (Status.STALLED, Status.LINE_SEARCH_FAILED)
+    is_stuck = result.status in (Status.STALLED, Status.LINE_SEARCH_FAILED)
+    if isinstance(options["jac"], Differencing):  # they may have been useless from the start
+        is_stuck &= moves.first - result.fun > _PROGRESS * tolerance * max(abs(result.fun), 1)
     if moves.has_ended or (is_stuck and moves.least_fall <= tolerance):
         message = (
             f"Converged by ftol: a step lowered f by at most {tolerance:.2g} of its size. The "
-            f"gradient's norm is {result.grad_norm:.2g}, which is above its tolerance."
+            f"test on the gradient, whose norm is {result.grad_norm:.2g}, is not met."
         )
         answer.update(success=True, status=0, message=message)
+    if result.jac is None:
+        answer.jac = np.full(len(x0), np.nan)
     if result.history is not None:
         answer.history = result.history
     if disp:
         print(answer.message)
     return answer
+
+
+def _as_scipy_reads(options: dict[str, Any], n: int) -> None:
+    """Put what L-BFGS-B tolerates, and `minimize` would refuse, into the latter's terms."""
+    for limit, least in (("maxiter", 0), ("maxfev", 1)):
+        if isinstance(options.get(limit), Real):
+            options[limit] = math.ceil(min(max(options[limit], least), sys.maxsize))
+    if options["gtol"] == math.inf:
+        options["gtol"] = sys.float_info.max
+    hess = options.get("hess")
+    if isinstance(hess, str) or hasattr(hess, "initialize"):  # ways to approximate a Hessian
+        options["hess"] = None
+    if isinstance(options.get("bounds"), tuple) and len(options["bounds"]) == n:
+        options["bounds"] = list(options["bounds"])  # SciPy's minimize knows only pairs
 
 
 class _Moves(Onlooker):
@@ -139,7 +155,8 @@ class _Moves(Onlooker):
     def __init__(self, callback: Callback | None, ftol: float | None, pairs: int) -> None:
         self.callback, self._ftol = callback, ftol
         self._points: deque[Point] = deque(maxlen=pairs + 1)
-        self.least_fall, self._lowest, self.has_ended = math.inf, math.inf, False
+        self.first = self.least_fall = self._lowest = math.inf
+        self.has_ended = False
 
     def is_content(self, point: Point, passes: bool) -> bool:
         # A nonmonotone method may stand still far above its lowest value.
@@ -148,6 +165,7 @@ class _Moves(Onlooker):
             fall = (before - point.f) / max(abs(before), abs(point.f), 1)
             self.least_fall = min(self.least_fall, fall)
             self.has_ended = bool(self._ftol and fall <= self._ftol and not passes)
+        self.first = self.first if self._points else point.f
         self._lowest = min(self._lowest, point.f)
         self._points.append(point)
         return self.has_ended

@@ -51,8 +51,14 @@ class _QuasiNewton(Direction):
         before = path.here
         yield gamma * before.Mg
         # With M, the size of s in its metric is known only for a move along M g.
-        least_cosine = 0.0 if M else vectors.eps
-        while (here := path.here).yy > 0 and here.sy > least_cosine * here.ss**0.5 * here.yy**0.5:
+        least_cosine, tiny = 0.0 if M else vectors.eps, vectors.tiny
+        while True:
+            here = path.here
+            if (
+                not min(here.ss, here.yy, here.sy - least_cosine * here.ss**0.5 * here.yy**0.5)
+                > tiny
+            ):
+                return 2 * gamma * here.step if M else nonconvex_step(here, gamma * here.step)
             gamma, size = here.sy / here.yy, math.sqrt(here.yy)
             s, y = path.move_from(before.x, before.g)
             s, y = vectors.scaled(s, size / here.sy), vectors.scaled(y, 1 / size)
@@ -67,7 +73,6 @@ class _QuasiNewton(Direction):
                 yield memory.times(here.g, initial, here.Mg)
             else:
                 yield _within_box(path, memory, initial * M.diagonal() if M else initial)
-        return 2 * gamma * here.step if M else nonconvex_step(here, gamma * here.step)
 
 
 def _within_box(path: Path, memory: Memory, initial: Array) -> Array:

@@ -28,7 +28,7 @@ class Memory:
         self._count += 1
         # Empty rows are left out, except where each new shape would cost a compilation.
         used = self._count if vectors.are_mutable else self._capacity
-        Z = self._Z = vectors.assign(vectors.projected(self._Z, used, s, y), k, s)
+        Z = self._Z = vectors.assign(vectors.deflated(self._Z, used, s, y), k, s)
         Y = self._Y = vectors.assign(self._Y, k, y)
         T = self._T = vectors.assign(self._T, k, step)
         if My is not None:

@@ -93,7 +93,7 @@ class ABBbon(Rule):
 class BBQ(Rule):
     """BB1, with short steps that end a 2-D quadratic exactly (Huang, Dai and Liu 2021).
 
-    The formula follows published code; the default `tau` was not checked against the paper.
+    The formula follows published code; the default `tau` may differ from the paper's.
 
     Parameters
     ----------

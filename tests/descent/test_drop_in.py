@@ -42,6 +42,25 @@ def test_it_takes_the_options_of_lbfgsb(options, jac):
     np.testing.assert_allclose(result.x, 1, atol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:Method L-BFGS-B does not use Hessian")
+@pytest.mark.parametrize(
+    "given",
+    [
+        {"hess": "2-point"},
+        {"hess": optimize.BFGS()},
+        {"bounds": [(np.array([0]), np.array([2]))] * 2},
+        {"options": {"maxfun": 0}},
+        {"options": {"maxiter": -1}},
+        {"options": {"gtol": np.inf}},
+        {"fun": lambda x: rosen(x) + 1e6},
+    ],
+)
+def test_odd_arguments_end_as_in_lbfgsb(given):
+    results = [run(**{"fun": rosen, "x0": START} | given) for run in (ours, theirs)]
+    assert results[0].status == results[1].status
+    assert results[0].jac.shape == (2,)
+
+
 def test_a_fractional_limit_is_that_of_lbfgsb():
     runs = [run(rosen, START, jac=rosen_der, options={"maxiter": 5.1}) for run in (ours, theirs)]
     assert [(run.nit, run.status) for run in runs] == [(6, 1)] * 2

@@ -236,6 +236,7 @@ def test_finite_differences_are_counted_and_limited_to_small_problems():
 def test_the_gradient_checker():
     x = np.linspace(-1, 2, 30)
     assert ss.check_gradient(rosen, x, jac=rosen_der)
+    assert ss.check_gradient(lambda x, a: a * x @ x, x, 2.0, jac=lambda x, a: 2 * a * x)
     assert ss.check_gradient(convex, np.zeros(20), jac=True).error < 1e-8
     assert not ss.check_gradient(rosen, x, jac=lambda x: 1.001 * rosen_der(x))
     assert not ss.check_gradient(rosen, x, jac=lambda x: np.append(rosen_der(x)[:-1], 0))

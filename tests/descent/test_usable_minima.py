@@ -145,3 +145,56 @@ def test_two_readings_of_two_bounds_stay_and_the_arrays_warn():
     assert seen[0].filename == __file__
     assert lowest(bounds=optimize.Bounds([0, 1], [2, 3])).x.tolist() == [0, 1]
     assert lowest(bounds=(np.array([1, 0]), np.array([2, 3]))).x.tolist() == [1, 0]
+
+
+def test_a_bound_just_above_zero_is_no_scale():
+    t = np.linspace(0, 5, 50)
+
+    def misfit(p):
+        return np.sum((p[0] * np.exp(-p[1] * t) - 3 * np.exp(-1.3 * t)) ** 2)
+
+    result = ss.minimize(misfit, np.zeros(2), bounds=[(0, None), (1e-12, None)])
+    np.testing.assert_allclose(result.x, [3, 1.3], rtol=1e-6)
+
+
+@pytest.mark.parametrize("factor", [1, 1e-9])
+def test_a_start_that_f_does_not_feel(factor):
+    result = ss.minimize(lambda x: factor * np.sum((x - [1, 2, 3]) ** 2), np.full(3, 1e-30))
+    np.testing.assert_allclose(result.x, [1, 2, 3], rtol=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_likelihood_of_a_large_sample_needs_no_jac(seed):
+    data = np.random.default_rng(seed).normal(5, 2, 20_000)
+    result = ss.minimize(lambda p: np.sum(np.log(p[1]) + ((data - p[0]) / p[1]) ** 2 / 2), [0, 1.0])
+    np.testing.assert_allclose(result.x, [data.mean(), data.std()], rtol=1e-8)
+    assert result.nfev < 400
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("method", ["auto", "lbfgs"])
+def test_a_run_into_underflow_never_evaluates_nan(dtype, method):
+    weights = np.array([1, 7, 50], dtype)
+
+    def evaluate(x):
+        assert np.isfinite(x).all()
+        return weights @ x**2, 2 * weights * x
+
+    with warnings.catch_warnings(action="ignore"):
+        result = ss.minimize(
+            evaluate, np.array([3, -2, 0.5], dtype), jac=True, gtol=0, method=method
+        )
+    assert result.status in (Status.CONVERGED, Status.STALLED)
+    assert result.fun < np.finfo(dtype).tiny * 1e3
+
+
+@every_method
+def test_an_endless_slope_in_single_precision(method):
+    result = failing(ss.minimize, np.sum, np.ones(2, "f"), jac=np.ones_like, method=method)
+    assert result.status is Status.UNBOUNDED
+    assert result.nfev < 1000
+
+
+def test_an_error_in_the_projection_is_not_masked():
+    with pytest.raises(ValueError, match="project does not match"):
+        ss.minimize(rosen, np.zeros(2), project=lambda x: x[:1])

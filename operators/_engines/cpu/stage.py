@@ -19,7 +19,7 @@ _SHORT_ROWS = 4
 
 
 class FusedStage(Stage):
-    """It uses `layout` if the matrix has one already, and otherwise plain rows."""
+    """It uses `layout` if the matrix has one already, and otherwise CSR's own rows or entries."""
 
     def __init__(self, matrix: Sparse, space: Space, workers: int, layout: Layout | None) -> None:
         self._dtype, self._real = space.dtype, np.finfo(space.dtype).dtype

@@ -92,7 +92,7 @@ class FusedVectors(HostVectors):
         self._run(_without, 0, _readable(x), factors, block, rest, vectors=len(block))
         return rest
 
-    def projected(self, block: Array, used: int, s: Array, y: Array) -> Array:
+    def deflated(self, block: Array, used: int, s: Array, y: Array) -> Array:
         rows = block[:used]
         self._run(_less_outer, 0, rows, self.products(rows, y), s, vectors=len(rows))
         return block

@@ -24,6 +24,7 @@ CAUSES = (
     "converged", "max_iterations", "stalled", "preconditioner_not_positive_definite",
     "not_positive_definite", "non_finite",
 )  # fmt: skip
+_CONVERGED, _LIMIT, _STALLED, _BAD_M, _BAD_A, _NON_FINITE = range(len(CAUSES))
 _ROUNDINGS = 4
 
 at_once = jax.ensure_compile_time_eval
@@ -104,24 +105,28 @@ def _verified(
             goes_on, lambda s: (step(A, M, s[0]), s[1] + 1), (at, last.nit)
         )
         signs = ~jnp.isfinite(at.gg + at.gMg + at.dq), at.gg <= target, at.gMg <= 0, at.dq <= 0
-        cause = jnp.select(signs, [5, 2, 3, 4], 1).astype(last.cause.dtype)
+        cause = jnp.select(signs, [_NON_FINITE, _STALLED, _BAD_M, _BAD_A], _LIMIT).astype(
+            last.cause.dtype
+        )
         new = judged(at.x, A(at.x) - b, nit, last.rounds + 1, cause, last.goes_on)
         has_gained = (new.shortfall < last.shortfall / 2) | (_norm(new.g) < _norm(last.g) / 2)
-        new = new._replace(goes_on=has_gained & (new.shortfall > 1) & (cause == 2))
+        new = new._replace(goes_on=has_gained & (new.shortfall > 1) & (cause == _STALLED))
         # Cut short, CG may have a larger residual and yet be nearer to the solution.
-        is_better = (new.shortfall < last.shortfall) | new.goes_on | (cause == 1)
+        is_better = (new.shortfall < last.shortfall) | new.goes_on | (cause == _LIMIT)
         is_better &= jnp.isfinite(new.norm) & ((new.norm <= tolerance) | ~(last.norm <= tolerance))
         kept = (jnp.where(is_better, own, old) for own, old in zip(new[:4], last[:4], strict=True))
         return _Round(*kept, *new[4:7], new.goes_on & is_better)  # type: ignore[call-arg]
 
     zero = jnp.zeros((), jnp.int32)
-    start = judged(x, g, zero, zero, zero + 5, zero > 0)
+    start = judged(x, g, zero, zero, zero + _NON_FINITE, zero > 0)
     end = jax.lax.while_loop(
         lambda own: own.goes_on, one_round, start._replace(goes_on=start.shortfall > 1)
     )
     x = end.x * unit
     is_finite = jnp.all(jnp.isfinite(x)) & jnp.isfinite(end.norm)
-    cause = jnp.where(is_finite, jnp.where(end.norm <= tolerance, 0, end.cause), 5)
+    cause = jnp.where(
+        is_finite, jnp.where(end.norm <= tolerance, _CONVERGED, end.cause), _NON_FINITE
+    )
     products = end.nit + 2 * end.rounds + (x0 is not None)
     return jnp.where(is_finite, x, 0), Outcome(cause, end.nit, products, end.norm * unit)
 
@@ -139,8 +144,9 @@ def _derivative(limits: Limits, operands: tuple[Any, ...], changes: tuple[Any, .
 
     def inverse(_: Any, rhs: Array) -> Array:
         y, (cause, *_) = _verified(relative, A, M, weights, rhs, None)
-        jax.debug.callback(lambda cause: limits.warn() if np.any(cause % 5) else None, cause)
-        return jnp.where(cause == 5, math.nan, y)  # loss scaling looks for these
+        is_inexact = (cause != _CONVERGED) & (cause != _NON_FINITE)
+        jax.debug.callback(lambda flags: limits.warn() if np.any(flags) else None, is_inexact)
+        return jnp.where(cause == _NON_FINITE, math.nan, y)  # loss scaling looks for these
 
     change = changes[3] - jax.jvp(lambda A: A(x), (A,), (changes[0],))[1]
     of_x = jax.lax.custom_linear_solve(

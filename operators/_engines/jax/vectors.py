@@ -91,7 +91,7 @@ class JittedVectors(Vectors):
     def without(self, x: Array, factors: Array, block: Array) -> Array:
         return self._call("without", x, factors, block)
 
-    def projected(self, block: Array, used: int, s: Array, y: Array) -> Array:
+    def deflated(self, block: Array, used: int, s: Array, y: Array) -> Array:
         return _less_outer(block, self.products(block, y), s)
 
     def metric_squares(self, b: Array, s: Array, y: Array) -> list[Any]:
