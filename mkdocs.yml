@@ -2,6 +2,8 @@ site_name: stepsizes
 theme: readthedocs
 nav:
   - index.md
+  - matrix-free.md
+  - scipy.md
   - choosing.md
   - rules.md
   - operators.md
@@ -13,6 +15,7 @@ nav:
   - performance.md
   - reproduction.md
   - api.md
+  - reference.md
   - architecture.md
 validation:
   anchors: warn

@@ -158,12 +158,11 @@ class Differences:
         is_jumped &= self._unblocked(x, slopes) == slopes
         # The error falls with the square of the step.
         excess = np.nan_to_num(_SECOND * np.abs(slopes - rough) / self.target)
+        self._shares /= np.where(excess > 1, np.sqrt(excess).clip(_SECOND, _LEAP), 1)
         self._shares[is_jumped] /= _LEAP
-        # Extrapolation is the first remedy, since shorter steps add rounding.
         if self._extrapolates:
-            self._shares /= np.where(excess > 1, np.sqrt(excess).clip(_SECOND, _LEAP), 1)
             slopes = _extrapolated(rough, slopes, _SECOND)
-        self._extrapolates |= bool((excess > 1).any())
+        self._extrapolates |= bool((excess > 1).any())  # rounding may forbid the shorter steps
         return np.where(np.isfinite(slopes), slopes, rough), not is_jumped.any()
 
     def _begin(self, x: Array) -> None:

@@ -61,7 +61,7 @@ class Verdict:
         """The norm that will do once precision has run out."""
         is_default = self._tolerances == (None, None)
         if is_default and self._differences and self._differences.is_exhausted:
-            return self._enough * max(self._first_norm, 1)  # then the relative test will do too
+            return self._enough * max(self._first_slope, 1)  # then a relative test will do too
         return self._enough
 
     def begin(self) -> Status | None:
@@ -71,7 +71,7 @@ class Verdict:
             culprit = "The gradient" if math.isfinite(start.f) else "fun"
             self.reason = f"{culprit} is not finite at x0. {Status.NON_FINITE.message}"
             return Status.NON_FINITE
-        self._first_f = start.f
+        self._first_f, self._first_slope = start.f, math.sqrt(start.gg) / start.scale
         self._watch_for_stagnation()
         self._aim(start.norm)
         return None
