@@ -1,6 +1,7 @@
 """What the asv benchmarks share."""
 
 import os
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -42,11 +43,16 @@ class Contest(NamedTuple):
         return race(contestants, self.is_right, rounds).values()
 
 
-class Contested:
+class Contested(ABC):
     """Benchmarks of `contests`. The ratio to the peer survives a machine's changing load."""
 
-    param_names, contests = ["case"], {}
+    param_names = ["case"]
     number, repeat, rounds, warmup_time = 1, (3, 10, 2.0), 2, 0
+
+    @property
+    @abstractmethod
+    def contests(self):
+        """For each name, a function that makes the `Contest`."""
 
     def setup(self, name):
         self.contest = self.contests[name]()

@@ -58,7 +58,7 @@ def adapt_preconditioner(M: Any, vector_shape: tuple[int, ...]) -> BaseOperator 
     return operator
 
 
-def as_operator(A: Any, n: int | None = None, *, check: bool = True) -> Operator:
+def as_operator(A: Any, n: int | tuple[int, ...] | None = None, *, check: bool = True) -> Operator:
     """Check and analyse a matrix once, to solve with it many times.
 
     The operator also keeps its work space and preconditioners, and its steps count from solve to
@@ -69,8 +69,8 @@ def as_operator(A: Any, n: int | None = None, *, check: bool = True) -> Operator
     A : matrix, operator or function
         Anything that `stepsizes.solve` takes. A matrix is copied, so later changes to it have no
         effect on the result.
-    n : int, optional
-        The number of unknowns. Only a plain function needs it.
+    n : int or tuple, optional
+        The number of unknowns, or the shape of their grid. Only a plain function needs it.
     check : bool
         Whether to refuse a matrix that is not finite or not symmetric.
 
@@ -86,7 +86,8 @@ def as_operator(A: Any, n: int | None = None, *, check: bool = True) -> Operator
     >>> [ss.solve(A, b).x for b in np.eye(2)]
     [array([1., 0.]), array([0. , 0.5])]
     """
-    operator = checked(adapt(A, "A", None if n is None else (n,), copy=True), check)
+    shape = n if n is None or isinstance(n, tuple) else (n,)
+    operator = checked(adapt(A, "A", shape, copy=True), check)
     if operator is A and not operator._is_kept:
         operator = shallow_copy(operator)
         operator._live = A._live
