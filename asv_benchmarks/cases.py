@@ -114,6 +114,11 @@ def hubs(n):
     return graph_laplacian(rows, columns, n, 1e-3)
 
 
+def shuffled(matrix):
+    order = np.random.default_rng(0).permutation(matrix.shape[0])
+    return matrix[order][:, order]
+
+
 def tidy(matrix):
     """Sorted CSR with 32-bit indices, which is what SciPy multiplies fastest."""
     matrix = sparse.csr_array(matrix)

@@ -40,7 +40,7 @@ def grid(side):
     return plain(cases.tidy(cases.grid_laplacian(side, side)), cases.noise(side * side))
 
 
-def time_loop(side, way):
+def heat_steps(side, way):
     """Fifty implicit steps of the heat equation, each started from the one before."""
     matrix = cases.tidy(cases.grid_laplacian(side, side) + sparse.eye_array(side * side))
 
@@ -77,7 +77,7 @@ CONTESTS = {
     "Jacobi, 2000 unknowns, as_operator": lambda: with_jacobi(cases.delaunay(2000), reused=True),
     **{f"function, {m}x{m}": partial(function, m) for m in (32, 100)},
     **{
-        f"time loop, {m}x{m}, {way}": partial(time_loop, m, way)
+        f"time loop, {m}x{m}, {way}": partial(heat_steps, m, way)
         for way in ("compat.cg", "solve", "as_operator")
         for m in (100, 300)
     },

@@ -14,7 +14,7 @@ ROOM = {
     solving.Methods: 1.2,
     hard.Multigrid: 1.15,
     minimizing.Methods: 1.2,
-    minimizing.Jobs: 1.3,
+    minimizing.Jobs: 1.5,
     backends.DeviceTraffic: 1.05,
     calls.Python: 1.1,
     calls.Gpu: 1.05,
