@@ -33,6 +33,7 @@ def _advice(matrix: Any, kind: str) -> str:
     )
     if matrix is None:
         return f"If the file holds one triangle, {mirror} {general}"
+    matrix = sparse.coo_array(matrix)
     lower, upper = sparse.tril(matrix, -1).count_nonzero(), sparse.triu(matrix, 1).count_nonzero()
     if bool(lower) == bool(upper):
         return general

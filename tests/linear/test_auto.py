@@ -9,7 +9,7 @@ from scipy import sparse
 import stepsizes as ss
 from asv_benchmarks import cases
 from stepsizes import Status
-from stepsizes._linear import setup
+from stepsizes._linear import equipment
 from stepsizes.operators._engines import Action
 from stepsizes.operators._preconditioners import Aggregation
 from stepsizes.operators._preconditioners.multigrid.cycle import Cycle
@@ -119,7 +119,7 @@ def test_want_of_memory_costs_only_time(monkeypatch, place):
         raise MemoryError
 
     owner, name, stand_in = {
-        "check": (setup, "fits_in_memory", lambda _: False),
+        "check": (equipment, "fits_in_memory", lambda _: False),
         "set-up": (Aggregation, "named", refuse),
         "cycle": (Cycle, "_descend", refuse),
     }[place]

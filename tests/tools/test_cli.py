@@ -9,6 +9,7 @@ from scipy import io, sparse
 
 import stepsizes as ss
 from stepsizes.cli import _solve, main
+from stepsizes.problems.files.streams import loader_options
 from tests.support import relative_residual, tridiagonal
 
 
@@ -169,7 +170,7 @@ def test_real_matrices(matrices, capsys):
     assert paths
     for path in paths:
         status, facts = summary(capsys, "solve", str(path), "--rtol", "1e-8", "-o", "x.npy")
-        A = io.mmread(path).tocsr()
+        A = io.mmread(path, **loader_options(io.mmread)).tocsr()
         true = relative_residual(A, np.load("x.npy"), A @ np.ones(A.shape[0]))
         assert facts["relative_residual"] == pytest.approx(true)
         assert (status == 0) == (true <= 1e-8)

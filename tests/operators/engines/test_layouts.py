@@ -3,6 +3,7 @@
 import multiprocessing
 import sys
 import tracemalloc
+from functools import partial
 
 import numpy as np
 import pytest
@@ -222,4 +223,6 @@ def test_memory_of_minimize():
     def fun(x):
         return x @ np.multiply(w, x, out=buffer) / 2, buffer
 
-    assert peak_vectors(lambda: ss.minimize(fun, w, jac=True, rtol=1e-6), w.size) <= 7.1
+    minimize = partial(ss.minimize, fun, w, jac=True, rtol=1e-6)
+    assert peak_vectors(partial(minimize, method="bbq"), w.size) <= 7.1
+    assert peak_vectors(minimize, w.size) <= 14 + 40  # its forty pairs are in single precision
