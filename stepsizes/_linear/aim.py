@@ -39,10 +39,10 @@ class Aim:
     """For one right-hand side. `tolerance` is the documented test's, and `norm` is no higher."""
 
     def __init__(
-        self, vectors: Vectors, b: Array, asked: Tolerances, rows: RowScales | None
+        self, vectors: Vectors, b: Array, b_norm: float, asked: Tolerances, rows: RowScales | None
     ) -> None:
         self._vectors, self._b, self._asked, self.rows = vectors, b, asked, rows
-        self.b_norm = vectors.norm(b)
+        self.b_norm = b_norm
         self.tolerance = self.norm = max(asked.rtol * self.b_norm, asked.atol)
         self._scaled_b = self.scaled_norm(b) if rows else 0.0
         self._scaled, self._is_pursued = 0.0, asked.is_auto

@@ -52,6 +52,11 @@ class Course:
         """The target, or the rounding errors of the peak, below which recurring means nothing."""
         return max(self.target, self.eps * self.peak)
 
+    @property
+    def whole_fall(self) -> float:
+        """The powers of e from the peak to the floor."""
+        return math.log(self.peak / self.floor) if 0 < self.floor < self.peak < math.inf else 0.0
+
     def restart(self, x: Array, g: Array, norm: float) -> None:
         """Go on from `x`, whose true gradient is `g`."""
         self.engine.restart(self.side, x, g)

@@ -40,14 +40,15 @@ class LinearSolve:
         self._equipment = setup.equipment
         self._vectors = vectors = setup.equipment.system.vectors
         self._tolerances, self._A_scale = tolerances, 1.0
-        self._sides, self._starts, self._b_scales = sides, [], []
+        self._sides, self._starts, self._b_scales, self._b_norms = sides, [], [], []
         for b, x0 in zip(sides, starts, strict=True):
             size = require_finite(vectors, b, "b")
             start_size = 0.0 if x0 is None else require_finite(vectors, x0, "x0")
             # The literature tests rules on b = 0; anyone else wants the exact answer.
             wanted = start_size and (size or tolerances.atol)
             self._starts.append(x0 if wanted else None)
-            self._b_scales.append(vectors.scale_for(size or start_size))
+            self._b_scales.append(scale := vectors.scale_for(size or start_size))
+            self._b_norms.append(size if scale == 1 else vectors.norm(times(b, scale)))
         self._rows = setup.equipment.uneven_rows(tolerances.is_auto)
         setup.equipment.note_spread(self._rows.spread if self._rows else 1.0)
         self._begin(setup.equipment.system, 1.0)
@@ -66,7 +67,8 @@ class LinearSolve:
             record = Record() if monitor.keeps_history else None
             course = Course(self._engine, side, unit, memory, record)
             course.spread = self._rows.spread if self._rows and system.M is None else 1.0
-            aim = Aim(self._vectors, b, asked._replace(atol=asked.atol * scale), self._rows)
+            scaled = asked if scale == 1 else asked._replace(atol=asked.atol * scale)
+            aim = Aim(self._vectors, b, self._b_norms[side], scaled, self._rows)
             verdict = Verdict(course, b, x0, aim, monitor)
             if system.conjugate:
                 self._runs.append(ConjugateRun(course, verdict, monitor))

@@ -26,10 +26,15 @@ _OUTLIER = 20
 
 
 class Price(NamedTuple):
-    """The work of a purchase, and of a whole solve with it."""
+    """The work of a purchase, and of a solve with it: a fixed part, and one for each `FALL`."""
 
     setup: float
-    solve: float
+    fixed: float
+    per_fall: float = 0.0
+
+    def solve(self, fall: float) -> float:
+        """For a residual that must fall by this many powers of e."""
+        return self.fixed + self.per_fall * min(fall / FALL, 2)
 
 
 def plain_step(entries: int, size: int, is_dense: bool) -> float:
@@ -52,12 +57,12 @@ def recovery_steps(plain: float) -> float:
     return _RECOVERY_STEPS + 2 * _LAYOUT / plain
 
 
-def multigrid(plain: float, fall: float, suits: bool, is_regular: bool) -> Price:
-    """For a residual that must fall by this many powers of e."""
+def multigrid(plain: float, suits: bool, is_regular: bool) -> Price:
+    """For a matrix that suits it, or not."""
     # Without a grid, plain steps lose more speed than multigrid does.
     step = fused_step(plain) * (1 if is_regular else 0.7)
-    cycles = (_FEW_CYCLES if suits else _MANY_CYCLES) * min(fall / FALL, 2)
-    return Price(_LEVELS + _MULTIGRID_SETUP * step, cycles * MULTIGRID_STEP * step)
+    cycles = _FEW_CYCLES if suits else _MANY_CYCLES
+    return Price(_LEVELS + _MULTIGRID_SETUP * step, 0, cycles * MULTIGRID_STEP * step)
 
 
 def ordering(plain: float) -> Price:

@@ -176,14 +176,16 @@ class Setup:
         at_least = is_slow * steps_per_fall * outlook.fall
 
         def gain(price: Price) -> float:
-            ledger, sides = equipment.ledger, outlook.sides
-            earlier = max(ledger.steps * step - ledger.sides * price.solve, 0)
-            return earlier + sides * (max(steps, at_least) * step - price.solve) - price.setup
+            # The earlier solves had their whole way to go, and this one has only the rest.
+            ledger, whole = equipment.ledger, max(outlook.slowest.whole_fall, outlook.fall)
+            earlier = max(ledger.steps * step - ledger.sides * price.solve(whole), 0)
+            now = max(steps, at_least) * step - price.solve(outlook.fall)
+            return earlier + outlook.sides * now - price.setup
 
         offers, width = {}, None
         if is_fused and "amg" not in self._refused:
             is_regular = not (self._layout and self._layout.source)
-            offers["amg"] = prices.multigrid(self._step, outlook.fall, suits, is_regular)
+            offers["amg"] = prices.multigrid(self._step, suits, is_regular)
         if offers and suits:  # then only a band that is narrow as it stands is worth a thought
             width = self._layout and self._layout.reach
         elif self._band or gain(prices.ordering(self._step)) > 0:

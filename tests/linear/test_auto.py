@@ -90,6 +90,14 @@ def test_columns_that_end_before_a_switch_keep_their_answers():
     ).all()
 
 
+def test_many_easy_solves_never_add_up_to_multigrid():
+    A, u = ss.operators.as_operator(ss.operators.Laplacian((300, 300), 1.0)), noise(90_000)
+    for _ in range(50):
+        result = ss.solve(A, u, u, rtol=1e-6)
+        assert result.preconditioner is None
+        u = result.x
+
+
 def test_a_kept_operator_keeps_its_purchase_and_saves_up_for_one(monkeypatch):
     monkeypatch.setattr(Aggregation, "named", made := Counted(Aggregation.named))
     A = ss.operators.as_operator(PLANE)

@@ -133,7 +133,10 @@ class SweepEngine(Engine):
         self.x(side)[:] = 0 if x is None else x
         if sweep.conjugate:
             sweep.g[side, :n] = as_reals(g)
-        np.multiply(as_reals(g), sweep.m if sweep.m.size else 1, out=sweep.d[side, :n])
+        if sweep.m.size:
+            np.multiply(as_reals(g), sweep.m, out=sweep.d[side, :n])
+        else:
+            sweep.d[side, :n] = as_reals(g)
         # A run that overflowed may have left NaN in the padding.
         for table in (sweep.x, sweep.g, sweep.d, sweep.q):
             table[side, n:] = 0
