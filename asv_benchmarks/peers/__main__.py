@@ -1,6 +1,7 @@
 """Print tables of speed against SciPy, PETSc, L-BFGS-B and CG_DESCENT."""
 
 import argparse
+import inspect
 import platform
 from importlib.metadata import version
 
@@ -37,7 +38,7 @@ def main():
     packages = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "numba"))
     print(f"{available_cores()} cores ({platform.machine()}), {packages}")
     for name in chosen:
-        print(f"\n## {name}\n\n{SECTIONS[name].__doc__}\n")
+        print(f"\n## {name}\n\n{inspect.getdoc(SECTIONS[name])}\n")
         SECTIONS[name]()
 
 
