@@ -3,6 +3,7 @@
 import shutil
 import sys
 import zipfile
+from functools import partial
 
 from tests.support import ROOT, run, run_python
 
@@ -84,3 +85,20 @@ from stepsizes.operators._engines.cpu.sweep import take_part
 assert take_part.signatures and type(take_part._cache).__name__ == "NullCache"
 """
     run_python(change + LARGE_SOLVE + check)
+
+
+def test_a_cache_that_racing_processes_mixed_up_mends_itself(tmp_path):
+    (script := tmp_path / "twice.py").write_text(
+        "import numpy as np\n"
+        "from stepsizes.operators._engines.cpu.jit import kernel\n"
+        "@kernel\n"
+        "def first(x): return x[0]\n"
+        "print(first(np.ones(1)), first(np.ones(1, 'f')), sum(first.stats.cache_hits.values()))"
+    )
+    again = partial(run, sys.executable, script, NUMBA_CACHE_DIR=str(tmp_path))
+    assert again().split() == ["1.0", "1.0", "0"]
+    one, other = tmp_path.rglob("*.nbc")
+    swapped = other.read_bytes(), one.read_bytes()
+    one.write_bytes(swapped[0]), other.write_bytes(swapped[1])
+    assert again().split() == ["1.0", "1.0", "0"]
+    assert again().split() == ["1.0", "1.0", "2"]

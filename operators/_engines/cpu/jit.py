@@ -19,9 +19,13 @@ _ENTRIES: dict[Any, Callable[..., Any]] = {}
 
 @cache
 def _version(folder: Path) -> int:
-    """Numba's cache notices edits to a kernel's own file only, and ignores bounds checking."""
+    """Numba's cache notices edits to a kernel's own file only, and ignores bounds checking.
+
+    Two versions of Numba would also give their files the same names.
+    """
     paths = sorted({*Path(__file__).parent.glob("*.py"), *folder.glob("*.py")})
-    return zlib.crc32(b"".join(map(Path.read_bytes, paths)), bool(numba.config.BOUNDSCHECK))
+    settings = f"{numba.__version__} {bool(numba.config.BOUNDSCHECK)}".encode()
+    return zlib.crc32(b"".join(map(Path.read_bytes, paths)) + settings)
 
 
 def kernel(function: Function) -> Function:
@@ -33,7 +37,7 @@ def kernel(function: Function) -> Function:
         compiled.enable_caching()
         # A full disk or a damaged cache file must cost a compilation, not the solve.
         stored = compiled._cache
-        stored.load_overload = _forgiving(stored.load_overload)
+        stored.load_overload = _forgiving(_checked(stored.load_overload))
         stored.save_overload = _forgiving(stored.save_overload)
     except (RuntimeError, AttributeError):
         # No folder is writable, or Numba has changed its cache: each process compiles for itself.
@@ -55,6 +59,17 @@ def _kind(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         return value.dtype, value.ndim, value.flags.num
     return (type(value), *map(_kind, value)) if isinstance(value, tuple) else type(value)
+
+
+def _checked(load: Callable[..., Any]) -> Callable[..., Any]:
+    """Processes that compile at the same time can leave one signature's code under another's."""
+
+    def load_fitting(signature: Any, context: Any) -> Any:
+        found = load(signature, context)
+        wanted = tuple(getattr(signature, "args", signature))
+        return found if found is not None and tuple(found.signature.args) == wanted else None
+
+    return load_fitting
 
 
 def _forgiving(access: Callable[..., Any]) -> Callable[..., Any]:
