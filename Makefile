@@ -21,7 +21,7 @@ ASV = .venv-bench/bin/asv
 packages_demo = -e .
 packages_test = $(TORCH) -e ".[plot,torch,jax,dask,mpi,test,lint,docs]"
 packages_core = -e ".[plot,test]"
-packages_oldest = "numpy==2.0.0" "scipy==1.13.0" "numba==0.60.0" "array-api-compat==1.12.0" \
+packages_oldest = "numpy==2.0.0" "scipy==1.13.0" "numba==0.61.0" "array-api-compat==1.12.0" \
 	$(packages_core)
 packages_bench = $(TORCH) -e ".[bench,jax,mpi]"
 packages_nvrtc = nvidia-cuda-nvrtc-cu12 -e ".[cuda12]"
