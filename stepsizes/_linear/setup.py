@@ -21,7 +21,7 @@ from stepsizes.operators._preconditioners import (
     Cholesky,
 )
 
-# The step counts at which the kernels, and a preconditioner, are first considered.
+# The earliest step counts at which the kernels, and a preconditioner, are considered.
 _FIRST_LOOK, _FIRST_PURCHASE = 2, 12
 # A slow start may end suddenly, so it buys only on a forecast of this many times its steps.
 _TRUST = 6
@@ -83,7 +83,9 @@ class Setup:
         elif automatic:
             self._begin_automatically(sides)
         self._count_work()
-        self.next_look: float = _FIRST_LOOK if self._wants_kernels() else math.inf
+        # A kept operator counts the steps of all its solves, so even short ones are reviewed.
+        first_look = max(_FIRST_LOOK, 0 if self._is_kept else prices.unreviewed_steps(self._step))
+        self.next_look: float = first_look if self._wants_kernels() else math.inf
         """The step count at which `review` is due."""
         if self._may_buy:
             self.next_look = min(self.next_look, _FIRST_PURCHASE)
