@@ -59,7 +59,7 @@ class HostVectors(Vectors):
         if self._is_short or self.is_complex:
             sizes = abs(x)
             return sizes[sizes.argmax()]  # it finds a NaN too, and sooner than max does
-        return np.maximum(x.max(), -x.min())
+        return abs(np.maximum(x.max(), -x.min()))  # never -0
 
     def reduce(self, values: Sequence[Any], maxima: int = 0) -> list[float]:
         return self.ranks.combine([*map(float, values)], maxima)

@@ -216,3 +216,7 @@ def test_the_cg_drop_in_follows_scipys_conventions():
     assert ss.compat.cg(A, b, maxiter=3)[1] == cg(A, b, maxiter=3)[1] == 3
     assert ss.compat.cg(A, b, maxiter=0)[1] > 0
     assert ss.compat.cg(A, b, "Mb", M=np.linalg.inv(A), maxiter=0)[1] == 0
+
+
+def test_an_exact_answer_has_a_residual_of_plain_zero():
+    assert "The residual is 0," in ss.solve(lambda v: 2 * v, np.ones(40_000)).message
