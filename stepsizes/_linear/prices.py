@@ -11,8 +11,8 @@ _FUNCTION = 7
 LOADING = 300_000_000
 # A layout repays its analysis after this many steps, and a small one after some more.
 LAYOUT_STEPS, _LAYOUT = 12, 1_000_000
-# Reviewing the set-up is itself work, so a solve first does ten times as much.
-_BEFORE_REVIEW = 500_000
+# Reviewing the set-up is itself work, so ten times as much is done between reviews.
+_BETWEEN_REVIEWS = 500_000
 # Recovery takes about this many plain steps, its layout included.
 _RECOVERY_STEPS = 40
 # The Python of a factorisation and a restart, and that of multigrid's levels.
@@ -51,7 +51,7 @@ def fused_step(plain: float) -> float:
 
 def unreviewed_steps(plain: float) -> int:
     """The steps that are too cheap to interrupt."""
-    return int(_BEFORE_REVIEW / plain)
+    return int(_BETWEEN_REVIEWS / plain)
 
 
 def layout_steps(plain: float) -> float:

@@ -83,12 +83,10 @@ class Setup:
         elif automatic:
             self._begin_automatically(sides)
         self._count_work()
-        # A kept operator counts the steps of all its solves, so even short ones are reviewed.
-        first_look = max(_FIRST_LOOK, 0 if self._is_kept else prices.unreviewed_steps(self._step))
-        self.next_look: float = first_look if self._wants_kernels() else math.inf
+        due = _FIRST_PURCHASE if self._may_buy else math.inf
+        due = _FIRST_LOOK if self._wants_kernels() else due
+        self.next_look: float = max(due, self._unreviewed_steps)
         """The step count at which `review` is due."""
-        if self._may_buy:
-            self.next_look = min(self.next_look, _FIRST_PURCHASE)
 
     def _begin_automatically(self, sides: list[Array]) -> None:
         equipment = self.equipment
@@ -114,6 +112,8 @@ class Setup:
         A, ranks = system.A, system.vectors.ranks
         self._entries = sum(ranks.gather(A.entries)) // ranks.count
         self._step = prices.plain_step(self._entries, self._size, is_dense=bool(A.apply_block))
+        # A kept operator's earlier solves have paid for the reviews of this one.
+        self._unreviewed_steps = prices.unreviewed_steps(self._step) - self.equipment.ledger.steps
 
     def _wants_kernels(self) -> bool:
         may_gain = self.equipment.system.vectors.on_host and not self.equipment.ledger.has_kernels
@@ -132,6 +132,7 @@ class Setup:
             self.next_look = min(self.next_look, _FIRST_PURCHASE)
         elif self._may_buy:
             self.next_look = nit + max(6, nit // (4 if outlook.expected > 2 * nit else 1))
+        self.next_look = max(self.next_look, nit + self._unreviewed_steps)
         if self._may_buy and nit >= _FIRST_PURCHASE:
             try:
                 self._trade(outlook)

@@ -9,7 +9,7 @@ from scipy import sparse
 import stepsizes as ss
 from asv_benchmarks import cases
 from stepsizes import Status
-from stepsizes._linear import equipment
+from stepsizes._linear import equipment, setup, structure
 from stepsizes.operators._engines import Action
 from stepsizes.operators._preconditioners import Aggregation
 from stepsizes.operators._preconditioners.multigrid.cycle import Cycle
@@ -33,7 +33,7 @@ EYE = sparse.eye_array(40_000)
     [
         (lambda: PLANE, "amg", 35),
         (lambda: ss.operators.Laplacian((200, 200)), "amg", 35),
-        (lambda: cases.shuffled(PLANE), "amg", 120),
+        (lambda: cases.shuffled(PLANE), "amg", 35),
         (lambda: PLANE + 0.5 * EYE, None, 45),
         (lambda: cases.variable_diffusion(20, 20, 20), "jacobi", 120),
         (lambda: tridiagonal(2000), "cholesky", 45),
@@ -49,6 +49,28 @@ def test_auto_buys_what_pays(make, choice, most_steps):
     assert (f"Chose M={choice!r}" in result.message) == (choice in ("amg", "cholesky"))
     assert relative_residual(A, result.x, rhs) <= 1.5e-8
     assert ss.solve(A, rhs, M=result.preconditioner).success
+
+
+@pytest.mark.parametrize("shape", [(40_000,), (200, 200), (35, 35, 35)])
+def test_the_diameter_of_a_mesh_shows_in_any_numbering(shape):
+    A = sparse.csr_array(cases.shuffled(cases.grid_laplacian(*shape)))
+    estimates = [structure._diameter(A, centre) for centre in range(9)]
+    assert 0.5 < np.median(estimates) / sum(shape) < 1.5
+
+
+def test_a_random_graph_and_a_lone_unknown_have_small_diameters():
+    ends = np.random.default_rng(0).integers(0, 40_000, (2, 120_000))
+    assert structure._diameter(cases.graph_laplacian(*ends, 40_000, 1e-3), 0) < 25
+    assert structure._diameter(EYE.tocsr(), 0) <= 1
+
+
+def test_cheap_steps_are_seldom_interrupted(monkeypatch):
+    steps, review = [], setup.Setup.review
+    monkeypatch.setattr(
+        setup.Setup, "review", lambda self, seen: steps.append(seen.nit) or review(self, seen)
+    )
+    assert ss.solve(grid(tridiagonal(40)), b[:1600]).success
+    assert np.diff([0, *steps]).min() > 24
 
 
 def test_nothing_is_bought_for_a_named_method_or_beside_a_given_m():
