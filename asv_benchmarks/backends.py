@@ -70,6 +70,7 @@ class DeviceTraffic:
             with ExitStack() as patches:
                 spies = {word: patches.enter_context(_spy(type(weights), word)) for word in events}
                 result = solver(weights, maxiter=maxiter, rtol=1e-14, **options)
+            assert result.nit == maxiter, result.message
             tallies.append(tally := Counter(steps=result.nfev or result.nit))
             for word, spy in spies.items():
                 tally[events[word]] += spy.call_count

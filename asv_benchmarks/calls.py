@@ -57,7 +57,8 @@ class Python:
 
     def setup(self, name):
         run = _runs()[name]
-        run(100)  # imports, compiles and fills caches
+        outcome = run(100)  # imports, compiles and fills caches
+        assert (outcome[1] if name == "compat.cg" else outcome.nit) == 100, outcome
         self.calls = {steps: _calls(lambda steps=steps: run(steps)) for steps in (1, 40, 100)}
 
     def track_calls_for_a_solve(self, name):
@@ -84,7 +85,7 @@ class Gpu:
         counts = []
         for steps in (1, 24, 120):  # the first use of the kernels tests them
             before = np.array([cupy.calls, cupy.transfers])
-            ss.solve(A, b, method=method, M="jacobi", maxiter=steps)
+            assert ss.solve(A, b, method=method, M="jacobi", maxiter=steps).nit == steps
             counts.append([cupy.calls, cupy.transfers] - before)
         self.calls, self.transfers = ((counts[2] - counts[1]) / 96).tolist()
 

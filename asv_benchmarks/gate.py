@@ -1,4 +1,8 @@
-"""Fail if a tracked count has risen above its record. Counts do not depend on a machine's load."""
+"""Fail if a tracked count has risen above its record. Counts do not depend on a machine's load.
+
+Each count asserts that its run succeeded, or took all the iterations that it was given: a run that
+fails early would otherwise look cheap.
+"""
 
 import argparse
 import itertools
@@ -12,6 +16,7 @@ RECORD = Path(__file__).with_name("counts.json")
 # Another CPU rounds differently, which moves the step counts of nonmonotone rules.
 ROOM = {
     solving.Methods: 1.2,
+    hard.Default: 1.15,
     hard.Multigrid: 1.15,
     minimizing.Methods: 1.2,
     minimizing.Jobs: 1.5,
@@ -33,6 +38,11 @@ def counts():
                     yield label, round(getattr(benchmark, name)(*values), 2), room
 
 
+def has_risen(label, value, record, room):
+    """A choice has no order, so any change to it counts."""
+    return value != record if ".choice(" in label else value > room * record
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--record", action="store_true", help="accept the present counts")
@@ -44,7 +54,7 @@ def main():
     risen = [
         f"{label}: {value}, but the record is {recorded.get(label)}"
         for label, value, room in measured
-        if value > room * recorded.get(label, -1)
+        if label not in recorded or has_risen(label, value, recorded[label], room)
     ]
     if risen:
         sys.exit("\n".join([*risen, "If that is intended, run: make asv-check ARGS=--record"]))

@@ -3,6 +3,7 @@
 from functools import partial
 
 import numpy as np
+from scipy.sparse.linalg import aslinearoperator
 
 import stepsizes as ss
 from asv_benchmarks import cases
@@ -46,6 +47,37 @@ class BesideSciPy(Contested):
     params = [list(contests)]
 
 
+def _solved(A, **options):
+    result = ss.solve(A, cases.noise(A.shape[0]), rtol=1e-6, **options)
+    assert result.success, result.message
+    return result
+
+
+class Default:
+    """What the default `solve` chooses, and the iterations that it takes."""
+
+    systems = {
+        **_SMALLER,
+        "stencil": lambda: ss.operators.Laplacian((200, 200)),
+        "function": lambda: aslinearoperator(cases.grid_laplacian(200, 200)),
+        "easy": lambda: ss.operators.Laplacian((200, 200), 1.0),
+        "narrow band": lambda: cases.grid_laplacian(2000),
+    }
+    choices = [None, "jacobi", "cholesky", "amg"]
+    param_names, params = ["case"], [list(systems)]
+
+    def setup(self, name):
+        self.result = _solved(self.systems[name]())
+
+    def track_iterations(self, name):
+        return self.result.nit
+
+    def track_choice(self, name):
+        return self.choices.index(self.result.preconditioner)
+
+    track_iterations.unit, track_choice.unit = "iterations", "0 none, 1 Jacobi, 2 Cholesky, 3 amg"
+
+
 class Multigrid:
     """What multigrid costs, in counts."""
 
@@ -56,7 +88,7 @@ class Multigrid:
         self.M = ss.operators.Multigrid(self.matrix)
 
     def track_steps(self, name):
-        return ss.solve(self.matrix, cases.right_hand_side(self.matrix), M=self.M, rtol=1e-6).nit
+        return _solved(self.matrix, M=self.M).nit
 
     def track_size(self, name):
         levels = self.M._aggregation.hierarchy.levels

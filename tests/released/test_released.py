@@ -1,6 +1,6 @@
-"""What the first release offered still stands, and what it stored still opens.
+"""What each release offered still stands, and what it stored still opens.
 
-The files in format1/ were written by commit 5dc041f. Never regenerate them.
+Each folder here was written by the commit that it is named for. Never regenerate one.
 """
 
 import json
@@ -15,54 +15,63 @@ from stepsizes.cli import main
 from tests.released import surface
 from tests.support import run_python
 
-STORED = Path(__file__).with_name("format1")
-RELEASED = json.loads((STORED / "surface.json").read_text())
+FIRST, SECOND = (Path(__file__).with_name(commit) for commit in ("5dc041f", "7847dca"))
 D, X = np.diag([1.0, 2, 4]), [1, 0.5, 0.25]
 
 
-def unpickled(name):
-    return pickle.loads((STORED / f"{name}.pickle").read_bytes())
+@pytest.fixture(params=[FIRST, SECOND], ids=lambda folder: folder.name)
+def release(request):
+    return request.param
+
+
+@pytest.fixture
+def offered(release):
+    return json.loads((release / "surface.json").read_text())
+
+
+def unpickled(release, name):
+    return pickle.loads((release / f"{name}.pickle").read_bytes())
 
 
 def positional(parameters):
     return [p for p in parameters if p.split()[1].startswith("POSITIONAL")]
 
 
-def test_every_name_keeps_its_arguments_their_order_and_their_defaults():
+def test_every_name_keeps_its_arguments_their_order_and_their_defaults(offered):
     now = surface.names()
-    assert not set(RELEASED["names"]) - set(now)
-    for name, released in RELEASED["names"].items():
+    assert not set(offered["names"]) - set(now)
+    for name, released in offered["names"].items():
         assert set(released) <= set(now[name]), name
         assert positional(now[name])[: len(positional(released))] == positional(released), name
         assert not [p for p in set(now[name]) - set(released) if p.endswith("required")], name
 
 
-def test_every_flag_keeps_its_choices():
+def test_every_flag_keeps_its_choices(offered):
     now = surface.flags()
-    for flag, choices in RELEASED["flags"].items():
+    for flag, choices in offered["flags"].items():
         assert set(choices) <= set(now[flag]), flag
 
 
-def test_methods_problems_and_statuses_keep_their_names():
-    for solver, names in RELEASED["methods"].items():
+def test_methods_problems_and_statuses_keep_their_names(offered):
+    for solver, names in offered["methods"].items():
         assert set(names) <= set(ss.methods(solver))
-    assert set(RELEASED["problems"]) <= set(ss.problems.names())
-    assert RELEASED["statuses"].items() <= {s.name: s.value for s in ss.Status}.items()
+    assert set(offered["problems"]) <= set(ss.problems.names())
+    assert offered["statuses"].items() <= {s.name: s.value for s in ss.Status}.items()
 
 
 @pytest.mark.parametrize(
     ("command", "problem"), [("solve", "dai_yuan_2d"), ("minimize", "obstacle")]
 )
-def test_summaries_keep_their_fields(command, problem, capsys):
-    released = json.loads((STORED / f"{command}.json").read_text())
+def test_summaries_keep_their_fields(command, problem, capsys, release):
+    released = json.loads((release / f"{command}.json").read_text())
     assert main([command, problem, "--json"]) == 0
     now = json.loads(capsys.readouterr().out)
     assert {key: type(now[key]) for key in released} == {k: type(v) for k, v in released.items()}
     assert now["version"] == 1
 
 
-def test_results_open_whole():
-    stored = unpickled("results")
+def test_results_open_whole(release):
+    stored = unpickled(release, "results")
     solved = stored["solve"]
     assert (solved.status, solved.nit, solved.history.step.size) == (ss.Status.CONVERGED, 3, 3)
     np.testing.assert_allclose([solved.x, stored["root"].x], [X, X], rtol=1e-7)
@@ -74,8 +83,8 @@ def test_results_open_whole():
     assert all(map(repr, stored.values()))
 
 
-def test_rules_open_and_run():
-    stored = unpickled("rules")
+def test_rules_open_and_run(release):
+    stored = unpickled(release, "rules")
     assert stored["tuned"] == ss.rules.ABBmin(0.5, 3)
     assert stored["searches"][0] == ss.line_searches.GLL()
     for name, method in stored["methods"].items():
@@ -86,32 +95,47 @@ def test_rules_open_and_run():
         assert (result.success, result.method) == (True, name)
 
 
-def test_operators_open_with_the_layouts_that_they_held(either_path):
-    for operator, product in unpickled("operators").values():
+def test_operators_open_with_the_layouts_that_they_held(either_path, release):
+    for operator, product in unpickled(release, "operators").values():
         x = np.arange(1.0, product.size + 1)
         np.testing.assert_allclose(operator @ x, product, atol=1e-12)
         np.testing.assert_allclose(ss.solve(operator, product, rtol=1e-13).x, x, rtol=1e-7)
         np.testing.assert_array_equal(pickle.loads(pickle.dumps(operator)) @ x, operator @ x)
 
 
-def test_functions_open_before_the_package_is_imported():
+def test_functions_open_before_the_package_is_imported(release):
     printed = run_python(f"""
         import pickle
-        with open({str(STORED / "functions.pickle")!r}, "rb") as file:
+        with open({str(release / "functions.pickle")!r}, "rb") as file:
             print(pickle.load(file)[0]([[2.0]], [1.0]).x)
     """)
     assert printed.strip() == "[0.5]"
 
 
-def test_a_comparison_opens_and_writes_the_same_files(tmp_path):
-    comparison = unpickled("comparison")
+def test_a_comparison_opens_and_writes_the_same_files(tmp_path, release):
+    comparison = unpickled(release, "comparison")
     assert "Ranking on 1 linear system" in repr(comparison)
     comparison.to_json(tmp_path / "comparison.json")
     comparison.to_csv(tmp_path / "comparison.csv")
     for path in tmp_path.iterdir():
-        assert path.read_text() == (STORED / path.name).read_text()
+        assert path.read_text() == (release / path.name).read_text()
 
 
 @pytest.mark.parametrize("suffix", ["npy", "mtx", "txt", "csv"])
 def test_vector_files_open(suffix):
-    assert ss.problems.read_vector(STORED / f"vector.{suffix}").tolist() == [1, -0.1, 1e-300]
+    assert ss.problems.read_vector(FIRST / f"vector.{suffix}").tolist() == [1, -0.1, 1e-300]
+
+
+def test_preconditioners_open_and_do_what_they_did():
+    for A, M, image, nit in unpickled(SECOND, "preconditioners").values():
+        b = np.arange(1.0, image.size + 1)
+        np.testing.assert_allclose(M @ b, image, rtol=1e-4)
+        assert ss.solve(A, b, M=M).nit <= nit + 1
+        np.testing.assert_array_equal(pickle.loads(pickle.dumps(M)) @ b, M @ b)
+
+
+def test_results_of_jitted_solves_keep_their_status():
+    pytest.importorskip("jax")
+    stored = unpickled(SECOND, "traced")
+    assert [result.status.name for result in stored.values()] == list(stored)
+    np.testing.assert_allclose(stored["CONVERGED"].x, X)
