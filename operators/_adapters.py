@@ -10,9 +10,9 @@ import numpy as np
 
 from stepsizes.operators._arrays import Vectors, backend_of, common_space, ranks_of, shape_of
 from stepsizes.operators._base import BaseOperator, Operator
+from stepsizes.operators._dirichlet import symmetric_form
 from stepsizes.operators._engines import vectors_for
 from stepsizes.operators._functions import UserOperator
-from stepsizes.operators._known import symmetric_form
 from stepsizes.operators._matrix import Matrix
 
 

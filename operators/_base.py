@@ -13,12 +13,12 @@ from stepsizes.operators._arrays import (
     Vectors,
     backend_of,
     common_space,
-    keeping_history,
     numbers,
     ranks_of,
     require_finite,
+    tracking_derivatives,
 )
-from stepsizes.operators._engines import Action, scaling, vectors_for
+from stepsizes.operators._engines import BoundOperator, scaling, vectors_for
 
 
 @runtime_checkable
@@ -55,6 +55,7 @@ class Ledger:
     sides: int = 0
     """The right-hand sides that took those steps."""
     has_kernels: bool = False
+    spares: list[Any] = field(default_factory=list)
     shelf: dict[Any, Any] = field(default_factory=dict)
     """Work space, preconditioners and a recovered matrix, by keys of their makers' choice."""
 
@@ -100,13 +101,13 @@ class BaseOperator(ABC):
         vars(self).update({k: v for k, v in state.items() if k not in released_caches})
 
     @abstractmethod
-    def _bind(self, vectors: Vectors, name: str, check: bool) -> Action:
+    def _bind(self, vectors: Vectors, name: str, check: bool) -> BoundOperator:
         """Make the operator ready for a run, first checking its entries if asked."""
 
     def _hold(self, given: Any, array: Array) -> None:
         """Keep `array`, which was made from `given`."""
         self._array = array
-        if (backend := backend_of(given)) and backend.has_history(given):
+        if (backend := backend_of(given)) and backend.requires_grad(given):
             self._live = given
 
     def _with(self, array: Array) -> Self:
@@ -115,7 +116,7 @@ class BaseOperator(ABC):
         other._array, other.dtype = array, array.dtype
         return other
 
-    def _with_history(self) -> "BaseOperator":
+    def _tracked(self) -> "BaseOperator":
         """The operator whose products depend on what the user gave."""
         if self._live is None:
             return self
@@ -150,7 +151,7 @@ class BaseOperator(ABC):
     def __matmul__(self, x: Any) -> Array:
         """Multiply a vector, or the columns of a matrix."""
         space = common_space({"the vector": x, "the operator": self._array}, (self.dtype,))
-        with space.selected(), keeping_history():
+        with space.selected(), tracking_derivatives():
             return self._multiply(space, x)
 
     def _multiply(self, space: Space, x: Any) -> Array:
@@ -159,10 +160,10 @@ class BaseOperator(ABC):
         columns = self._count_columns(tuple(x.shape), "the vector", "The operator")
         flat = xp.reshape(x, (-1,)) if columns is None else x[:, 0]
         vectors = vectors_for(space, flat, ranks_of(self._comm), None)
-        action = self._bind(vectors, "The operator", check=False)
+        bound = self._bind(vectors, "The operator", check=False)
         if columns is None:
-            return xp.reshape(action.apply(flat), tuple(x.shape))
-        return xp.stack([action.apply(x[:, k]) for k in range(columns)], axis=1)
+            return xp.reshape(bound.apply(flat), tuple(x.shape))
+        return xp.stack([bound.apply(x[:, k]) for k in range(columns)], axis=1)
 
     def matvec(self, x: Any) -> Array:
         """Multiply a vector; the same as ``@``, under the name that SciPy looks for."""
@@ -178,7 +179,7 @@ def snapshot(values: Any, name: str) -> Array:
     if backend is None:
         return numbers(values, name).flatten()
     space, values = common_space({name: values}), backend.held(values)
-    with space.selected(), keeping_history():
+    with space.selected(), tracking_derivatives():
         return space.xp.reshape(backend.copy(space.xp, space.convert(values, name)), (-1,))
 
 
@@ -206,7 +207,7 @@ class Diagonal(BaseOperator):
         """Return a copy of the diagonal."""
         return snapshot(self._array, "entries")
 
-    def _bind(self, vectors: Vectors, name: str, check: bool) -> Action:
+    def _bind(self, vectors: Vectors, name: str, check: bool) -> BoundOperator:
         entries = vectors.space.convert(self._array, name)
         if check:
             require_finite(vectors, entries, name)

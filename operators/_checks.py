@@ -8,12 +8,12 @@ import numpy as np
 
 from stepsizes.operators._adapters import adapt_like, outside_a_solve
 from stepsizes.operators._arrays import Array, Vectors
-from stepsizes.operators._engines import Action
+from stepsizes.operators._engines import BoundOperator
 from stepsizes.operators._functions import ComplexOutputError
 
 _LANCZOS_STEPS = 60
 # The Ritz value of a null vector comes out some roundings away from zero, on either side.
-_ROUNDINGS = 32
+_NULL_EPS = 32
 
 
 @dataclass(frozen=True)
@@ -75,12 +75,12 @@ def check_operator(A: Any, like: Any = None) -> OperatorReport:
         return report("complex")
 
 
-def _report(action: Action, vectors: Vectors) -> OperatorReport:
-    skew, gap = probe(action, vectors)
+def _report(bound: BoundOperator, vectors: Vectors) -> OperatorReport:
+    skew, gap = probe(bound, vectors)
     if not math.isfinite(skew + gap):
         return OperatorReport(False, False, False, "A returns NaN or infinity.")
-    lowest = _lowest_ritz_ratio(action, vectors)
-    tolerance, zero = math.sqrt(vectors.eps), _ROUNDINGS * vectors.eps
+    lowest = _lowest_ritz_ratio(bound, vectors)
+    tolerance, zero = math.sqrt(vectors.eps), _NULL_EPS * vectors.eps
     findings = [
         (gap <= tolerance, f"not linear: A(a u + b v) is {gap:.1g} away from a A u + b A v"),
         (skew <= tolerance, f"not symmetric: u.Av is {skew:.1g} away from v.Au"),
@@ -96,20 +96,20 @@ def _signed(vectors: Vectors, seed: int) -> Array:
     return u + 1j * (vectors.random(seed + 100) - 1.5) if vectors.is_complex else u
 
 
-def probe(action: Action, vectors: Vectors) -> tuple[float, float]:
+def probe(bound: BoundOperator, vectors: Vectors) -> tuple[float, float]:
     """How far u.Av is from v.Au, and A(a u + b v) from a Au + b Av, for their usual sizes."""
     u, v = _signed(vectors, 3), _signed(vectors, 4)
-    Au, Av = action.exact(u), action.exact(v)
+    Au, Av = bound.exact(u), bound.exact(v)
     forward, backward = vectors.reduce(vectors.dots((u, Av), (v, Au)))
     usual = vectors.norm(Au) + vectors.norm(Av)  # the entries of u and v are of order 1
     factor = -1.5 + 0.5j if vectors.is_complex else -1.5
     combined = 3 * Au + factor * Av
-    gap = vectors.norm(action.exact(3 * u + factor * v) - combined)
+    gap = vectors.norm(bound.exact(3 * u + factor * v) - combined)
     size = max(vectors.norm(combined), vectors.tiny)
     return abs(forward - backward) / max(usual, vectors.tiny), gap / size
 
 
-def _lowest_ritz_ratio(action: Action, vectors: Vectors) -> float:
+def _lowest_ritz_ratio(bound: BoundOperator, vectors: Vectors) -> float:
     """The lowest Ritz value of a short Lanczos run, relative to the largest in magnitude."""
     from scipy.linalg import eigvalsh_tridiagonal
 
@@ -118,7 +118,7 @@ def _lowest_ritz_ratio(action: Action, vectors: Vectors) -> float:
     beside = [vectors.norm(v)]
     for _ in range(min(_LANCZOS_STEPS, vectors.total_size)):
         (v,) = vectors.settle(v / beside[-1])
-        w = action.exact(v) - beside[-1] * previous
+        w = bound.exact(v) - beside[-1] * previous
         diagonal += vectors.reduce(vectors.dots((v, w)))
         previous, v = v, w - diagonal[-1] * v
         beside.append(vectors.norm(v))

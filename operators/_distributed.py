@@ -11,7 +11,7 @@ from scipy import sparse
 from stepsizes.operators._arrays import Array, MpiRanks, Vectors
 from stepsizes.operators._base import BaseOperator
 from stepsizes.operators._checks import probe
-from stepsizes.operators._engines import Action
+from stepsizes.operators._engines import BoundOperator
 from stepsizes.operators._matrix import Matrix, allowed_asymmetry, valid_matrix
 
 _HALO_TAG = 22249
@@ -69,7 +69,7 @@ class DistributedMatrix(BaseOperator):
         """Return this rank's slice of the diagonal."""
         return self._own_block.diagonal()
 
-    def _bind(self, vectors: Vectors, name: str, check: bool) -> Action:
+    def _bind(self, vectors: Vectors, name: str, check: bool) -> BoundOperator:
         own = self._own_block._bind(vectors, name, check)
         coupling = self._coupling.astype(vectors.dtype)
 
@@ -84,7 +84,7 @@ class DistributedMatrix(BaseOperator):
             y[self._border] += coupling @ halo
             return y
 
-        action = Action(
+        bound = BoundOperator(
             lambda x: with_halo(own.apply, x),
             own.diagonal,
             lambda x: with_halo(own.exact, x),
@@ -92,10 +92,10 @@ class DistributedMatrix(BaseOperator):
             entries=own.entries,
             is_symmetric=check,
         )
-        if check and not (skew := probe(action, vectors)[0]) <= allowed_asymmetry(vectors.eps):
+        if check and not (skew := probe(bound, vectors)[0]) <= allowed_asymmetry(vectors.eps):
             fault = "symmetric" if math.isfinite(skew) else "finite"
             raise ValueError(f"{name} is not {fault} in the blocks that couple its ranks.")
-        return action
+        return bound
 
 
 def _free(comm: Any) -> None:

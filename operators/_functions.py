@@ -18,7 +18,7 @@ from stepsizes.operators._arrays import (
     type_name,
 )
 from stepsizes.operators._base import BaseOperator
-from stepsizes.operators._engines import Action
+from stepsizes.operators._engines import BoundOperator
 
 # Up to this length a copy costs less than finding out whether one is needed.
 _ALWAYS_COPIED = 30_000
@@ -130,7 +130,7 @@ class UserOperator(BaseOperator):
     def _on_host(self, space: Space) -> None:
         return None
 
-    def _bind(self, vectors: Vectors, name: str, check: bool) -> Action:
+    def _bind(self, vectors: Vectors, name: str, check: bool) -> BoundOperator:
         assert self._grid is not None
         function = UserFunction(self._product, vectors, self._grid, name)
 
@@ -139,7 +139,7 @@ class UserOperator(BaseOperator):
             entries = entries() if callable(entries) else None
             return None if entries is None else function.vector(entries, f"{name}.diagonal()")
 
-        return Action(
+        return BoundOperator(
             function.image,
             diagonal,
             reference=lambda x: function.image(x, copy=True),

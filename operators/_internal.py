@@ -3,8 +3,8 @@
 from stepsizes.operators._adapters import adapt, adapt_preconditioner, checked, is_matrix
 from stepsizes.operators._base import BaseOperator, Ledger
 from stepsizes.operators._checks import probe
+from stepsizes.operators._dirichlet import symmetric_form
 from stepsizes.operators._functions import ComplexOutputError, UserFunction
-from stepsizes.operators._known import symmetric_form
 from stepsizes.operators._matrix import Matrix
 from stepsizes.operators._recovery import Recovery
 

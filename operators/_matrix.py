@@ -13,20 +13,20 @@ from stepsizes.operators._arrays import (
     Space,
     Vectors,
     backend_of,
-    keeping_history,
     numbers,
     together,
+    tracking_derivatives,
     type_name,
     worth_waking,
 )
 from stepsizes.operators._base import BaseOperator
-from stepsizes.operators._engines import Action
+from stepsizes.operators._engines import BoundOperator
 
 if TYPE_CHECKING:
     from stepsizes.operators._engines.cpu.layout import Layout
 
 # A layout may store half of a matrix whose asymmetry is within this many roundings.
-_ROUNDINGS = 32
+_SYMMETRIC_EPS = 32
 # A diagonal that varies by less than this factor need not be scaled away.
 _EVEN_DIAGONAL = 4
 
@@ -53,7 +53,7 @@ class Matrix(BaseOperator):
                 "use stepsizes.operators.NormalEquations."
             )
         if copy:
-            with keeping_history():
+            with tracking_derivatives():
                 self._array = self._backend.prepare(matrix, matrix.dtype, copy=True)
         self.shape, self.dtype = (matrix.shape[0], matrix.shape[1]), matrix.dtype
 
@@ -76,7 +76,7 @@ class Matrix(BaseOperator):
         with backend.selecting(backend.device(self._array)):
             return 1 * backend.diagonal(backend.prepare(self._array, self.dtype, copy=False))
 
-    def _bind(self, vectors: Vectors, name: str, check: bool) -> Action:
+    def _bind(self, vectors: Vectors, name: str, check: bool) -> BoundOperator:
         # The scans are of this rank's matrix alone.
         local = vectors.alone()
         prepared = self._prepared(vectors, name)
@@ -151,15 +151,15 @@ class _Prepared:
             self._asymmetry = gap / max(size, high) if math.isfinite(gap + size) else math.nan
         return self._asymmetry
 
-    def action(self, vectors: Vectors, checked: bool) -> Action:
+    def action(self, vectors: Vectors, checked: bool) -> BoundOperator:
         """The fastest way to multiply these vectors."""
-        matrix, n = self.matrix, vectors.size
+        matrix = self.matrix
         by_scipy = vectors.on_host and vectors.backend.is_sparse(matrix)
         apply = exact = vectors.backend.multiplier(matrix, vectors.workers)
         layout = None
 
         def may_be_halved() -> bool:
-            return self.asymmetry(vectors) <= _ROUNDINGS * vectors.eps
+            return self.asymmetry(vectors) <= _SYMMETRIC_EPS * vectors.eps
 
         if by_scipy and vectors.has_kernels:
             from stepsizes.operators._engines.cpu.analysis import choose_layout
@@ -173,7 +173,7 @@ class _Prepared:
 
             by_columns = matrix if matrix.flags.f_contiguous else matrix.T
             apply = partial(get_blas_funcs("symv", (matrix,)), 1.0, by_columns)
-        return Action(
+        return BoundOperator(
             apply,
             lambda: self.diagonal,
             reference=exact,
@@ -182,7 +182,7 @@ class _Prepared:
             layout=layout,
             stored=matrix if vectors.backend.is_sparse(matrix) else None,
             entries=matrix.nnz if by_scipy else 0,
-            is_diagonal=by_scipy and matrix.nnz == n and bool(np.all(self.diagonal)),
+            is_diagonal=vectors.backend.is_diagonal(matrix, lambda: self.diagonal),
             is_symmetric=checked and self.asymmetry(vectors) <= math.sqrt(vectors.eps),
         )
 

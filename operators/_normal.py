@@ -6,7 +6,7 @@ from typing import Any
 from stepsizes.operators._adapters import is_matrix
 from stepsizes.operators._arrays import Array, Space, Vectors, common_space
 from stepsizes.operators._base import BaseOperator
-from stepsizes.operators._engines import Action
+from stepsizes.operators._engines import BoundOperator
 from stepsizes.operators._functions import UserOperator
 from stepsizes.operators._matrix import valid_matrix
 
@@ -69,7 +69,7 @@ class NormalEquations(BaseOperator):
             return matrix.__matmul__, lambda y: conj(transpose @ conj(y)), matrix
         return matrix.__matmul__, transpose.__matmul__, matrix
 
-    def _bind(self, vectors: Vectors, name: str, check: bool) -> Action:
+    def _bind(self, vectors: Vectors, name: str, check: bool) -> BoundOperator:
         forward, adjoint, matrix = self._products(vectors.space)
         xp, backend = vectors.xp, vectors.backend
 
@@ -91,4 +91,4 @@ class NormalEquations(BaseOperator):
             return UserOperator(product, self.shape[:1], None)._bind(vectors, name, check)
         if check and not bool(xp.all(xp.isfinite(backend.entries(matrix)))):
             raise ValueError(f"{name} is not finite: it holds NaN or infinity.")
-        return Action(product, diagonal, is_symmetric=True)
+        return BoundOperator(product, diagonal, is_symmetric=True)

@@ -1,7 +1,8 @@
 """The matrix of a local operator, from a few dozen products (Curtis, Powell and Reid 1974).
 
-Impulses show the offsets at which entries lie. If no two offsets agree modulo p, then p combs with
-teeth p apart give every entry. No grid is needed, so periodic edges and components are no trouble.
+Impulses show the offsets at which entries lie. If no two offsets agree modulo p, then unknown i
+gets the colour i mod p, and one probe for each colour gives every entry. No grid is needed, so
+periodic edges and components are no trouble.
 """
 
 import dataclasses
@@ -11,28 +12,28 @@ import numpy as np
 
 from stepsizes.operators._arrays import Array, Sparse, Vectors, fits_in_memory
 from stepsizes.operators._base import BaseOperator
-from stepsizes.operators._engines import Action, host_vectors
+from stepsizes.operators._engines import BoundOperator, host_vectors
 from stepsizes.operators._matrix import Matrix
 from stepsizes.operators._offsets import from_offsets
 
 _MOST_OFFSETS = 160
 # The probe has an impulse for this many unknowns, so that few of their responses overlap.
 _PROBE_SPACING = 400
-# In a local operator, each new impulse leaves at most this share of the probe unexplained.
+# In a local operator, each new impulse leaves at most this fraction of the probe unexplained.
 _SHRINKING = 0.9
 # Offsets that only a corner has escape the probe. Each further round looks at a few wrong rows.
 _ROUNDS, _WRONG_ROWS = 3, 4
 # A row's product may differ from the operator's by this many roundings of its terms.
-_ROUNDINGS = 64
+_AGREEMENT_EPS = 64
 
 
 class Recovered(BaseOperator):
-    """An operator with its matrix, which takes the steps while the operator verifies them."""
+    """An operator with its matrix, which the iterations use while the operator verifies them."""
 
     def __init__(self, operator: BaseOperator, matrix: Sparse) -> None:
         self._operator, self.matrix, self.shape = operator, Matrix(matrix, "A"), operator.shape
 
-    def _bind(self, vectors: Vectors, name: str, check: bool) -> Action:
+    def _bind(self, vectors: Vectors, name: str, check: bool) -> BoundOperator:
         users = self._operator._bind(vectors, name, check)
         if vectors.on_host:
             own = self.matrix._bind(vectors, name, check=False)
@@ -47,8 +48,8 @@ class Recovered(BaseOperator):
 class Recovery:
     """Asks an operator for products, and counts them."""
 
-    def __init__(self, operator: BaseOperator, action: Action, vectors: Vectors) -> None:
-        self._operator, self._action, self._vectors = operator, action, vectors
+    def __init__(self, operator: BaseOperator, bound: BoundOperator, vectors: Vectors) -> None:
+        self._operator, self._bound, self._vectors = operator, bound, vectors
         self._n, self._dtype = vectors.size, np.dtype(vectors.space.type_name)
         self._offsets = np.zeros(1, np.int64)
         self.nmatvec = 0
@@ -58,11 +59,11 @@ class Recovery:
         if self._vectors.ranks.count > 1 or not self._find_offsets():
             return None
         for _ in range(_ROUNDS):
-            spacing = self._spacing()
+            colours = self._colour_count()
             nbytes = self._n * self._offsets.size * 2 * (self._dtype.itemsize + 4)
-            if self.nmatvec + spacing > most_products or not fits_in_memory(nbytes):
+            if self.nmatvec + colours > most_products or not fits_in_memory(nbytes):
                 return None
-            matrix = self._comb(spacing)
+            matrix = self._probe_by_colours(colours)
             wrong, known = self._wrong_rows(matrix), self._offsets.size
             if not wrong.size:
                 return self._if_symmetric(matrix)
@@ -77,10 +78,8 @@ class Recovery:
 
     def _product(self, x: Array) -> Array:
         self.nmatvec += 1
-        vectors, action = self._vectors, self._action
-        return vectors.backend.to_host(
-            (action.borrow or action.apply)(vectors.space.convert(x, "x"))
-        )
+        vectors, bound = self._vectors, self._bound
+        return vectors.backend.to_host((bound.borrow or bound.apply)(vectors.space.convert(x, "x")))
 
     def _response(self, places: Array) -> Array:
         impulses = np.zeros(self._n, self._dtype)
@@ -112,19 +111,19 @@ class Recovery:
                 return False
             before = strays.size
 
-    def _spacing(self) -> int:
+    def _colour_count(self) -> int:
         offsets = self._offsets.tolist()
-        spacings = range(len(offsets), self._n)
-        return next((p for p in spacings if len({k % p for k in offsets}) == len(offsets)), self._n)
+        counts = range(len(offsets), self._n)
+        return next((p for p in counts if len({k % p for k in offsets}) == len(offsets)), self._n)
 
-    def _comb(self, spacing: int) -> Sparse:
+    def _probe_by_colours(self, colours: int) -> Sparse:
         n, table = self._n, np.zeros((self._n, self._offsets.size), self._dtype)
-        for tooth in range(spacing):
-            response = self._response(slice(tooth, None, spacing))
+        for colour in range(colours):
+            response = self._response(slice(colour, None, colours))
             for k, offset in enumerate(self._offsets.tolist()):
                 first = max(-offset, 0)
                 rows = slice(
-                    first + (tooth - offset - first) % spacing, min(n, n - offset), spacing
+                    first + (colour - offset - first) % colours, min(n, n - offset), colours
                 )
                 table[rows, k] = response[rows]
         return from_offsets(table, self._offsets)
@@ -135,7 +134,7 @@ class Recovery:
         if self._vectors.is_complex:  # a function that conjugates is not linear
             u += 1j * u[::-1]
         # Whatever the operator does to its argument, the matrix has seen it first.
-        gap, rounding = matrix @ u, _ROUNDINGS * self._vectors.eps
+        gap, rounding = matrix @ u, _AGREEMENT_EPS * self._vectors.eps
         gap = abs(gap - self._product(u))
         doubtful = np.flatnonzero(~(gap <= rounding * abs(matrix.diagonal())))
         return doubtful[~(gap[doubtful] <= rounding * abs(matrix[doubtful]).sum(axis=1))]

@@ -23,7 +23,7 @@ from stepsizes.operators._arrays import (
     type_name,
 )
 from stepsizes.operators._base import BaseOperator, snapshot
-from stepsizes.operators._engines import Action, StencilParts
+from stepsizes.operators._engines import BoundOperator, StencilParts
 from stepsizes.operators._offsets import from_offsets
 
 if TYPE_CHECKING:
@@ -67,7 +67,7 @@ class Stencil(BaseOperator):
                 raise TypeError("diagonal must be real, or the stencil is not Hermitian.")
             shape = shape_of(diagonal, "diagonal")
             backend = backend_of(diagonal) or NUMPY
-            if shape == () and (backend.has_history(diagonal) or backend.is_traced(diagonal)):
+            if shape == () and (backend.requires_grad(diagonal) or backend.is_traced(diagonal)):
                 added, shape = backend.namespace(added).broadcast_to(added, (n,)), (n,)
             if shape == ():
                 weights[tuple(self._radii)] += float(added[0])
@@ -107,7 +107,7 @@ class Stencil(BaseOperator):
     def _offsets(self) -> Array:
         return self._shifts @ np.cumprod((1, *self._grid[:0:-1]))[::-1]
 
-    def _bind(self, vectors: Vectors, name: str, check: bool) -> Action:
+    def _bind(self, vectors: Vectors, name: str, check: bool) -> BoundOperator:
         added = None if self._array is None else vectors.space.convert(self._array, "diagonal")
         if check and added is not None:
             require_finite(vectors, added, f"The diagonal of {name}")
@@ -127,7 +127,7 @@ class Stencil(BaseOperator):
             if (backend := vectors.backend).name not in self._cache:
                 self._cache[backend.name] = backend.compiled(self._shifting(vectors.xp))
             layout, product = None, partial(self._cache[backend.name], added)
-        return Action(
+        return BoundOperator(
             product,
             diagonal,
             matrix=matrix,
@@ -167,7 +167,7 @@ class Stencil(BaseOperator):
         return y
 
     def _layout(self, vectors: Vectors) -> "Layout | None":
-        from stepsizes.operators._engines.cpu.diagonals import repeated_rows
+        from stepsizes.operators._engines.cpu.dia import repeated_rows
 
         if vectors.dtype not in self._cache:
             # A point's kind is how near it lies to each face, up to the stencil's radius.

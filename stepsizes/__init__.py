@@ -10,10 +10,10 @@ from stepsizes import (
     problems,
     rules,
 )
-from stepsizes._descent.front import minimize
+from stepsizes._descent.api import minimize
 from stepsizes._descent.gradient_check import GradientReport, check_gradient
-from stepsizes._equations.front import root
-from stepsizes._linear.front import solve
+from stepsizes._equations.api import root
+from stepsizes._linear.api import solve
 from stepsizes._methods import methods
 from stepsizes._result import History, Result, State
 from stepsizes._status import ConvergenceWarning, Status

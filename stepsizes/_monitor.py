@@ -86,7 +86,7 @@ class Trace:
 
 
 class Monitor:
-    """Watches one call of a solver, and never changes its course except to end it."""
+    """Watches one call of a solver, and never changes the run except to end it."""
 
     def __init__(
         self,
@@ -117,7 +117,7 @@ class Monitor:
         if self._shows_progress:
             from tqdm import tqdm
 
-            self._bar = tqdm(unit=" steps", file=sys.stderr)
+            self._bar = tqdm(unit=" iterations", file=sys.stderr)
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -140,7 +140,7 @@ class Monitor:
         step: float,
         fun: float | None = None,
     ) -> bool:
-        """Report step `nit`, and return whether the callback ends the run. `x` makes a copy."""
+        """Report an iteration, and return whether the callback ends the run. `x` makes a copy."""
         if self._bar is not None:
             self._bar.set_postfix_str(f"norm {grad_norm:.1e}", refresh=False)
             self._bar.update(max(nit - self._bar.n, 0))

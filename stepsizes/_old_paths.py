@@ -7,9 +7,12 @@ from typing import Any, Self
 
 _MOVED = {
     "_gradient_check": "_descent.gradient_check",
-    "_minimize": "_descent.front",
-    "_root": "_equations.front",
-    "_solve": "_linear.front",
+    "_minimize": "_descent.api",
+    "_descent.front": "_descent.api",
+    "_root": "_equations.api",
+    "_equations.front": "_equations.api",
+    "_solve": "_linear.api",
+    "_linear.front": "_linear.api",
 }
 # Stored operators held classes from these, as caches that they now rebuild.
 _CACHES = {

@@ -10,7 +10,7 @@ from stepsizes.operators._arrays import Array
 
 @dataclass(frozen=True, eq=False)
 class State:
-    """The run just after a step, as a callback sees it.
+    """The run just after an iteration, as a callback sees it.
 
     With many right-hand sides, `grad_norm` and `step` are those of the unfinished column with
     the largest residual.
@@ -20,7 +20,7 @@ class State:
     x : array
         The iterate. It is the callback's own copy.
     nit : int
-        The steps taken so far.
+        The iterations taken so far.
     grad_norm : float
         The norm that the run tests: of the gradient, or of the residual.
     step : float
@@ -38,7 +38,7 @@ class State:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class History:
-    """A record of every step, in NumPy arrays.
+    """A record of every iteration, in NumPy arrays.
 
     Attributes
     ----------
@@ -49,7 +49,7 @@ class History:
     fun : ndarray
         The `nit + 1` values of f: x.Ax / 2 - b.x in `solve`, and |F|^2 / 2 in `root`.
     backtracked : ndarray of bool
-        For each step, whether the line search rejected its first trial.
+        For each iteration, whether the line search rejected its first trial.
     """
 
     step: Array
@@ -58,7 +58,7 @@ class History:
     backtracked: Array
 
     def __repr__(self) -> str:
-        return f"<History of {self.step.size} steps>"
+        return f"<History of {self.step.size} iterations>"
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -80,11 +80,12 @@ class Result:
     preconditioner : str or None
         The name of the preconditioner, if it was one of the library's.
     nit : int
-        The steps taken.
+        The iterations taken.
     residual_norm : float
         The 2-norm of ``b - A x`` or of ``F(x)``.
     nmatvec : int
-        Products with A in `solve`: one for each step, a few to start and to verify, and set-up's.
+        Matrix-vector products in `solve`: one for each iteration, a few to start and to verify, and
+        those of set-up.
     fun : float or array
         ``f(x)`` from `minimize`, and ``F(x)`` from `root`.
     jac : array
@@ -97,12 +98,12 @@ class Result:
         If it was asked for.
     extreme_eigenvalues : (float, float)
         From `solve` with history: estimates of the least and greatest eigenvalue of A, or of M A.
-        They lie inside the spectrum and cost no products.
+        They lie inside the spectrum and cost no matvecs.
     condition_number : float
         Their ratio, which is a lower bound.
     columns : tuple of Result
         With many right-hand sides, the result for each. The whole then reports the worst status,
-        the largest `nit` and `residual_norm`, and the sum of the products.
+        the largest `nit` and `residual_norm`, and the sum of `nmatvec`.
     """
 
     success: bool

@@ -63,7 +63,7 @@ def refuse(*args, **keywords):
 tempfile.TemporaryFile = refuse
 """
     check = """
-from stepsizes.operators._engines.cpu.sweep import take_part
+from stepsizes.operators._engines.cpu.fused_cg import take_part
 assert take_part.signatures and type(take_part._cache).__name__ == "NullCache"
 """
     run_python(refusal + LARGE_SOLVE + check)
@@ -81,7 +81,7 @@ from numba.core import caching
 del caching.Cache.save_overload, caching._Cache.save_overload
 """
     check = """
-from stepsizes.operators._engines.cpu.sweep import take_part
+from stepsizes.operators._engines.cpu.fused_cg import take_part
 assert take_part.signatures and type(take_part._cache).__name__ == "NullCache"
 """
     run_python(change + LARGE_SOLVE + check)

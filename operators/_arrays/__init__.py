@@ -2,7 +2,6 @@
 
 from stepsizes.operators._arrays.backend import Backend
 from stepsizes.operators._arrays.cupy import CUPY
-from stepsizes.operators._arrays.history import Solving, TracedError, keeping_history
 from stepsizes.operators._arrays.host import HostVectors
 from stepsizes.operators._arrays.jax import JAX
 from stepsizes.operators._arrays.libraries import backend_of
@@ -24,6 +23,7 @@ from stepsizes.operators._arrays.threads import (
     worth_waking,
 )
 from stepsizes.operators._arrays.torch import TORCH
+from stepsizes.operators._arrays.tracing import Solving, TracedError, tracking_derivatives
 from stepsizes.operators._arrays.types import Array, DType, Namespace, Sparse
 from stepsizes.operators._arrays.vectors import Box, Vectors, require_finite
 
@@ -52,13 +52,13 @@ __all__ = [
     "default_workers",
     "fits_in_memory",
     "in_ranges",
-    "keeping_history",
     "numbers",
     "ranks_of",
     "require_finite",
     "shape_of",
     "start",
     "together",
+    "tracking_derivatives",
     "type_name",
     "worth_waking",
 ]

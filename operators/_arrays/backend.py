@@ -8,7 +8,7 @@ import array_api_compat as compat
 import numpy as np
 from scipy import sparse
 
-from stepsizes.operators._arrays.history import Solving
+from stepsizes.operators._arrays.tracing import Solving
 from stepsizes.operators._arrays.types import Array, DType, Namespace, Sparse
 
 if TYPE_CHECKING:
@@ -87,7 +87,7 @@ class Backend:
         return self.to_host(xp.stack(scalars)).tolist()  # type: ignore[no-any-return]
 
     def queue_depth(self, device: Any) -> int:
-        """How many steps to queue before waiting for a scalar; 0 where waiting costs nothing."""
+        """How many iterations to queue before waiting for a scalar; 0 where waiting is free."""
         return 32
 
     def padded(self, xp: Namespace, array: Array, radii: tuple[int, ...]) -> Array:
@@ -144,6 +144,10 @@ class Backend:
         """The main diagonal."""
         return self.namespace(matrix).linalg.diagonal(matrix)
 
+    def is_diagonal(self, matrix: Any, diagonal: Callable[[], Array]) -> bool:
+        """Whether a prepared matrix is known to store its `diagonal` and nothing else."""
+        return False
+
     def entries(self, matrix: Any) -> Array:
         """A dense array that holds the stored values."""
         return matrix.data if self.is_sparse(matrix) else matrix
@@ -152,7 +156,7 @@ class Backend:
         """An array for an operator to keep. A compiler may still be tracing it."""
         return self.detach(array)
 
-    def has_history(self, array: Array) -> bool:
+    def requires_grad(self, array: Array) -> bool:
         """Whether derivatives may be asked for with respect to this array."""
         return False
 

@@ -17,7 +17,7 @@ class _Dask(Backend):
         return array.compute()
 
     def queue_depth(self, device: Any) -> int:
-        return 1  # each step is persisted anyway, and a wasted one is dear
+        return 1  # each iteration is persisted anyway, and a wasted one is expensive
 
     def settle(self, arrays: tuple[Array, ...], like: Array) -> tuple[Array, ...]:
         # Unpersisted, each scalar would replay the whole run; unaligned, the chunks would split.

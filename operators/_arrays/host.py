@@ -64,7 +64,7 @@ class HostVectors(Vectors):
     def reduce(self, values: Sequence[Any], maxima: int = 0) -> list[float]:
         return self.ranks.combine([*map(float, values)], maxima)
 
-    def share(self, values: Sequence[Any]) -> list[Any]:
+    def allreduce(self, values: Sequence[Any]) -> list[Any]:
         return list(map(self.real_type, self.reduce(values)))
 
     def update(self, y: Array, factor: Any, x: Array, keep: Any = None) -> Array:
@@ -115,12 +115,12 @@ class HostVectors(Vectors):
 
     def deflated(self, block: Array, used: int, s: Array, y: Array) -> Array:
         rows = block[:used]
-        shares = self.products(rows, y)
+        factors = self.products(rows, y)
         if 0 < rows.size <= _BLOCK_PIECE:
-            self._gemm(-1.0, s[:, None], shares[None], 1.0, rows.T, 0, 0, 1)
+            self._gemm(-1.0, s[:, None], factors[None], 1.0, rows.T, 0, 0, 1)
         else:
-            for row, share in zip(rows, shares, strict=True):
-                self.update(row, -share, s)
+            for row, factor in zip(rows, factors, strict=True):
+                self.update(row, -factor, s)
         return block
 
     def metric_squares(self, b: Array, s: Array, y: Array) -> list[Any]:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from stepsizes.operators._arrays.backend import Backend, Function
-from stepsizes.operators._arrays.history import KEEPS_HISTORY, TracedError
+from stepsizes.operators._arrays.tracing import TRACKS_DERIVATIVES, TracedError
 from stepsizes.operators._arrays.types import Array, DType, Namespace, Sparse
 
 if TYPE_CHECKING:
@@ -82,7 +82,7 @@ class _Jax(Backend):
         return partial(_compiled_product(), matrix)
 
     def detach(self, array: Array) -> Array:
-        if _is_tracer(self.entries(array)) and not KEEPS_HISTORY.get():
+        if _is_tracer(self.entries(array)) and not TRACKS_DERIVATIVES.get():
             raise TracedError(
                 "Only solve with CG runs under jax.jit, jax.grad or jax.vmap, and then without "
                 "callback, history or progress. Other runs decide each step in Python. Call it "

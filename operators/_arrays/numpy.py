@@ -54,6 +54,9 @@ class _NumPy(Backend):
     def diagonal(self, matrix: Any) -> Array:
         return matrix.diagonal()
 
+    def is_diagonal(self, matrix: Any, diagonal: Callable[[], Array]) -> bool:
+        return self.is_sparse(matrix) and matrix.nnz == matrix.shape[0] and bool(diagonal().all())
+
 
 def _bare_product(name: str, matrix: Any, workers: int = 1) -> Callable[[Array], Array] | None:
     """The routine behind ``@`` for a square matrix, if this SciPy keeps it where we know.

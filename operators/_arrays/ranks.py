@@ -18,7 +18,7 @@ class Ranks:
         return values
 
     def gather(self, value: Any) -> list[Any]:
-        """Every rank's `value`, in rank order. Too slow for use in a step."""
+        """Every rank's `value`, in rank order. Too slow for use in an iteration."""
         return [value]
 
     def defer(self, error: Exception) -> None:
@@ -30,7 +30,7 @@ class Ranks:
         return nullcontext()
 
     def require_same(self, **settings: Any) -> None:
-        """Refuse settings that differ between ranks, which would then stop at different steps."""
+        """Refuse settings that differ between ranks, which would then stop at different times."""
 
 
 class MpiRanks(Ranks):

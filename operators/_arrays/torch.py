@@ -10,8 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from stepsizes.operators._arrays.backend import Backend, Function
-from stepsizes.operators._arrays.history import KEEPS_HISTORY, Solving
 from stepsizes.operators._arrays.torch_modes import UNMAPPED, full_precision, in_users_modes
+from stepsizes.operators._arrays.tracing import TRACKS_DERIVATIVES, Solving
 from stepsizes.operators._arrays.types import Array, DType, Namespace, Sparse
 
 if TYPE_CHECKING:
@@ -69,7 +69,7 @@ class _Torch(Backend):
         return y.addcmul_(x, factor)
 
     def detach(self, array: Array) -> Array:
-        if KEEPS_HISTORY.get():
+        if TRACKS_DERIVATIVES.get():
             return array
         plain = _unwrapped(array)
         if plain.ndim != array.ndim:
@@ -83,7 +83,7 @@ class _Torch(Backend):
     def copy(self, xp: Namespace, array: Array) -> Array:
         return array.clone(memory_format=sys.modules["torch"].contiguous_format)
 
-    def has_history(self, array: Array) -> bool:
+    def requires_grad(self, array: Array) -> bool:
         torch = sys.modules["torch"]
         is_tracked = getattr(array, "requires_grad", False) and torch.is_grad_enabled()
         # Under a transformation, even a function's closure may have one.

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from stepsizes.operators._arrays.history import Solving
+from stepsizes.operators._arrays.tracing import Solving
 from stepsizes.operators._arrays.types import Array
 
 

@@ -46,7 +46,7 @@ class Vectors:
         self.size: int = template.shape[0]
         self.total_size: int = sum(ranks.gather(self.size))
         self.template = template
-        self.reductions_are_dear = not self.on_host or ranks.count > 1
+        self.reductions_are_expensive = not self.on_host or ranks.count > 1
 
     def alone(self) -> Self:
         """The same operations on this rank's slice only."""
@@ -102,7 +102,7 @@ class Vectors:
         local = [value if isinstance(value, float) else next(fetched) for value in values]
         return self.ranks.combine(local, maxima)
 
-    def share(self, values: Sequence[Any]) -> list[Any]:
+    def allreduce(self, values: Sequence[Any]) -> list[Any]:
         """Sum scalars over ranks for use in further vector work. Alone, nothing is transferred."""
         if self.ranks.count == 1:
             return list(values)
@@ -202,9 +202,9 @@ class Vectors:
 
     def products(self, block: Array, x: Array) -> Array:
         """The products of a block's rows with a whole vector."""
-        return self._shared(block @ x)
+        return self._allreduce_array(block @ x)
 
-    def _shared(self, sums: Array) -> Array:
+    def _allreduce_array(self, sums: Array) -> Array:
         if self.ranks.count == 1:
             return sums
         totals = self.ranks.combine(self.backend.to_host(sums).tolist(), 0)
@@ -220,8 +220,8 @@ class Vectors:
         return block
 
     def metric_squares(self, b: Array, s: Array, y: Array) -> list[Any]:
-        """s.Bs and y.B^-1 y, for the diagonal `b`, as `share` gives them."""
-        return self.share(self.dots((s, b * s), (y, y / b)))
+        """s.Bs and y.B^-1 y, for the diagonal `b`, as `allreduce` gives them."""
+        return self.allreduce(self.dots((s, b * s), (y, y / b)))
 
     def reweighted(self, b: Array, s: Array, y: Array, keep: Any, drop: Any, limit: float) -> Array:
         """Return ``keep * b - drop * (b * s)**2 + y**2``, within a factor `limit` of 1.

@@ -1,37 +1,43 @@
-"""Engines take the steps of a linear solve, all behind one seam."""
+"""Engines run the iterations of a linear solve, all behind one interface."""
 
 from stepsizes.operators._engines import cpu
-from stepsizes.operators._engines.action import Action, StencilParts, scaling
+from stepsizes.operators._engines.bound import BoundOperator, StencilParts, scaling
 from stepsizes.operators._engines.choice import (
     engine_for,
     hand_over,
     host_vectors,
+    level_matrix_for,
     plain_vectors,
-    stage_for,
     tracing_engine,
     vectors_for,
     with_kernels,
 )
-from stepsizes.operators._engines.seam import Engine, Leg, Products, System, is_sound
-from stepsizes.operators._engines.stage import Stage
+from stepsizes.operators._engines.interface import (
+    Engine,
+    InnerProducts,
+    System,
+    Thresholds,
+    is_sound,
+)
+from stepsizes.operators._engines.level_matrix import LevelMatrix
 
 __all__ = [
-    "Action",
+    "BoundOperator",
     "Engine",
-    "Leg",
-    "Products",
-    "Stage",
+    "InnerProducts",
+    "LevelMatrix",
     "StencilParts",
     "System",
+    "Thresholds",
     "engine_for",
     "hand_over",
     "host_vectors",
     "is_large",
     "is_sound",
     "is_threaded",
+    "level_matrix_for",
     "plain_vectors",
     "scaling",
-    "stage_for",
     "tracing_engine",
     "vectors_for",
     "with_kernels",

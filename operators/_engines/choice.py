@@ -18,11 +18,11 @@ from stepsizes.operators._arrays import (
     default_workers,
 )
 from stepsizes.operators._engines import cpu
-from stepsizes.operators._engines.action import Action
 from stepsizes.operators._engines.array_api import ArrayEngine
+from stepsizes.operators._engines.bound import BoundOperator
+from stepsizes.operators._engines.interface import Engine, System
+from stepsizes.operators._engines.level_matrix import LevelMatrix
 from stepsizes.operators._engines.queued import QueuedEngine
-from stepsizes.operators._engines.seam import Engine, System
-from stepsizes.operators._engines.stage import Stage
 
 if TYPE_CHECKING:
     from stepsizes.operators._engines.cpu.layout import Layout
@@ -66,24 +66,24 @@ def vectors_for(space: Space, template: Array, ranks: Ranks, workers: int | None
     return with_kernels(vectors) if vectors.size >= cpu.SMALLEST_SIZE else vectors
 
 
-def engine_for(system: System, sides: int, shelf: dict[Any, Any] | None = None) -> Engine:
-    """The fastest engine for a system. On a `shelf`, it leaves its work space for the next."""
+def engine_for(system: System, columns: int, spares: list[Any] | None = None) -> Engine:
+    """The fastest engine for a system. It may take a workspace from `spares`, and leave one."""
     vectors = system.vectors
-    if _suits_sweep(system):
-        from stepsizes.operators._engines.cpu.engine import SweepEngine
+    if _suits_fused_kernel(system):
+        from stepsizes.operators._engines.cpu.engine import FusedEngine
 
-        return SweepEngine(system, sides, shelf)
+        return FusedEngine(system, columns, spares)
     if vectors.ranks.count > 1 or not vectors.backend.queue_depth(vectors.space.device):
-        return ArrayEngine(system, sides)
+        return ArrayEngine(system, columns)
     if vectors.backend is JAX:
         from stepsizes.operators._engines.jax.engine import compiled_engine
 
-        return compiled_engine(system, sides) or ArrayEngine(system, sides)
+        return compiled_engine(system, columns) or ArrayEngine(system, columns)
     if vectors.backend is CUPY:
-        from stepsizes.operators._engines.cuda.trial import cuda_engine
+        from stepsizes.operators._engines.cuda.self_test import cuda_engine
 
-        return cuda_engine(system, sides) or QueuedEngine(system, sides)
-    return QueuedEngine(system, sides)
+        return cuda_engine(system, columns) or QueuedEngine(system, columns)
+    return QueuedEngine(system, columns)
 
 
 def tracing_engine() -> Any:
@@ -93,42 +93,46 @@ def tracing_engine() -> Any:
     return traced
 
 
-def stage_for(matrix: Sparse, space: Space, workers: int, layout: "Layout | None" = None) -> Stage:
+def level_matrix_for(
+    matrix: Sparse, space: Space, workers: int, layout: "Layout | None" = None
+) -> LevelMatrix:
     """A matrix of the host, for a cycle in `space`."""
     if space.backend is not NUMPY:
-        return Stage(space.backend.multiplier(space.backend.matrix_from_host(matrix, space)), space)
-    from stepsizes.operators._engines.cpu.stage import FusedStage
+        return LevelMatrix(
+            space.backend.multiplier(space.backend.matrix_from_host(matrix, space)), space
+        )
+    from stepsizes.operators._engines.cpu.level_matrix import FusedLevelMatrix
 
-    return FusedStage(matrix, space, workers, layout)
+    return FusedLevelMatrix(matrix, space, workers, layout)
 
 
 def hand_over(
-    engine: Engine, system: System, moving: list[int], shelf: dict[Any, Any] | None
+    engine: Engine, system: System, moving: list[int], spares: list[Any] | None
 ) -> Engine:
     """An engine that goes on exactly where a plain one stands, for the same A and M on kernels."""
     assert isinstance(engine, ArrayEngine)
-    sides, successor = len(engine.nmatvec), engine
-    if _suits_sweep(system):
-        from stepsizes.operators._engines.cpu.engine import SweepEngine
+    columns, successor = len(engine.nmatvec), engine
+    if _suits_fused_kernel(system):
+        from stepsizes.operators._engines.cpu.engine import FusedEngine
 
-        successor = SweepEngine(system, sides, shelf, [engine.sides.pop(k) for k in moving])  # type: ignore[assignment]
+        successor = FusedEngine(system, columns, spares, [engine.columns.pop(k) for k in moving])  # type: ignore[assignment]
     else:
-        successor = ArrayEngine(system, sides)
-        successor.sides = engine.sides
-    for side in range(sides):
-        successor.nmatvec[side] += engine.nmatvec[side]
-        successor._arrived[side] = engine.collect(side)
+        successor = ArrayEngine(system, columns)
+        successor.columns = engine.columns
+    for column in range(columns):
+        successor.nmatvec[column] += engine.nmatvec[column]
+        successor._arrived[column] = engine.collect(column)
     return successor
 
 
-def _suits_sweep(system: System) -> bool:
+def _suits_fused_kernel(system: System) -> bool:
     A, M, vectors = system.A, system.M, system.vectors
-    if system.is_stiff and system.conjugate and M is None:
+    if system.is_ill_conditioned and system.conjugate and M is None:
         return False
     return bool(A.layout and vectors.ranks.count == 1 and (not M or _is_positive_diagonal(M)))
 
 
-def _is_positive_diagonal(M: Action) -> bool:
+def _is_positive_diagonal(M: BoundOperator) -> bool:
     if not M.is_diagonal:
         return False
     diagonal = M.diagonal()

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from typing import Any
 
 from stepsizes.operators._arrays import Vectors
-from stepsizes.operators._engines import Action
+from stepsizes.operators._engines import BoundOperator
 
 
 class Preconditioner(ABC):
@@ -18,11 +18,11 @@ class Preconditioner(ABC):
     """Whether the set-up has shown that A is not positive semidefinite."""
 
     @abstractmethod
-    def action(self, A: Action, vectors: Vectors) -> Action:
+    def action(self, A: BoundOperator, vectors: Vectors) -> BoundOperator:
         """Make it ready for a run."""
 
 
-def entries_of(A: Action, wanted_by: str) -> Any:
+def entries_of(A: BoundOperator, wanted_by: str) -> Any:
     """The matrix of an action, or an error for an operator that gives none."""
     if A.matrix is None:
         raise ValueError(

@@ -3,7 +3,7 @@
 import math
 
 from stepsizes.operators._arrays import Array, Vectors
-from stepsizes.operators._engines import Action, scaling
+from stepsizes.operators._engines import BoundOperator, scaling
 from stepsizes.operators._preconditioners.base import Preconditioner
 
 
@@ -13,13 +13,13 @@ class Jacobi(Preconditioner):
     name = "jacobi"
 
     def __init__(self, diagonal: Array) -> None:
-        self._action = scaling(1 / diagonal)
+        self._bound = scaling(1 / diagonal)
 
-    def action(self, A: Action, vectors: Vectors) -> Action:
-        return self._action
+    def action(self, A: BoundOperator, vectors: Vectors) -> BoundOperator:
+        return self._bound
 
     @classmethod
-    def named(cls, A: Action, vectors: Vectors) -> "Jacobi":
+    def named(cls, A: BoundOperator, vectors: Vectors) -> "Jacobi":
         """Jacobi, or an error that says why not."""
         diagonal, smallest, _ = _diagonal_and_range(A, vectors)
         if diagonal is None:
@@ -35,16 +35,16 @@ class Jacobi(Preconditioner):
         return cls(diagonal)
 
     @classmethod
-    def if_useful(cls, A: Action, vectors: Vectors) -> "Jacobi | None":
+    def if_useful(cls, A: BoundOperator, vectors: Vectors) -> "Jacobi | None":
         """Jacobi, unless the diagonal is unknown, not positive or constant."""
         diagonal, smallest, largest = _diagonal_and_range(A, vectors)
         varies = largest > smallest * (1 + math.sqrt(vectors.eps))
         return cls(diagonal) if vectors.tiny <= smallest and varies else None
 
 
-def _diagonal_and_range(action: Action, vectors: Vectors) -> tuple[Array, float, float]:
+def _diagonal_and_range(bound: BoundOperator, vectors: Vectors) -> tuple[Array, float, float]:
     with vectors.ranks.agreeing():
-        diagonal = action.diagonal()
+        diagonal = bound.diagonal()
     if not all(vectors.ranks.gather(diagonal is not None)):
         return None, math.nan, math.nan
     xp, ends = vectors.xp, vectors.extremes(diagonal)

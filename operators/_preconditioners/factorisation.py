@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from stepsizes.operators._arrays import Array, Vectors, fits_in_memory
-from stepsizes.operators._engines import Action
+from stepsizes.operators._engines import BoundOperator
 from stepsizes.operators._preconditioners.base import Preconditioner, entries_of
 
 # The diagonal grows by this many roundings, so that a singular matrix has a factor too.
@@ -75,7 +75,7 @@ class Cholesky(Preconditioner):
                 self._factor[0 if is_banded else k, k] = np.sqrt(diagonal[k])
 
     @classmethod
-    def named(cls, A: Action, vectors: Vectors) -> "Cholesky":
+    def named(cls, A: BoundOperator, vectors: Vectors) -> "Cholesky":
         """The factorisation, or an error that says why not."""
         if not vectors.on_host:
             raise ValueError(f'M="cholesky" runs on NumPy arrays, not {vectors.backend.name}\'s.')
@@ -84,7 +84,7 @@ class Cholesky(Preconditioner):
             raise ValueError('A is not positive definite, so M="cholesky" is undefined.')
         return factor
 
-    def action(self, A: Action, vectors: Vectors) -> Action:
+    def action(self, A: BoundOperator, vectors: Vectors) -> BoundOperator:
         def apply(b: Array) -> Array:
             if self._order is None:
                 return self._substitute(self._factor, b, lower=True)[0].astype(b.dtype, copy=False)
@@ -92,4 +92,4 @@ class Cholesky(Preconditioner):
             x[self._order] = self._substitute(self._factor, b[self._order], lower=True)[0]
             return x
 
-        return Action(apply, is_symmetric=True)
+        return BoundOperator(apply, is_symmetric=True)

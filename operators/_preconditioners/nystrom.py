@@ -9,12 +9,12 @@ import numpy as np
 from stepsizes.operators._adapters import adapt_like, outside_a_solve
 from stepsizes.operators._arrays import Array, Vectors
 from stepsizes.operators._base import BaseOperator
-from stepsizes.operators._engines import Action
+from stepsizes.operators._engines import BoundOperator
 from stepsizes.operators._preconditioners.base import Preconditioner
 
 _RANK = 200
 # Directions weaker than the strongest by this many roundings are noise.
-_ROUNDINGS = 200
+_NOISE_EPS = 200
 
 
 class Nystrom(BaseOperator):
@@ -51,7 +51,7 @@ class Nystrom(BaseOperator):
         self._array, self._gains = sketch.basis, sketch.gains
         self.shape, self.dtype, self._grid = operator.shape, sketch.basis.dtype, operator._grid
 
-    def _bind(self, vectors: Vectors, name: str, check: bool) -> Action:
+    def _bind(self, vectors: Vectors, name: str, check: bool) -> BoundOperator:
         return _flattening(self._array, self._gains, vectors)
 
     def __repr__(self) -> str:
@@ -63,7 +63,7 @@ class Sketch(Preconditioner):
 
     name = "nystrom"
 
-    def __init__(self, A: Action, vectors: Vectors, rank: int = _RANK) -> None:
+    def __init__(self, A: BoundOperator, vectors: Vectors, rank: int = _RANK) -> None:
         if vectors.ranks.count > 1:
             raise ValueError('The Nyström preconditioner does not run under MPI; try M="jacobi".')
         self._A, self._vectors, self._offered = A, vectors, A.offered_block
@@ -80,7 +80,7 @@ class Sketch(Preconditioner):
         self.gains = eigenvalues.min(initial=math.inf) / eigenvalues - 1
         del self._A, self._vectors, self._offered
 
-    def action(self, A: Action, vectors: Vectors) -> Action:
+    def action(self, A: BoundOperator, vectors: Vectors) -> BoundOperator:
         return _flattening(self.basis, self.gains, vectors)
 
     def _times(self, block: Array) -> Array:
@@ -115,13 +115,13 @@ class Sketch(Preconditioner):
         if not np.isfinite(small).all():
             raise ValueError("A is not finite: it returns NaN or infinity.")
         values, axes = np.linalg.eigh(small.astype(np.result_type(small.dtype, float)))
-        is_sound = values > _ROUNDINGS * vectors.eps * abs(values).max(initial=0)
+        is_sound = values > _NOISE_EPS * vectors.eps * abs(values).max(initial=0)
         values, axes = values[is_sound], axes[:, is_sound]
         return block @ vectors.space.convert(axes / np.sqrt(values), "a small matrix"), values
 
 
-def _flattening(basis: Array, gains: Array, vectors: Vectors) -> Action:
+def _flattening(basis: Array, gains: Array, vectors: Vectors) -> BoundOperator:
     xp = vectors.xp
     adjoint, gains = vectors.space.convert(basis, "M"), vectors.space.convert(gains, "M")
     columns = xp.conj(adjoint).T if vectors.is_complex else adjoint.T
-    return Action(lambda x: x + columns @ (gains * (adjoint @ x)), is_symmetric=True)
+    return BoundOperator(lambda x: x + columns @ (gains * (adjoint @ x)), is_symmetric=True)

@@ -4,8 +4,8 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 
+from stepsizes._descent.convergence import ConvergenceTest
 from stepsizes._descent.path import Path, Point
-from stepsizes._descent.verdict import Verdict
 from stepsizes._monitor import Callback, Monitor
 from stepsizes._status import RunEnded, Status
 from stepsizes.line_searches import LineSearch
@@ -58,48 +58,48 @@ class Descent:
         self,
         path: Path,
         plan: Plan,
-        verdict: Verdict,
+        test: ConvergenceTest,
         monitor: Monitor,
         shaped: Callable[[Array], Array],
         onlooker: Onlooker | None,
     ) -> None:
-        self._path, self._plan, self._verdict = path, plan, verdict
+        self._path, self._plan, self._test = path, plan, test
         self._monitor, self._shaped, self._onlooker = monitor, shaped, onlooker
         self.trace, self.nit = monitor.trace(), 0
 
     def run(self, make_start: Callable[[], Array]) -> Status:
         """Descend. The start is made here, so that no caller keeps it in memory."""
-        path, verdict, status = self._path, self._verdict, None
+        path, test, status = self._path, self._test, None
         try:
             path.start(make_start())
         except RunEnded as ending:
             status = ending.status
-        verdict.end = path.here
+        test.end = path.here
         if self.trace:
             self.trace.add(path.here.norm, path.here.f)
-        status = status or verdict.begin()
+        status = status or test.begin()
         if self._onlooker and not status:
             self._onlooker.is_content(path.here, False)
         while status is None:
-            status = verdict.judge(self._stretch(), self.nit, self._plan.restarts)
+            status = test.judge(self._stretch(), self.nit, self._plan.restarts)
         return status
 
     def _stretch(self) -> Status | None:
         """Take steps until the run seems over, or until it must start afresh, which is None."""
-        path, verdict, line_search = self._path, self._verdict, self._plan.search
+        path, test, line_search = self._path, self._test, self._plan.search
         search = self._take_as_given if line_search is None else line_search._start(path)
         here, moves, idle, differences = path.here, None, 0, path.objective.differences
         drift = path.vectors.huge**_DRIFT
-        while not here.norm <= verdict.target:
+        while not here.norm <= test.target:
             here.raw = None
-            if differences and verdict.is_spent(here):
+            if differences and test.is_spent(here):
                 return Status.STALLED
             if self.nit >= self._monitor.maxiter:
                 return Status.MAX_ITERATIONS
             if here.gg and not here.gMg > 0:
                 return Status.PRECONDITIONER_NOT_POSITIVE_DEFINITE
             if moves is None:
-                moves, scaled_gg = self._plan.moves(verdict.target, not self.nit), here.gg
+                moves, scaled_gg = self._plan.moves(test.target, not self.nit), here.gg
             path.direction, first_trial = next(moves)
             if not 0 < first_trial < math.inf:
                 return Status.STALLED
@@ -110,18 +110,18 @@ class Descent:
                 return ending.status
             step, path.direction = here.step * path.unit, None
             if not self.nit:
-                verdict.expect(here.slope * min(first_trial / here.step, 1))
+                test.expect(here.slope * min(first_trial / here.step, 1))
             if line_search and not scaled_gg / drift <= here.gg <= scaled_gg * drift:
                 path.rescale(here.raw)
                 here, moves = path.here, None
-            status = verdict.note(here, line_search is not None)
+            status = test.note(here, line_search is not None)
             if status := self._report(here, step) or status:
                 return status
-            idle = 0 if here is verdict.end else idle + 1
-            if idle % _LONG_IDLE == _LONG_IDLE - 1 and line_search and verdict.is_astray(here):
+            idle = 0 if here is test.end else idle + 1
+            if idle % _LONG_IDLE == _LONG_IDLE - 1 and line_search and test.is_astray(here):
                 return None
-            if self._plan.changes_at(here) and not here.norm <= verdict.target:
-                path.here = verdict.end
+            if self._plan.changes_at(here) and not here.norm <= test.target:
+                path.here = test.end
                 return None
         return Status.CONVERGED
 
@@ -135,15 +135,13 @@ class Descent:
             lambda: self._shaped(path.vectors.copy(here.x)), self.nit, here.norm, step, here.f
         ):
             return Status.CALLBACK
-        if self._onlooker and self._onlooker.is_content(here, here.norm <= self._verdict.target):
+        if self._onlooker and self._onlooker.is_content(here, here.norm <= self._test.target):
             return Status.CALLBACK
         return None
 
     def _take_as_given(self, step: float) -> Point:
         trial = self._path.at(step)
         if not (trial.is_finite and self._path.complete(trial).is_finite):
-            self._verdict.reason = (
-                "Diverged: a step without a line search reached a non-finite value."
-            )
+            self._test.reason = "Diverged: a step without a line search reached a non-finite value."
             raise RunEnded(Status.DIVERGED)
         return trial

@@ -7,7 +7,7 @@ from stepsizes._arguments import suggestion
 from stepsizes._descent.feasible import FeasibleSet
 from stepsizes.directions._base import Direction
 from stepsizes.line_searches import LineSearch, Shortened
-from stepsizes.operators._engines import Action
+from stepsizes.operators._engines import BoundOperator
 from stepsizes.rules import BB1, SD, SS1, SS2
 
 _SEARCHES: dict[str, LineSearch | None] = {
@@ -58,7 +58,7 @@ def _slope_windows(method: Any) -> tuple[tuple[float, float], ...]:
     return ()
 
 
-def refuse_unfit(name: str, method: Any, region: FeasibleSet, M: Action | None) -> None:
+def refuse_unfit(name: str, method: Any, region: FeasibleSet, M: BoundOperator | None) -> None:
     """Projection is Euclidean, so it goes only with scalings that treat each variable alone."""
     is_boxed, is_projected = region.box is not None, not region.is_free and region.box is None
     if isinstance(method, Direction):

@@ -7,7 +7,7 @@ from typing import Any
 from stepsizes._descent.feasible import FeasibleSet
 from stepsizes._descent.objective import Objective
 from stepsizes.operators._arrays import Array, Vectors
-from stepsizes.operators._engines import Action
+from stepsizes.operators._engines import BoundOperator
 
 
 @dataclass(slots=True, eq=False)
@@ -53,13 +53,13 @@ class Path:
         vectors: Vectors,
         objective: Objective,
         region: FeasibleSet,
-        M: Action | None,
+        M: BoundOperator | None,
         norm: float,
     ) -> None:
         self.vectors, self.objective, self.region, self.M = vectors, objective, region, M
         self._norm = norm
-        # Where a reduction is dear, the gradient does not wait for the verdict on f.
-        self._eager = vectors.reductions_are_dear and not objective.differences
+        # Where a reduction is expensive, the gradient does not wait for the test of f.
+        self._eager = vectors.reductions_are_expensive and not objective.differences
         self.unit = 1.0
         """A step of 1 along `direction` is this step to the user."""
         self.continues_sweep = False
@@ -141,7 +141,7 @@ class Path:
         trial.norm = size / scale if math.isfinite(trial.gg) else math.nan
         return values
 
-    def _in_metric(self, trial: Point, M: Action) -> list[Any]:
+    def _in_metric(self, trial: Point, M: BoundOperator) -> list[Any]:
         """Apply M; return g.Mg, y.My and, if s is not a multiple of M g, s.M^-1 s."""
         here, vectors = self.here, self.vectors
         (trial.Mg,) = vectors.settle(M.apply(trial.g))

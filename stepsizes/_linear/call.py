@@ -50,7 +50,7 @@ class Call(NamedTuple):
     def result(self, operands: Operands, b: Array, x0: Array) -> Result:
         """Solve, in the way that the arrays call for."""
         backend, A = operands.space.backend, operands.A
-        if A._live is not None or backend.has_history(b):
+        if A._live is not None or backend.requires_grad(b):
             return backend.tie(self._replace(decouples=False)._solving(operands, b, x0))  # type: ignore[no-any-return]
         can_be_traced = self.settings.method is None and not any(self.watching[1:])
         if can_be_traced and backend.is_traced(b, x0, A._array):
@@ -121,7 +121,7 @@ class Call(NamedTuple):
 
         is_tensor = isinstance(A, Matrix) and not A._is_list
         matrix = (A._array if A._live is None else A._live) if is_tensor else None
-        return Solving(matrix, b, x0, run, again, lambda x: A._with_history() @ x)
+        return Solving(matrix, b, x0, run, again, lambda x: A._tracked() @ x)
 
 
 def _most_steps(size: int) -> int:

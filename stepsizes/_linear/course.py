@@ -10,7 +10,7 @@ from stepsizes._linear.record import Record
 from stepsizes._linear.spectrum import ritz_extremes
 from stepsizes._status import Status
 from stepsizes.operators._arrays import Array
-from stepsizes.operators._engines import Engine, Products
+from stepsizes.operators._engines import Engine, InnerProducts
 
 # Convergence that has lasted k steps says little about more than this many times k.
 _FORESIGHT = 12
@@ -25,7 +25,7 @@ class Course:
         self.engine, self.side, self.unit, self.record = engine, side, unit, record
         self.eps = engine.system.vectors.eps
         self.nit = 0
-        self.products: deque[Products] = deque(maxlen=max(memory, 1) + 1)
+        self.products: deque[InnerProducts] = deque(maxlen=max(memory, 1) + 1)
         """Those of the latest iterates since the last restart."""
         self.taken: deque[float] = deque(maxlen=max(memory, 1))
         self.untested: deque[float] = deque()
@@ -40,7 +40,7 @@ class Course:
         """The part of the spectrum's range that the scales of A's rows explain."""
         self.fault: Status | None = None
         """The first since the last restart."""
-        self._fetched: list[Products] = []
+        self._fetched: list[InnerProducts] = []
         self._dd = 0.0
         self._coefficients: list[float] = []
         """CG's alpha and beta for each step since the last restart."""
@@ -80,7 +80,7 @@ class Course:
         self._marks.clear()
         self.restart(x, g, norm)
 
-    def peek(self) -> Products:
+    def peek(self) -> InnerProducts:
         """The latest products, for a watcher. Neither the rule nor the tests learn of them."""
         self._fetched += self.engine.collect(self.side)
         return self._fetched[-1] if self._fetched else self.products[-1]

@@ -4,7 +4,7 @@ import math
 from typing import TYPE_CHECKING
 
 from stepsizes._status import Status
-from stepsizes.operators._engines import Products, System
+from stepsizes.operators._engines import InnerProducts, System
 from stepsizes.operators._internal import probe
 
 if TYPE_CHECKING:
@@ -22,7 +22,7 @@ _COARSE, _COARSEST_ROUNDING, _SKEW_BY_ROUNDING = 1000, 1e-2, 30
 _SINGLE = 1e-8, 1e-5
 
 
-def cause_of_fault(course: "Course", products: Products, dd: float) -> Status:
+def cause_of_fault(course: "Course", products: InnerProducts, dd: float) -> Status:
     """The cause of products that are not all positive and finite. `dd` is d's squared length."""
     (gg, gMg, dq, qMq), system = products, course.engine.system
     if not math.isfinite(gg + gMg + dq + qMq):

@@ -8,7 +8,7 @@ from typing import Any
 from stepsizes._linear.aim import UNEVEN, RowScales
 from stepsizes.operators import _preconditioners
 from stepsizes.operators._arrays import Array, Vectors, fits_in_memory
-from stepsizes.operators._engines import Action, System, with_kernels
+from stepsizes.operators._engines import BoundOperator, System, with_kernels
 from stepsizes.operators._internal import BaseOperator, Ledger, Recovery, symmetric_form
 from stepsizes.operators._preconditioners import (
     Aggregation,
@@ -47,7 +47,7 @@ class Equipment:
         self.system = System(
             action, M._bind(vectors, "M", check) if M else None, vectors, conjugate
         )
-        self.work_space = self.ledger.shelf if self.is_kept else None
+        self.work_space = self.ledger.spares if self.is_kept else None
         """Where an engine may leave its vectors for the next solve."""
         self.preconditioner: Preconditioner | None = None
         self.nmatvec = 0
@@ -114,8 +114,8 @@ class Equipment:
 
     def note_spread(self, spread: float) -> None:
         """Take in a lower bound on the condition number, for the engines that are yet to come."""
-        if spread * self.system.vectors.eps > _STIFF and not self.system.is_stiff:
-            self.system = dataclasses.replace(self.system, is_stiff=True)
+        if spread * self.system.vectors.eps > _STIFF and not self.system.is_ill_conditioned:
+            self.system = dataclasses.replace(self.system, is_ill_conditioned=True)
 
     def has_lopsided_rows(self) -> bool:
         """Whether a few rows of a function dwarf the rest. It costs a product."""
@@ -155,7 +155,7 @@ class Equipment:
         self.preconditioner, self.system = preconditioner, dataclasses.replace(system, M=M)
 
     def _made(
-        self, name: str, make: Callable[[Action, Vectors], Preconditioner | None]
+        self, name: str, make: Callable[[BoundOperator, Vectors], Preconditioner | None]
     ) -> Preconditioner | None:
         A, shelf = self.system.A, self.shelf
         # An operator without entries may have changed since the last solve.
@@ -184,6 +184,8 @@ def _if_uneven(
     return RowScales(to_weights(values), greatest / least) if is_uneven else None
 
 
-def _rebound(operator: BaseOperator, name: str, action: Action, vectors: Vectors) -> Action:
+def _rebound(
+    operator: BaseOperator, name: str, action: BoundOperator, vectors: Vectors
+) -> BoundOperator:
     again = operator._bind(vectors, name, False)
     return dataclasses.replace(again, is_symmetric=action.is_symmetric)

@@ -16,7 +16,7 @@ class Record:
     """What a run notes on its way, in the rescaled system."""
 
     steps: list[tuple[float, ...]] = field(default_factory=list)
-    """Each step's length, g.g after it, and the `Products` before it."""
+    """Each step's length, g.g after it, and the `InnerProducts` before it."""
     restarts: list[int] = field(default_factory=list)
     """The step counts at which the recurrence began anew, with the present M."""
     returns: dict[int, int] = field(default_factory=dict)

@@ -8,13 +8,13 @@ import dataclasses
 import math
 
 from stepsizes.operators._arrays import Array, Vectors
-from stepsizes.operators._engines import Products, System
+from stepsizes.operators._engines import InnerProducts, System
 
 # The probe is this much smaller than 1, so that a huge A does not overflow.
 _PROBE = 1024
 
 
-def is_in_range(products: Products, vectors: Vectors) -> bool:
+def is_in_range(products: InnerProducts, vectors: Vectors) -> bool:
     """Whether the first products leave room to converge, and to rise on the way."""
     room = vectors.eps**2
     return all(vectors.tiny / room < abs(p) < vectors.huge * room for p in products[1:])

@@ -190,7 +190,7 @@ class Setup:
             is_regular = not (self._layout and self._layout.source)
             offers["amg"] = prices.multigrid(self._step, suits, is_regular)
         if offers and suits:  # then only a band that is narrow as it stands is worth a thought
-            width = self._layout and self._layout.reach
+            width = self._layout and self._layout.bandwidth
         elif self._band or gain(prices.ordering(self._step)) > 0:
             self._band = self._band or equipment.band()
             width = self._band.width

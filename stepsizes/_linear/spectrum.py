@@ -6,10 +6,10 @@ from itertools import pairwise
 import numpy as np
 
 from stepsizes.operators._arrays import Array
-from stepsizes.operators._engines import Products
+from stepsizes.operators._engines import InnerProducts
 
 
-def gram_from_moments(products: Sequence[Products], steps: Sequence[float]) -> Array:
+def gram_from_moments(products: Sequence[InnerProducts], steps: Sequence[float]) -> Array:
     """The Gram matrix of successive gradients, without the gradients.
 
     Each is the one before minus a step times its image, and g_i.A g_j = g_j.A g_i. So
@@ -32,7 +32,7 @@ def gram_from_moments(products: Sequence[Products], steps: Sequence[float]) -> A
 def extreme_eigenvalues(
     steps: Array, products: Array, restarts: list[int], conjugate: bool, eps: float
 ) -> tuple[float, float] | None:
-    """Inner bounds on the spectrum, from each step and the `Products` that it started from."""
+    """Inner bounds on the spectrum, from each step and the `InnerProducts` that it started from."""
     estimate = _lanczos_values if conjugate else _plane_values
     spans = (slice(*span) for span in pairwise([*restarts, len(steps)]) if span[1] > span[0])
     values = np.concatenate([[], *(estimate(steps[s], products[s].T, eps) for s in spans)])

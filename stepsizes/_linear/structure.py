@@ -38,12 +38,12 @@ def structure_of(system: System) -> Structure:
     rows = (np.arange(_SAMPLED_ROWS) * 0.6180339887 % 1 * vectors.size).astype(np.intp)
     sums = np.sort(abs(A.apply(np.ones(vectors.size, vectors.dtype))[rows] / A.diagonal()[rows]))
     shift, suits = float(sums[_SAMPLED_ROWS // 2]), True
-    diameter = vectors.size / max(A.layout.reach, 1)
+    diameter = vectors.size / max(A.layout.bandwidth, 1)
     if A.layout.source is not None and A.matrix:
         sample = A.matrix()[rows]
         offsets = np.sort(abs(sample.indices - rows.repeat(np.diff(sample.indptr))))
-        reach = offsets[-1 - offsets.size // 20] if offsets.size else 1  # a few may be long
-        diameter = max(vectors.size / max(reach, 1), _diameter(A.matrix(), rows[1]))
+        bandwidth = offsets[-1 - offsets.size // 20] if offsets.size else 1  # a few may be long
+        diameter = max(vectors.size / max(bandwidth, 1), _diameter(A.matrix(), rows[1]))
         # Without positive links, some scaling balances the rows.
         suits = shift < _BALANCED or int((sample.data > 0).sum()) < 1.1 * _SAMPLED_ROWS
     links = 1 / max(float(sums.mean()), 1 / diameter)

@@ -11,8 +11,8 @@ from stepsizes._linear.equipment import Equipment
 from stepsizes._linear.operands import Operands
 from stepsizes._result import Result
 from stepsizes._status import ConvergenceWarning, Status
-from stepsizes.operators._arrays import Array, Ranks, TracedError, Vectors, keeping_history
-from stepsizes.operators._engines import Action, plain_vectors, scaling, tracing_engine
+from stepsizes.operators._arrays import Array, Ranks, TracedError, Vectors, tracking_derivatives
+from stepsizes.operators._engines import BoundOperator, plain_vectors, scaling, tracing_engine
 
 _LEAVES = "x", "success", "nit", "nmatvec", "residual_norm", "_cause"
 
@@ -77,7 +77,7 @@ def solve_traced(
             like = space.xp.zeros(operands.A.shape[0], dtype=space.dtype)
             vectors = plain_vectors(space, like, Ranks(), None)
             prepared = _prepared(operands, vectors, named, wants_diagonal, check)
-        with keeping_history():
+        with tracking_derivatives():
             A, M, name = prepared or _unprepared(operands, vectors, wants_diagonal)
             weights = _weights(M, vectors) if asked.is_auto else None
             programs = [own and engine.Program.of(own.apply, like) for own in (A, M)]
@@ -91,7 +91,7 @@ def solve_traced(
 
 def _prepared(
     operands: Operands, vectors: Vectors, named: str | None, wants_diagonal: bool, check: bool
-) -> tuple[Action, Action | None, str | None] | None:
+) -> tuple[BoundOperator, BoundOperator | None, str | None] | None:
     """A, M and its name; None if they depend on traced arrays."""
     try:
         equipment = Equipment(operands.A, operands.M, vectors, True, check, decouples=False)
@@ -112,7 +112,7 @@ def _prepared(
 
 def _unprepared(
     operands: Operands, vectors: Vectors, wants_diagonal: bool
-) -> tuple[Action, Action | None, str | None]:
+) -> tuple[BoundOperator, BoundOperator | None, str | None]:
     A, xp = operands.A._bind(vectors, "A", False), vectors.xp
     if operands.M is not None:
         with _engine().at_once():
@@ -123,7 +123,7 @@ def _unprepared(
     return A, scaling(xp.astype(1 / xp.where(sizes > 0, sizes, 1), vectors.dtype)), "jacobi"
 
 
-def _weights(M: Action | None, vectors: Vectors) -> Array:
+def _weights(M: BoundOperator | None, vectors: Vectors) -> Array:
     """The scales of the rows, or zeros if they differ little."""
     if M is None or not M.is_diagonal:
         return None

@@ -47,7 +47,7 @@ class Verdict:
 
     def __init__(self, course: Course, b: Array, x0: Array, aim: Aim, monitor: Monitor) -> None:
         self._course, self._b, self._aim, self._monitor = course, b, aim, monitor
-        vectors, pin = course.engine.system.vectors, course.engine.system.A.pin
+        vectors, set_dirichlet = course.engine.system.vectors, course.engine.system.A.set_dirichlet
         self.status: Status | None = None
         self.remark = self.doubt = ""
         self.nmatvec = self._strikes = self._kept_at = 0
@@ -59,9 +59,11 @@ class Verdict:
         self._shortfall = math.inf
 
         cold = None
-        if pin is not None:
-            aim.from_known_unknowns(self.measure(cold := pin(None, b))[1].norm)
-        g, start = self.measure(cold if x0 is None else pin(x0, b) if pin else x0, exact=False)
+        if set_dirichlet is not None:
+            aim.from_known_unknowns(self.measure(cold := set_dirichlet(None, b))[1].norm)
+        g, start = self.measure(
+            cold if x0 is None else set_dirichlet(x0, b) if set_dirichlet else x0, exact=False
+        )
         if start.norm <= 2 * aim.tolerance and course.engine.system.A.layout:
             g, start = self.measure(start.x)
         if aim.b_norm and not start.norm < aim.b_norm * vectors.huge**_FARTHEST_START:
@@ -89,7 +91,11 @@ class Verdict:
         if x is None:
             return -self._b, Point(None, self._aim.b_norm, 0.0)
         self.nmatvec += 1
-        product = system.A.exact if exact or system.A.pin or not system.A.layout else system.A.apply
+        product = (
+            system.A.exact
+            if exact or system.A.set_dirichlet or not system.A.layout
+            else system.A.apply
+        )
         (g,) = vectors.settle(vectors.update(product(x), -1.0, self._b))
         if not self._needs_f:
             return g, Point(x, vectors.norm(g), math.nan)

@@ -58,7 +58,7 @@ class RuleRun(RewindableRun):
         return None
 
     @staticmethod
-    def step(runs: list["RuleRun"], most_steps: float) -> list[int]:
+    def step(runs: list["RuleRun"], max_iterations: float) -> list[int]:
         """Take one step on all runs that have not ended, and return their sides."""
         steps = {}
         for side, run in enumerate(runs):

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from stepsizes._arguments import suggestion
-from stepsizes._descent.front import minimize
+from stepsizes._descent.api import minimize
 from stepsizes._methods import BY_SOLVER, choose_method, methods, name_of
 from stepsizes._study._baselines import BASELINES, baseline_named, run_baseline
 from stepsizes._study._labels import distinct, labelled

@@ -4,9 +4,9 @@ import time
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
-from stepsizes._descent.front import minimize
-from stepsizes._equations.front import root
-from stepsizes._linear.front import solve
+from stepsizes._descent.api import minimize
+from stepsizes._equations.api import root
+from stepsizes._linear.api import solve
 from stepsizes._study._tasks import Task
 from stepsizes.operators._arrays import Array
 

@@ -5,7 +5,7 @@ import time
 from typing import Any
 
 from stepsizes import problems
-from stepsizes._descent.front import minimize
+from stepsizes._descent.api import minimize
 from stepsizes.cli._backends import select
 from stepsizes.cli._common import add_run_options, check_outputs, report, shows_progress
 

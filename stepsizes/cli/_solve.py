@@ -9,7 +9,7 @@ import numpy as np
 
 from stepsizes import problems
 from stepsizes._arguments import suggestion
-from stepsizes._linear.front import solve
+from stepsizes._linear.api import solve
 from stepsizes._methods import choose_method
 from stepsizes.cli._backends import Target, select, to_numpy
 from stepsizes.cli._common import add_run_options, check_outputs, report, shows_progress

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from stepsizes._linear.front import solve
+from stepsizes._linear.api import solve
 from stepsizes._monitor import silenced
 from stepsizes._result import Result
 from stepsizes._status import ConvergenceWarning, Status

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from stepsizes._arguments import count, number
+from stepsizes._descent.api import minimize
 from stepsizes._descent.differences import Differencing
-from stepsizes._descent.front import minimize
 from stepsizes._descent.loop import Onlooker
 from stepsizes._descent.path import Point
 from stepsizes._monitor import Callback, silenced

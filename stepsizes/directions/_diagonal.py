@@ -22,19 +22,19 @@ class _Move(NamedTuple):
 
 def _least_change(vectors: Vectors, b: Array, r: Array, w: Array) -> Array:
     """The update to r.Br = r.w: scale b down, or add the smallest diagonal that will do, (28)."""
-    rr, rw, rBr = vectors.share(vectors.dots((r, r), (r, w), (r, b * r)))
+    rr, rw, rBr = vectors.allreduce(vectors.dots((r, r), (r, w), (r, b * r)))
     shares = r * r / rr  # keeps the fourth powers in range
-    (fourth,) = vectors.share(vectors.dots((shares, shares)))
+    (fourth,) = vectors.allreduce(vectors.dots((shares, shares)))
     return vectors.xp.where(rw < rBr, b * (rw / rBr), b + shares * ((rw - rBr) / rr / fourth))
 
 
 def _two_step_pair(vectors: Vectors, b: Array, move: _Move, earlier: _Move, limit: float) -> _Move:
     """The pair that interpolates two moves, (15)-(19); the last move alone where that fails."""
     xp, (s, y), span = vectors.xp, move, move.s + earlier.s
-    sBs, spanned = vectors.share(vectors.dots((s, b * s), (span, b * span)))
+    sBs, spanned = vectors.allreduce(vectors.dots((s, b * s), (span, b * span)))
     gamma = sBs / (spanned - sBs)
     r, w = s - gamma * earlier.s, y - gamma * earlier.y
-    rr, rw, ww = vectors.share(vectors.dots((r, r), (r, w), (w, w)))
+    rr, rw, ww = vectors.allreduce(vectors.dots((r, r), (r, w), (w, w)))
     sound = (rw > 1e-4 * xp.sqrt(rr) * xp.sqrt(ww)) & (xp.abs(gamma) <= limit)
     return _Move(xp.where(sound, r, s), xp.where(sound, w, y))
 

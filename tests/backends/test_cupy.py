@@ -96,7 +96,7 @@ def test_one_transfer_for_each_step(backend, transfers, method, M):
 
 @on_cupy
 @pytest.mark.parametrize("M", [None, "jacobi"])
-def test_cg_makes_one_transfer_for_each_burst(backend, transfers, M):
+def test_cg_makes_one_transfer_for_each_batch(backend, transfers, M):
     added, *_ = transfers(solving(backend, method="cg", M=M))
     assert added <= 48 / 16
 
@@ -193,7 +193,7 @@ def irregular(n, entries, dtype):
 )
 def test_the_kernels_agree_with_the_array_api(backend, monkeypatch, dtype, method, form):
     launch = importlib.import_module("stepsizes.operators._engines.cuda.launch")
-    trial = importlib.import_module("stepsizes.operators._engines.cuda.trial")
+    self_test = importlib.import_module("stepsizes.operators._engines.cuda.self_test")
     monkeypatch.setattr(launch, "_MOST_BLOCKS", 2)  # so that threads take several entries
     if form == "stencil":
         weights = -np.abs(noise(3, 5, 3))
@@ -207,7 +207,7 @@ def test_the_kernels_agree_with_the_array_api(backend, monkeypatch, dtype, metho
     for M in (None, ss.operators.Diagonal(backend.array(np.linspace(1, 2, n, dtype="f")))):
         ours = ss.solve(given, rhs, M=M, **options)
         with monkeypatch.context() as patch:
-            patch.setattr(trial, "cuda_engine", lambda *_: None)
+            patch.setattr(self_test, "cuda_engine", lambda *_: None)
             expected = ss.solve(given, rhs, M=M, **options)
         rounding = 300 * np.finfo(dtype).eps
         assert abs(ours.x.get() - expected.x.get()).max() <= rounding * abs(ours.x.get()).max()
@@ -235,7 +235,7 @@ def test_broken_kernels_warn_once_and_are_not_used(backend, monkeypatch, request
     code = launch.source("float64")
     assert line in code
     monkeypatch.setattr(launch, "source", lambda _: code.replace(line, spoilt))
-    monkeypatch.setattr("stepsizes.operators._engines.cuda.trial._VERDICTS", {})
+    monkeypatch.setattr("stepsizes.operators._engines.cuda.self_test._HAS_PASSED", {})
     request.addfinalizer(launch._module.cache_clear)
     launch._module.cache_clear()
     solve = partial(ss.solve, backend.target.matrix(tridiagonal(9)), backend.array(np.ones(9)))

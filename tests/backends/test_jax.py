@@ -165,7 +165,7 @@ def test_an_eager_call_compiles_once_and_sees_fresh_closures():
         held.update(scale=scale, shift=jnp.full(9, float(shift)))
         x = ss.solve(product, jnp.ones(9), rtol=1e-5).x
         np.testing.assert_allclose(scale * tridiagonal(9) @ x + shift * x, 1, rtol=1e-4)
-        compiled.append(engine._burst._cache_size())
+        compiled.append(engine._batch._cache_size())
     assert compiled[0] == compiled[1]
 
 
@@ -175,7 +175,7 @@ def test_a_function_that_cannot_be_traced_runs_eagerly():
     np.testing.assert_allclose(matrix @ result.x, 1, rtol=1e-3)
 
 
-def test_bursts_change_no_bit():
+def test_batches_change_no_bit():
     stencil, b = ss.operators.Laplacian((30, 30)), jnp.asarray(noise(900))
     plain, watched = (ss.solve(stencil, b, callback=own) for own in (None, lambda state: None))
     assert plain.nit == watched.nit

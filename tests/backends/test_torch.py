@@ -235,7 +235,7 @@ def as_on_a_device(monkeypatch):
 
 
 @pytest.mark.parametrize("M", [None, "jacobi", "amg"])
-def test_on_a_device_a_burst_is_one_transfer(as_on_a_device, M):
+def test_on_a_device_a_batch_is_one_transfer(as_on_a_device, M):
     matrix = grid(tridiagonal(60))
     result = ss.solve(select("torch", None).matrix(matrix), torch.tensor(noise(3600)), M=M)
     assert relative_residual(matrix, result.x.numpy(), noise(3600)) < 2e-8

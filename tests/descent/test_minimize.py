@@ -209,7 +209,7 @@ def test_counts_are_true_and_watching_changes_nothing(capsys, method):
         result.x, ss.minimize(rosen, START, jac=rosen_der, method=method).x
     )
     np.testing.assert_array_equal(result.history.fun[1:], [rosen(state.x) for state in states])
-    assert f"{result.nit} steps" in capsys.readouterr().err
+    assert f"{result.nit} iterations" in capsys.readouterr().err
     stopped = ss.minimize(rosen, START, jac=rosen_der, callback=lambda state: state.nit == 4)
     assert (stopped.status, stopped.nit) == (Status.CALLBACK, 4)
 

@@ -10,7 +10,7 @@ import stepsizes as ss
 from asv_benchmarks import cases
 from stepsizes import Status
 from stepsizes._linear import equipment, setup, structure
-from stepsizes.operators._engines import Action
+from stepsizes.operators._engines import BoundOperator
 from stepsizes.operators._preconditioners import Aggregation
 from stepsizes.operators._preconditioners.multigrid.cycle import Cycle
 from tests.support import (
@@ -137,7 +137,7 @@ def test_a_kept_operator_keeps_its_purchase_and_saves_up_for_one(monkeypatch):
     [(np.copy, "Dropped amg"), (np.negative, "Went back"), (lambda g: np.nan * g, "Went back")],
 )
 def test_a_preconditioner_that_does_not_help_is_dropped(monkeypatch, apply, remark):
-    monkeypatch.setattr(Aggregation, "action", lambda *_: Action(apply, is_symmetric=True))
+    monkeypatch.setattr(Aggregation, "action", lambda *_: BoundOperator(apply, is_symmetric=True))
     result = ss.solve(PLANE, b)
     assert (result.success, result.preconditioner) == (True, None)
     assert remark in result.message

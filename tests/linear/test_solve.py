@@ -81,7 +81,7 @@ def test_history_and_callback_describe_the_iterates_and_change_nothing(either_pa
         matrix, b, x0, method=method, callback=states.append, history=True, progress=True
     )
     np.testing.assert_array_equal(result.x, quiet.x)
-    assert f"{result.nit} steps" in capsys.readouterr().err
+    assert f"{result.nit} iterations" in capsys.readouterr().err
     assert [state.nit for state in states] == list(range(1, result.nit + 1))
     history, iterates = result.history, np.array([x0] + [state.x for state in states])
     np.testing.assert_array_equal(history.step, [state.step for state in states])

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from stepsizes.operators._arrays import Array, DType, worth_waking
-from stepsizes.operators._engines.cpu.blocks import block_bytes, symmetric_blocks
-from stepsizes.operators._engines.cpu.diagonals import find_repeated_rows, symmetric_diagonals
+from stepsizes.operators._engines.cpu.bsr import block_bytes, bsr_layout
+from stepsizes.operators._engines.cpu.dia import find_repeated_rows, symmetric_dia_layout
 from stepsizes.operators._engines.cpu.layout import Layout
 from stepsizes.operators._engines.cpu.rows import Rows, plain_rows
-from stepsizes.operators._engines.cpu.slices import sliced_rows
+from stepsizes.operators._engines.cpu.sell import sell_layout
 
 _BLOCK_SIZES = range(2, 9)
 _SAMPLED_ROWS = 128
@@ -36,20 +36,20 @@ def choose_layout(matrix: Any, dtype: DType, symmetric: Callable[[], bool], work
         layout := find_repeated_rows(rows, workers)
     ):
         return layout
-    candidates = [(diagonals * n * dtype.itemsize, partial(symmetric_diagonals, rows))]
+    candidates = [(diagonals * n * dtype.itemsize, partial(symmetric_dia_layout, rows))]
     for size in _BLOCK_SIZES:
         if n % size == 0:
             which, _, column = _entries(rows, sample // size * size, size)
             blocks = _count_distinct(which * n + column // size) / sample.size * n / size
             stored = int((blocks + n / size) / 2) * block_bytes(size, dtype.itemsize)
-            candidates.append((stored, partial(symmetric_blocks, rows, size)))
+            candidates.append((stored, partial(bsr_layout, rows, size)))
     for expected_bytes, build in sorted(candidates, key=lambda candidate: candidate[0]):
         if expected_bytes > plain_bytes or not symmetric():
             break
         if layout := build(plain_bytes, workers):
             return layout
     plain = plain_rows(rows, False, workers)
-    return sliced_rows(rows, plain.reach, workers) or plain
+    return sell_layout(rows, plain.bandwidth, workers) or plain
 
 
 def _count_distinct(values: Array) -> int:

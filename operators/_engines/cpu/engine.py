@@ -1,85 +1,92 @@
-"""The engine on the sweep kernel: a burst is one call."""
+"""The engine on the fused CG kernel: a batch is one call."""
 
 from collections.abc import Sequence
 from concurrent.futures import Future
 from functools import partial
+from itertools import starmap
 from typing import Any
 
 import numpy as np
 
 from stepsizes.operators._arrays import Array, DType, start
-from stepsizes.operators._engines.array_api import Side
+from stepsizes.operators._engines.array_api import Column
+from stepsizes.operators._engines.cpu.barrier import signal_count
+from stepsizes.operators._engines.cpu.fused_cg import (
+    ALPHA,
+    AT_REST,
+    CHECKPOINT,
+    FusedState,
+    take_part,
+)
 from stepsizes.operators._engines.cpu.interleaved import GROUP, Interleaved, groups_for
 from stepsizes.operators._engines.cpu.jit import entry
 from stepsizes.operators._engines.cpu.lanes import WIDTH
 from stepsizes.operators._engines.cpu.layout import Elsewhere, as_reals, for_kernels
 from stepsizes.operators._engines.cpu.rows import Rows
-from stepsizes.operators._engines.cpu.sweep import ALPHA, AT_REST, PAUSE, Sweep, take_part
-from stepsizes.operators._engines.cpu.team import signal_count
-from stepsizes.operators._engines.seam import Engine, Leg, System
+from stepsizes.operators._engines.interface import Engine, InnerProducts, System, Thresholds
 
 # Helpers wait inside the kernel, so a part need only outweigh a few cache misses.
 _BYTES_PER_PART = 250_000
 # Python regains control, for Ctrl-C and the progress bar, after this much traffic: some 50 ms.
-_BYTES_PER_BURST = 500_000_000
-_LONGEST_BURST = 64
+_BYTES_PER_BATCH = 500_000_000
+_LONGEST_BATCH = 64
 _BLOCK_ROWS = 1024
 # A row of vector work costs about as much as this many entries of the matrix.
 _ROW_COST = 4
 
 
-class _Workshop:
+class _Workspace:
     """The work vectors for one layout, and the threads that help with them."""
 
-    def __init__(self, system: System, sides: int, m: Array, inherited: Sequence[Side]) -> None:
+    def __init__(self, system: System, columns: int, m: Array, inherited: Sequence[Column]) -> None:
         layout, vectors = system.A.layout, system.vectors
         assert layout is not None
         real = np.dtype(vectors.real_type)
         n = self.size = vectors.size * vectors.dtype.itemsize // real.itemsize
         storage, shared, work, strip = layout.storage, None, layout.work, layout.strip
-        if isinstance(layout.source, Rows) and (groups := groups_for(sides)):
+        if isinstance(layout.source, Rows) and (groups := groups_for(columns)):
             shared = Interleaved(layout.source, _aligned_rows(groups, GROUP * n, real, 0))
             storage, work = Elsewhere(), layout.source.starts
         block = _BLOCK_ROWS // strip * strip
         blocks = -(-n // block)
-        traffic = (layout.nbytes + 8 * n * real.itemsize) * sides
+        traffic = (layout.nbytes + 8 * n * real.itemsize) * columns
         parts = max(1, min(vectors.workers, blocks, traffic // _BYTES_PER_PART))
-        self.longest_burst = max(1, min(_LONGEST_BURST, _BYTES_PER_BURST // traffic))
+        self.longest_batch = max(1, min(_LONGEST_BATCH, _BYTES_PER_BATCH // traffic))
 
         def rows(name: str, length: int) -> Array:
             # An inherited vector is freed as soon as it is copied, which keeps the peak down.
-            table = _aligned_rows(sides, length, real, "xgdq".index(name))
-            for side in inherited:
+            table = _aligned_rows(columns, length, real, "xgdq".index(name))
+            for column in inherited:
                 if length and name != "q":
-                    table[side.index, :n] = as_reals(getattr(side, name))
-                setattr(side, name, None)
+                    table[column.index, :n] = as_reals(getattr(column, name))
+                setattr(column, name, None)
             return table
 
-        for side in inherited:
-            side.q = None
-        self.sweep = Sweep(
+        for column in inherited:
+            column.q = None
+        self.state = FusedState(
             x=rows("x", n),
             g=rows("g", n * system.conjugate),
             d=rows("d", n),
             q=rows("q", n),
             m=m,
-            scalars=np.full((sides, 8), AT_REST),
-            sums=np.zeros((sides, blocks, 8)),
-            log=np.empty((sides, self.longest_burst, 4)),
+            scalars=np.full((columns, 8), AT_REST),
+            sums=np.zeros((columns, blocks, 8)),
+            log=np.empty((columns, self.longest_batch, 4)),
             cuts=_balanced_cuts(work, n, block, parts),
             signals=np.zeros(signal_count(parts), dtype=np.int64),
             conjugate=system.conjugate,
-            reach=-(-layout.reach // WIDTH) * WIDTH,
+            bandwidth=-(-layout.bandwidth // WIDTH) * WIDTH,
             strip=strip,
             block=block,
         )
-        fixed = storage, shared, self.sweep
+        fixed = storage, shared, self.state
         self._take_part = partial(entry(take_part, *fixed, 0), *fixed)
         self._helpers: dict[int, Future[int] | None] = dict.fromkeys(range(1, parts))
         self._helper_is_missing = parts > 1
 
     def run(self, task: int) -> int:
-        """Lead the kernel's `task`, and return the steps taken."""
+        """Lead the kernel's `task`, and return the iterations taken."""
         if self._helper_is_missing:
             for part, helper in self._helpers.items():
                 if helper is None or helper.done():
@@ -89,82 +96,85 @@ class _Workshop:
         return abs(taken)
 
     def dismiss_helpers(self) -> None:
-        """Call off those that have not begun. The others leave when no step comes."""
+        """Call off those that have not begun. The others leave when no work comes."""
         for part, helper in self._helpers.items():
             if helper is not None and helper.cancel():
                 self._helpers[part] = None
         self._helper_is_missing = bool(self._helpers)
 
 
-class SweepEngine(Engine):
+class FusedEngine(Engine):
     """For a matrix with a layout, and a diagonal preconditioner or none."""
 
     def __init__(
         self,
         system: System,
-        sides: int,
-        shelf: dict[Any, Any] | None,
-        inherited: Sequence[Side] = (),
+        columns: int,
+        spares: list[Any] | None,
+        inherited: Sequence[Column] = (),
     ) -> None:
-        super().__init__(system, sides)
+        super().__init__(system, columns)
         vectors, M = system.vectors, system.M
         m = np.empty(0, vectors.real_type) if M is None else M.diagonal().real
         m = m.repeat(2) if vectors.is_complex else for_kernels(m)
-        self._shelf, self._dtype = shelf, vectors.dtype
-        self._fit = id(system.A.layout), sides, system.conjugate, vectors.workers
-        # Taking is atomic, so solves in several threads never share a workshop.
-        fit, shop = (shelf or {}).pop("workshop", (None, None))
-        if inherited or fit != self._fit or not _is_same(shop.sweep.m, m):
-            shop = None  # frees it first
-            shop = _Workshop(system, sides, m, inherited)
-        self._shop: _Workshop = shop
+        self._spares, self._dtype = spares, vectors.dtype
+        self._fit = id(system.A.layout), columns, system.conjugate, vectors.workers
+        # Taking is atomic, so solves in several threads never share a workspace.
+        try:
+            fit, workspace = (spares or []).pop()
+        except IndexError:
+            fit = workspace = None
+        if inherited or fit != self._fit or not _is_same(workspace.state.m, m):
+            workspace = None  # frees it first
+            workspace = _Workspace(system, columns, m, inherited)
+        self._workspace: _Workspace = workspace
         if inherited:
-            self.advance({side.index: 0.0 for side in inherited})
-            self._arrived = [[] for _ in range(sides)]
+            self.advance({column.index: 0.0 for column in inherited})
+            self._arrived = [[] for _ in range(columns)]
 
-    def x(self, side: int) -> Array:
-        return self._shop.sweep.x[side, : self._shop.size].view(self._dtype)
+    def x(self, column: int) -> Array:
+        return self._workspace.state.x[column, : self._workspace.size].view(self._dtype)
 
-    def q(self, side: int) -> Array:
-        return self._shop.sweep.q[side, : self._shop.size].view(self._dtype)
+    def q(self, column: int) -> Array:
+        return self._workspace.state.q[column, : self._workspace.size].view(self._dtype)
 
-    def restart(self, side: int, x: Array, g: Array) -> None:
-        sweep, n = self._shop.sweep, self._shop.size
-        self.x(side)[:] = 0 if x is None else x
-        if sweep.conjugate:
-            sweep.g[side, :n] = as_reals(g)
-        if sweep.m.size:
-            np.multiply(as_reals(g), sweep.m, out=sweep.d[side, :n])
+    def restart(self, column: int, x: Array, g: Array) -> None:
+        state, n = self._workspace.state, self._workspace.size
+        self.x(column)[:] = 0 if x is None else x
+        if state.conjugate:
+            state.g[column, :n] = as_reals(g)
+        if state.m.size:
+            np.multiply(as_reals(g), state.m, out=state.d[column, :n])
         else:
-            sweep.d[side, :n] = as_reals(g)
+            state.d[column, :n] = as_reals(g)
         # A run that overflowed may have left NaN in the padding.
-        for table in (sweep.x, sweep.g, sweep.d, sweep.q):
-            table[side, n:] = 0
-        self.advance({side: 0.0})
+        for table in (state.x, state.g, state.d, state.q):
+            table[column, n:] = 0
+        self.advance({column: 0.0})
 
     def advance(self, steps: dict[int, float]) -> None:
-        scalars, log = self._shop.sweep.scalars, self._shop.sweep.log
-        for side, alpha in steps.items():
-            scalars[side, ALPHA] = alpha
-        self._shop.run(0)
-        for side in steps:
-            self._arrived[side].append(log[side, 0].tolist())
-            self.nmatvec[side] += 1
+        scalars, log = self._workspace.state.scalars, self._workspace.state.log
+        for column, alpha in steps.items():
+            scalars[column, ALPHA] = alpha
+        self._workspace.run(0)
+        for column in steps:
+            self._arrived[column].append(InnerProducts(*log[column, 0].tolist()))
+            self.nmatvec[column] += 1
 
-    def burst(self, legs: dict[int, Leg], most_steps: int) -> None:
-        scalars, log = self._shop.sweep.scalars, self._shop.sweep.log
-        for side, leg in legs.items():
-            scalars[side, ALPHA], scalars[side, PAUSE] = 0.0, leg.pause
-        taken = self._shop.run(min(most_steps, self._shop.longest_burst))
-        for side in legs:
-            self._arrived[side] += log[side, :taken].tolist()
-            self.nmatvec[side] += taken
+    def iterate(self, thresholds: dict[int, Thresholds], max_iterations: int) -> None:
+        scalars, log = self._workspace.state.scalars, self._workspace.state.log
+        for column, limits in thresholds.items():
+            scalars[column, ALPHA], scalars[column, CHECKPOINT] = 0.0, limits.checkpoint
+        taken = self._workspace.run(min(max_iterations, self._workspace.longest_batch))
+        for column in thresholds:
+            self._arrived[column] += starmap(InnerProducts, log[column, :taken].tolist())
+            self.nmatvec[column] += taken
 
     def release(self) -> None:
-        self._shop.dismiss_helpers()
-        if self._shelf is not None:
-            self._shelf["workshop"] = self._fit, self._shop
-        del self._shop
+        self._workspace.dismiss_helpers()
+        if self._spares is not None:
+            self._spares[:] = [(self._fit, self._workspace)]
+        del self._workspace
 
 
 def _is_same(a: Array, b: Array) -> bool:
@@ -185,5 +195,5 @@ def _balanced_cuts(work: Array, n: int, block: int, parts: int) -> Array:
     cost = _ROW_COST * edges
     if work is not None:
         cost = cost + work[edges * (work.size - 1) // n].astype(np.int64)
-    shares = np.linspace(0, cost[-1], parts + 1)
-    return edges[np.rint(np.interp(shares, cost, np.arange(edges.size))).astype(np.intp)]
+    goals = np.linspace(0, cost[-1], parts + 1)
+    return edges[np.rint(np.interp(goals, cost, np.arange(edges.size))).astype(np.intp)]

@@ -24,10 +24,10 @@ class Interleaved(NamedTuple):
     """A row for each `GROUP` of directions: their first entries, then their second, and so on."""
 
 
-def groups_for(sides: int) -> int:
+def groups_for(columns: int) -> int:
     """How many groups hold these right-hand sides; 0 if too many of their lanes would be idle."""
-    groups = -(-sides // GROUP)
-    return groups if sides >= 0.7 * GROUP * groups else 0
+    groups = -(-columns // GROUP)
+    return groups if columns >= 0.7 * GROUP * groups else 0
 
 
 @subroutine
@@ -37,9 +37,9 @@ def interleave(shared: Interleaved | None, d: Array, begin: int, end: int) -> No
         for group in range(shared.copies.shape[0]):
             copies, directions = shared.copies[group], d[GROUP * group :]
             for i in range(begin, end):
-                for side in range(GROUP):
-                    if side < directions.shape[0]:
-                        copies[uint64(GROUP * i + side)] = directions[side, uint64(i)]
+                for member in range(GROUP):
+                    if member < directions.shape[0]:
+                        copies[uint64(GROUP * i + member)] = directions[member, uint64(i)]
 
 
 @subroutine
@@ -62,6 +62,6 @@ def multiply_all(shared: Interleaved | None, q: Array, begin: int, end: int) -> 
             if k < stop:
                 even = even + splat(values[k], x, GROUP) * load_inside(x, GROUP * columns[k], GROUP)
             total = even + odd
-            for side in range(GROUP):
-                if side < products.shape[0]:
-                    products[side, i] = lane(total, side)
+            for member in range(GROUP):
+                if member < products.shape[0]:
+                    products[member, i] = lane(total, member)

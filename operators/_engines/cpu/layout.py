@@ -21,7 +21,7 @@ class Layout:
 
     storage: Any
     """A named tuple of arrays; its class selects the implementation of `multiply`."""
-    reach: int
+    bandwidth: int
     """Row i reads no entry of the vector further than this from i."""
     strip: int = STRIP
     """Products begin at multiples of this many rows."""

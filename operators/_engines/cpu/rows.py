@@ -34,19 +34,19 @@ class ComplexRows(NamedTuple):
 
 def plain_rows(rows: Rows, complex_vectors: bool, workers: int) -> Layout:
     """Lay a matrix out as it is."""
-    reach = max(in_ranges(_reach, rows.starts.size - 1, workers, rows))
+    bandwidth = max(in_ranges(_bandwidth, rows.starts.size - 1, workers, rows))
     if complex_vectors:
-        return Layout(ComplexRows(*rows), 2 * reach + 1, work=rows.starts)
-    return Layout(rows, reach, work=rows.starts, source=rows)
+        return Layout(ComplexRows(*rows), 2 * bandwidth + 1, work=rows.starts)
+    return Layout(rows, bandwidth, work=rows.starts, source=rows)
 
 
 @kernel
-def _reach(rows: Rows, begin: int, end: int) -> int:
-    reach = 0
+def _bandwidth(rows: Rows, begin: int, end: int) -> int:
+    bandwidth = 0
     for i in range(begin, end):
         for k in range(rows.starts[i], rows.starts[i + 1]):
-            reach = max(reach, abs(np.int64(rows.columns[k]) - i))  # type: ignore[assignment]
-    return reach
+            bandwidth = max(bandwidth, abs(np.int64(rows.columns[k]) - i))  # type: ignore[assignment]
+    return bandwidth
 
 
 @multiplies(Rows)

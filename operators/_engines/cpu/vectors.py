@@ -85,7 +85,7 @@ class FusedVectors(HostVectors):
 
     def products(self, block: Array, x: Array) -> Array:
         sums = self._run(_products, len(block), block, _readable(x), vectors=len(block))
-        return self._shared(sums.sum(axis=1).astype(self.dtype))
+        return self._allreduce_array(sums.sum(axis=1).astype(self.dtype))
 
     def without(self, x: Array, factors: Array, block: Array) -> Array:
         rest = np.empty(self.size, self.dtype)
@@ -98,7 +98,7 @@ class FusedVectors(HostVectors):
         return block
 
     def metric_squares(self, b: Array, s: Array, y: Array) -> list[Any]:
-        return self.share(self._run(_metric_squares, 2, b, s, y).sum(axis=1))
+        return self.allreduce(self._run(_metric_squares, 2, b, s, y).sum(axis=1))
 
     def reweighted(self, b: Array, s: Array, y: Array, keep: Any, drop: Any, limit: float) -> Array:
         self._run(_reweight, 0, b, s, y, float(keep), float(drop), limit)

@@ -7,7 +7,7 @@
 typedef REAL real;
 typedef long long place;
 
-// The first four are the `Products` of an iterate.
+// The first four are the `InnerProducts` of an iterate.
 enum { GG, GMG, DQ, QMQ, BETA, IS_MOVING, PARTIAL_SUMS };
 
 struct Pair { double first, second; };
@@ -68,7 +68,7 @@ struct Scaling {
 __device__ bool is_positive(double value) { return value > 0 && value - value == 0; }
 
 // Moves x and g by CG's step, unless g.g is at its `target` or the products are not sound. Then
-// the rest of the burst does nothing. A negative target forces the step.
+// the rest of the batch does nothing. A negative target forces the step.
 extern "C" __global__ void conjugate_move(
     SHARED_ARGUMENTS, real* x, real* g, const real* d, const real* q, double target
 ) {

@@ -13,7 +13,7 @@ import cupy
 import numpy as np
 
 from stepsizes.operators._arrays import Array, Vectors
-from stepsizes.operators._engines.action import StencilParts
+from stepsizes.operators._engines.bound import StencilParts
 
 _THREADS, _WARP = 256, 32
 # Enough to fill any GPU, and few enough for one block to add their sums quickly.

@@ -1,5 +1,6 @@
-"""CG for JAX: a burst is one compiled loop."""
+"""CG for JAX: a batch is one compiled loop."""
 
+from itertools import starmap
 from typing import Any, NamedTuple
 
 import jax
@@ -7,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from stepsizes.operators._arrays import JAX, Array
+from stepsizes.operators._engines.interface import Engine, InnerProducts, System, Thresholds
 from stepsizes.operators._engines.jax.programs import Program
 from stepsizes.operators._engines.jax.vectors import dot
-from stepsizes.operators._engines.queued import exact_leg
-from stepsizes.operators._engines.seam import Engine, Leg, System
+from stepsizes.operators._engines.queued import exact_thresholds
 
-_LONGEST_BURST = 64
+_LONGEST_BATCH = 64
 
 
 class Iterate(NamedTuple):
-    """CG's vectors, and the inner products that the next step needs."""
+    """CG's vectors, and the inner products that the next iteration needs."""
 
     x: Array
     g: Array
@@ -28,7 +29,7 @@ class Iterate(NamedTuple):
 
     @property
     def is_sound(self) -> Array:
-        """As `seam.is_sound`."""
+        """As `interface.is_sound`."""
         return (jnp.minimum(self.gMg, self.dq) > 0) & jnp.isfinite(self.gg + self.gMg + self.dq)
 
 
@@ -42,7 +43,7 @@ def turn(A: Program, M: Program | None, x: Array, g: Array, last: Iterate | None
 
 
 def step(A: Program, M: Program | None, at: Iterate) -> Iterate:
-    """One step of CG."""
+    """One iteration of CG."""
     alpha = at.gMg / at.dq
     return turn(A, M, at.x - alpha * at.d, at.g - alpha * at.q, at)
 
@@ -54,60 +55,60 @@ def _begin(A: Program, M: Program | None, x: Array, g: Array) -> tuple[Iterate, 
 
 
 @jax.jit
-def _burst(A: Program, M: Program | None, at: Iterate, pause: float, most: int) -> Any:
+def _batch(A: Program, M: Program | None, at: Iterate, checkpoint: float, most: int) -> Any:
     def goes_on(state: tuple[Iterate, Array, Array]) -> Array:
         at, _, taken = state
-        return (taken == 0) | ((taken < most) & (at.gg > pause) & at.is_sound)
+        return (taken == 0) | ((taken < most) & (at.gg > checkpoint) & at.is_sound)
 
     def logged_step(state: tuple[Iterate, Array, Array]) -> tuple[Iterate, Array, Array]:
         at, log, taken = step(A, M, state[0]), *state[1:]
         return at, log.at[taken].set(jnp.stack([at.gg, at.gMg, at.dq, at.dq])), taken + 1
 
-    log = jnp.full((_LONGEST_BURST, 4), -1, at.gg.dtype)  # no step has a negative g.g
+    log = jnp.full((_LONGEST_BATCH, 4), -1, at.gg.dtype)  # no iterate has a negative g.g
     return jax.lax.while_loop(goes_on, logged_step, (at, log, 0))[:2]
 
 
 class CompiledEngine(Engine):
-    """A burst ends exactly where it should, and takes one transfer."""
+    """A batch ends exactly where it should, and takes one transfer."""
 
-    def __init__(self, system: System, sides: int, A: Program, M: Program | None) -> None:
-        super().__init__(system, sides)
+    def __init__(self, system: System, columns: int, A: Program, M: Program | None) -> None:
+        super().__init__(system, columns)
         self._operators = A, M
         self._iterates: dict[int, Iterate] = {}
 
-    def x(self, side: int) -> Array:
-        return self._iterates[side].x
+    def x(self, column: int) -> Array:
+        return self._iterates[column].x
 
-    def q(self, side: int) -> Array:
-        return self._iterates[side].q
+    def q(self, column: int) -> Array:
+        return self._iterates[column].q
 
-    def leg(self, target: float, pause: float) -> Leg:
-        return exact_leg(self.system.vectors, target)
+    def thresholds(self, target: float, checkpoint: float) -> Thresholds:
+        return exact_thresholds(self.system.vectors, target)
 
-    def restart(self, side: int, x: Array, g: Array) -> None:
-        self._iterates[side], products = _begin(*self._operators, x, g)
-        self._report(side, JAX.to_host(products)[None])
+    def restart(self, column: int, x: Array, g: Array) -> None:
+        self._iterates[column], products = _begin(*self._operators, x, g)
+        self._report(column, JAX.to_host(products)[None])
 
     def advance(self, steps: dict[int, float]) -> None:
         raise NotImplementedError("Rules run on the array-API engine.")
 
-    def burst(self, legs: dict[int, Leg], most_steps: int) -> None:
-        most = min(most_steps, _LONGEST_BURST)
-        for side, leg in legs.items():
-            at = self._iterates[side]
-            self._iterates[side], log = _burst(*self._operators, at, leg.pause, most)
+    def iterate(self, thresholds: dict[int, Thresholds], max_iterations: int) -> None:
+        most = min(max_iterations, _LONGEST_BATCH)
+        for column, limits in thresholds.items():
+            at = self._iterates[column]
+            self._iterates[column], log = _batch(*self._operators, at, limits.checkpoint, most)
             log = np.asarray(log)
-            self._report(side, log[~(log[:, 0] < 0)])
+            self._report(column, log[~(log[:, 0] < 0)])
 
-    def _report(self, side: int, log: Array) -> None:
-        self._arrived[side] += log.tolist()
-        self.nmatvec[side] += len(log)
+    def _report(self, column: int, log: Array) -> None:
+        self._arrived[column] += starmap(InnerProducts, log.tolist())
+        self.nmatvec[column] += len(log)
 
     def release(self) -> None:
         self._iterates.clear()
 
 
-def compiled_engine(system: System, sides: int) -> CompiledEngine | None:
+def compiled_engine(system: System, columns: int) -> CompiledEngine | None:
     """None for a rule, and for operators that cannot be traced."""
     if not system.conjugate:
         return None
@@ -117,6 +118,6 @@ def compiled_engine(system: System, sides: int) -> CompiledEngine | None:
     except Exception:  # run eagerly, the function either works or raises its error again
         return None
     assert A is not None
-    # NumPy's arrays would otherwise travel to the device with each burst.
+    # NumPy's arrays would otherwise travel to the device with each batch.
     A, M = jax.tree_util.tree_map(lambda own: JAX.detach(jnp.asarray(own)), (A, M))
-    return CompiledEngine(system, sides, A, M)
+    return CompiledEngine(system, columns, A, M)

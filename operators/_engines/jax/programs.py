@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-from stepsizes.operators._arrays import Array, keeping_history
+from stepsizes.operators._arrays import Array, tracking_derivatives
 
 
 @jax.tree_util.register_pytree_node_class
@@ -24,7 +24,7 @@ class Program:
     @classmethod
     def of(cls, product: Callable[[Array], Array], like: Array) -> "Program":
         """Trace a product with vectors like this one."""
-        with keeping_history():
+        with tracking_derivatives():
             closed = jax.make_jaxpr(lambda x: product(x))(like)  # a new function, so none is cached
         return cls(_Code(closed.jaxpr), tuple(closed.consts))
 

@@ -33,8 +33,8 @@ def _assign(array: Array, k: int, values: Any) -> Array:
 
 
 @partial(jax.jit, donate_argnums=0)
-def _less_outer(block: Array, shares: Array, s: Array) -> Array:
-    return block - shares[:, None] * s
+def _less_outer(block: Array, factors: Array, s: Array) -> Array:
+    return block - factors[:, None] * s
 
 
 @cache
@@ -86,7 +86,7 @@ class JittedVectors(Vectors):
         return _assign(array, k, values)
 
     def products(self, block: Array, x: Array) -> Array:
-        return self._shared(self._call("products", block, x))
+        return self._allreduce_array(self._call("products", block, x))
 
     def without(self, x: Array, factors: Array, block: Array) -> Array:
         return self._call("without", x, factors, block)
@@ -95,7 +95,7 @@ class JittedVectors(Vectors):
         return _less_outer(block, self.products(block, y), s)
 
     def metric_squares(self, b: Array, s: Array, y: Array) -> list[Any]:
-        return self.share(self._call("metric_squares", b, s, y))
+        return self.allreduce(self._call("metric_squares", b, s, y))
 
     def reweighted(self, b: Array, s: Array, y: Array, keep: Any, drop: Any, limit: float) -> Array:
         return self._call("reweighted", b, s, y, keep, drop, limit)

@@ -1,7 +1,7 @@
-"""Grouping unknowns along their strong links.
+"""Grouping unknowns along their strong connections.
 
-A link is strong for a row if it is near that row's strongest. An aggregate grows only along links
-that are strong for both ends, so it never straddles a jump in the coefficient.
+A connection is strong for a row if it is near that row's strongest. An aggregate grows only along
+connections that are strong for both ends, so it never straddles a jump in the coefficient.
 """
 
 import numpy as np
@@ -13,9 +13,11 @@ from stepsizes.operators._engines.cpu.rows import Rows
 _FREE = np.uint32(2**32 - 1)
 
 
-def aggregate(links: Sparse, strongest: Array, strong: float, workers: int) -> tuple[Array, Array]:
-    """Each row's aggregate, and each aggregate's root. Rows without links get the count."""
-    rows, n = Rows.of(links), links.shape[0]
+def aggregate(
+    connections: Sparse, strongest: Array, strong: float, workers: int
+) -> tuple[Array, Array]:
+    """Each row's aggregate, and each aggregate's root. Rows without connections get the count."""
+    rows, n = Rows.of(connections), connections.shape[0]
     core, roots = np.full(n, _FREE), np.empty(n, np.uint32)
     count = _grow(rows, strongest, strong, core, roots)
     owner = np.empty_like(core)
@@ -54,7 +56,7 @@ def _grow(rows: Rows, strongest: Array, strong: float, owner: Array, roots: Arra
 def _attach(
     rows: Rows, strongest: Array, strong: float, core: Array, owner: Array, begin: int, end: int
 ) -> None:
-    """Let each free row join the aggregate to which it has the strongest of its strong links."""
+    """Let each free row join the aggregate to which it is connected most strongly, if strongly."""
     starts, columns, values = rows
     for i in range(begin, end):
         chosen, best = core[i], strong * strongest[i]
@@ -67,7 +69,7 @@ def _attach(
 
 @kernel
 def _pair_off(rows: Rows, strongest: Array, owner: Array, roots: Array, count: int) -> int:
-    """Let each row that is still free go with its strongest link, unless that row is left out."""
+    """Pair each row that is still free with its strongest neighbour, unless that is left out."""
     starts, columns, values = rows
     for i in range(owner.size):
         if owner[i] == _FREE and strongest[i]:

@@ -14,32 +14,37 @@ from stepsizes.operators._arrays import Array, Sparse
 from stepsizes.operators._preconditioners.multigrid import prolongation
 from stepsizes.operators._preconditioners.multigrid.aggregates import aggregate
 from stepsizes.operators._preconditioners.multigrid.components import within_components
-from stepsizes.operators._preconditioners.multigrid.survey import Survey, magnitudes, survey
+from stepsizes.operators._preconditioners.multigrid.row_statistics import (
+    RowStatistics,
+    magnitudes,
+    row_statistics,
+)
 
 Coarsening: TypeAlias = "ByConstants | ByVectors"
 Offers: TypeAlias = Iterator[tuple[Sparse, Coarsening]]
 
-# A link is strong from this share of the strongest on. Positive entries, as of stretched or
-# higher-order elements, cancel links that look strong. The links of whole nodes differ less.
+# A connection is strong from this fraction of the strongest on. Positive entries, as of stretched
+# or higher-order elements, cancel connections that look strong. The connections of whole nodes
+# differ less.
 _STRONG, _STRONG_BESIDE_POSITIVE, _STRONG_FOR_NODES = 0.25, 0.4, 0.15
 # The least entry that a prolongation keeps, in each offer.
 _LEAST_ENTRIES = (0.1, 0.2, math.inf)
-# Within an aggregate, near-null vectors with a Gram eigenvalue below this share are dependent.
+# Within an aggregate, near-null vectors with a Gram eigenvalue below this fraction are dependent.
 _DEPENDENT = 1e-12
-# An aggregate reaches no further than this many links from its root.
+# An aggregate reaches no further than this many connections from its root.
 _RADIUS = 3
 _POWER_STEPS = 6
 
 
 class ByConstants(NamedTuple):
-    """For real matrices. Each component is coarsened by its own links."""
+    """For real matrices. Each component is coarsened by its own connections."""
 
     kind: Array = None
 
-    def offers(self, A: Sparse, rows: Survey, workers: int) -> Offers:
+    def offers(self, A: Sparse, rows: RowStatistics, workers: int) -> Offers:
         if self.kind is not None:
             A = within_components(A, self.kind, workers)
-            rows = survey(A, workers)
+            rows = row_statistics(A, workers)
         strong = _STRONG_BESIDE_POSITIVE if rows.has_positive_entries else _STRONG
         owner, roots = aggregate(A, rows.strongest, strong, workers)
         following = ByConstants(None if self.kind is None else self.kind[roots])
@@ -54,14 +59,14 @@ class ByVectors(NamedTuple):
     node: Array
     near_null: Array = None
 
-    def offers(self, A: Sparse, rows: Survey, workers: int) -> Offers:
+    def offers(self, A: Sparse, rows: RowStatistics, workers: int) -> Offers:
         members = _indicators(self.node, int(self.node.max()) + 1)
         squares = magnitudes(A)
         squares.data **= 2
         norms = (members.T.tocsr() @ squares @ members).sqrt()
-        links = sparse.diags_array(2 * norms.diagonal(), format="csr") - norms
-        strongest = survey(links, workers).strongest
-        owner, roots = aggregate(links, strongest, _STRONG_FOR_NODES, workers)
+        connections = sparse.diags_array(2 * norms.diagonal(), format="csr") - norms
+        strongest = row_statistics(connections, workers).strongest
+        owner, roots = aggregate(connections, strongest, _STRONG_FOR_NODES, workers)
         if not roots.size:
             return
         owner, vectors = owner[self.node], self.near_null

@@ -13,7 +13,7 @@ from stepsizes.operators._preconditioners.multigrid.assembly import by_rows
 
 _MOST = 8
 _SAMPLED_ROWS = 48
-# Entries cancel if they sum to less than this share of their magnitudes.
+# Entries cancel if they sum to less than this fraction of their magnitudes.
 _CANCELLED = 2e-3
 
 
@@ -53,7 +53,7 @@ def find_components(A: Sparse) -> Components | None:
 
 
 def within_components(A: Sparse, kind: Array, workers: int) -> Sparse:
-    """The entries that link unknowns of the same kind."""
+    """The entries that connection unknowns of the same kind."""
     fill = partial(_select, Rows.of(A), kind)
     return by_rows(lambda: fill, A.shape, A.dtype, A.nnz / (int(kind.max()) + 1), workers)
 

@@ -4,7 +4,7 @@ import math
 from typing import TYPE_CHECKING, NamedTuple
 
 from stepsizes.operators._arrays import Array, Sparse, Vectors
-from stepsizes.operators._engines import Action, Stage, stage_for
+from stepsizes.operators._engines import BoundOperator, LevelMatrix, level_matrix_for
 
 if TYPE_CHECKING:
     from stepsizes.operators._preconditioners.multigrid.hierarchy import Hierarchy
@@ -12,8 +12,8 @@ if TYPE_CHECKING:
 # A vector whose largest entry is within this range enters single precision as it is.
 _RANGE = 2.0**24
 # The smoother's count of steps, and the least eigenvalue that they damp. A level with less than
-# this share of the finest one's entries can afford the thorough one.
-_QUICK, _THOROUGH, _SMALL_SHARE = (1, 0.2), (3, 0.08), 0.05
+# this fraction of the finest one's entries can afford the thorough one.
+_QUICK, _THOROUGH, _SMALL_FRACTION = (1, 0.2), (3, 0.08), 0.05
 
 
 def chebyshev_steps(count: int, lowest: float) -> list[float]:
@@ -23,17 +23,17 @@ def chebyshev_steps(count: int, lowest: float) -> list[float]:
 
 
 class _Level(NamedTuple):
-    A: Stage
+    A: LevelMatrix
     weights: Array
     steps: list[float]
-    transfers: tuple[Stage, Stage] | None
+    transfers: tuple[LevelMatrix, LevelMatrix] | None
     """From the next level, and to it."""
 
 
 class Cycle:
     """One V-cycle, with the same smoothing before and after, so that it is symmetric."""
 
-    def __init__(self, hierarchy: "Hierarchy", vectors: Vectors, A: Action | None) -> None:
+    def __init__(self, hierarchy: "Hierarchy", vectors: Vectors, A: BoundOperator | None) -> None:
         """Place the levels where `vectors` live. `A` may lend its layout to the finest."""
         self._vectors, outer = vectors, vectors.space
         self._space = space = outer.single() if hierarchy.is_single else outer
@@ -48,16 +48,18 @@ class Cycle:
             dtype = vectors.dtype if vectors.is_complex else finest.dtype
             layout = choose_layout(finest, dtype, lambda: True, vectors.workers)
 
-        def stage(matrix: Sparse) -> Stage:
-            return stage_for(matrix, space, vectors.workers, layout if matrix is finest else None)
+        def placed(matrix: Sparse) -> LevelMatrix:
+            return level_matrix_for(
+                matrix, space, vectors.workers, layout if matrix is finest else None
+            )
 
         self._levels = []
         for level in hierarchy.levels:
-            own, is_small = stage(level.A), level.A.nnz < _SMALL_SHARE * finest.nnz
+            own, is_small = placed(level.A), level.A.nnz < _SMALL_FRACTION * finest.nnz
             steps = chebyshev_steps(*(_THOROUGH if is_small else _QUICK))
-            transfers = None if level.P is None else (stage(level.P), stage(level.R))
+            transfers = None if level.P is None else (placed(level.P), placed(level.R))
             self._levels.append(_Level(own, own.weights(level.weights), steps, transfers))
-        self._inverse = None if hierarchy.inverse is None else stage(hierarchy.inverse)
+        self._inverse = None if hierarchy.inverse is None else placed(hierarchy.inverse)
 
     def __call__(self, b: Array) -> Array:
         vectors, xp = self._vectors, self._vectors.xp

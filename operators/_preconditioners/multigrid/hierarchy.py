@@ -14,11 +14,15 @@ from stepsizes.operators._preconditioners.multigrid.coarsening import (
 )
 from stepsizes.operators._preconditioners.multigrid.components import find_components
 from stepsizes.operators._preconditioners.multigrid.galerkin import galerkin
+from stepsizes.operators._preconditioners.multigrid.row_statistics import (
+    RowStatistics,
+    row_statistics,
+    tighten,
+)
 from stepsizes.operators._preconditioners.multigrid.scale import scale_for
-from stepsizes.operators._preconditioners.multigrid.survey import Survey, survey, tighten
 
 _COARSEST = 60
-# A coarser level has at most these shares of the unknowns and of the entries, or a few entries.
+# A coarser level has at most these fractions of the unknowns and of the entries, or a few entries.
 _MOST_UNKNOWNS, _MOST_ENTRIES, _FEW_ENTRIES = 0.8, 0.9, 10_000
 # A prolongation in single precision gives a null vector about this much energy for its mass.
 _NOISE = 1e-13
@@ -54,13 +58,13 @@ class Hierarchy:
         self._condition = 1.0
         if A.dtype.kind == "c" and not A.data.imag.any():
             A = sparse.csr_array((A.data.real.copy(), A.indices, A.indptr), A.shape)
-        rows = survey(A, self._workers_for(A))
+        rows = row_statistics(A, self._workers_for(A))
         self.scale = scale_for(A, rows, keeps_constants=near_null is None)
         if self.scale is not None:
             values = np.repeat(self.scale, np.diff(A.indptr)) * A.data[: A.nnz]
             values *= self.scale[A.indices[: A.nnz]]
             A = sparse.csr_array((values, A.indices[: A.nnz], A.indptr), A.shape)
-            rows = survey(A, self._workers_for(A))
+            rows = row_statistics(A, self._workers_for(A))
             near_null = None if near_null is None else near_null / self.scale[:, None]
         coarsening = _first_coarsening(A, near_null)
         mass = rows.magnitude
@@ -74,7 +78,7 @@ class Hierarchy:
             if not (coarser := self._coarsen(level, rows, mass, coarsening)):
                 break
             A, mass, coarsening = coarser
-            rows = survey(A, self._workers_for(A))
+            rows = row_statistics(A, self._workers_for(A))
         low, high = _SINGLE_RANGE
         fits = all(low < own.weights.min() and own.weights.max() < high for own in self.levels)
         self.is_single = fits and self._condition < _SINGLE_CONDITION
@@ -92,7 +96,7 @@ class Hierarchy:
         self._condition = max(self._condition, 1 / least)
         return is_null
 
-    def _weights(self, A: Sparse, rows: Survey, mass: Array) -> Array:
+    def _weights(self, A: Sparse, rows: RowStatistics, mass: Array) -> Array:
         """Those of l1-Jacobi (Baker et al. 2011). A null row gets a small one, and no aggregate."""
         is_null = self._is_null(rows.diagonal / mass)
         if not is_null.any():
@@ -103,7 +107,7 @@ class Hierarchy:
         return 1 / rows.magnitude
 
     def _coarsen(
-        self, level: Level, rows: Survey, mass: Array, coarsening: Coarsening
+        self, level: Level, rows: RowStatistics, mass: Array, coarsening: Coarsening
     ) -> tuple[Sparse, Array, Coarsening] | None:
         A, workers = level.A, self._workers_for(level.A)
         for P, following in coarsening.offers(A, rows, workers):

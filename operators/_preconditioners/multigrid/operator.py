@@ -9,8 +9,8 @@ from scipy import sparse
 from stepsizes.operators._adapters import adapt_like, outside_a_solve
 from stepsizes.operators._arrays import Array, Vectors, backend_of, default_workers, numbers
 from stepsizes.operators._base import BaseOperator
-from stepsizes.operators._engines import Action, cpu, host_vectors
-from stepsizes.operators._known import symmetric_form
+from stepsizes.operators._dirichlet import symmetric_form
+from stepsizes.operators._engines import BoundOperator, cpu, host_vectors
 from stepsizes.operators._preconditioners.base import Preconditioner, entries_of
 from stepsizes.operators._preconditioners.multigrid.cycle import Cycle
 from stepsizes.operators._recovery import Recovery
@@ -30,19 +30,19 @@ class Aggregation(Preconditioner):
         with np.errstate(all="ignore"):
             self.hierarchy = Hierarchy(matrix, near_null, workers)
         self.is_indefinite = self.hierarchy.is_indefinite
-        self._cycles: dict[Any, Action] = {}
+        self._cycles: dict[Any, BoundOperator] = {}
 
     @classmethod
-    def named(cls, A: Action, vectors: Vectors) -> "Aggregation":
+    def named(cls, A: BoundOperator, vectors: Vectors) -> "Aggregation":
         """Under MPI, each rank has the hierarchy of its own block."""
         return cls(entries_of(A, 'M="amg"'), None, host_vectors(vectors).workers)
 
-    def action(self, A: Action | None, vectors: Vectors) -> Action:
+    def action(self, A: BoundOperator | None, vectors: Vectors) -> BoundOperator:
         space = vectors.space
         key = space.backend.name, str(space.device), space.type_name, vectors.workers
         if key not in self._cycles:
             cycle = Cycle(self.hierarchy, vectors.alone(), A)
-            self._cycles[key] = Action(cycle, is_rounded=cycle.is_rounded, is_symmetric=True)
+            self._cycles[key] = BoundOperator(cycle, is_rounded=cycle.is_rounded, is_symmetric=True)
         return self._cycles[key]
 
 
@@ -95,7 +95,7 @@ class Multigrid(BaseOperator):
     def _aggregation(self) -> Aggregation:
         return Aggregation(self._matrix, self._near_null, default_workers())
 
-    def _bind(self, vectors: Vectors, name: str, check: bool) -> Action:
+    def _bind(self, vectors: Vectors, name: str, check: bool) -> BoundOperator:
         return self._aggregation.action(None, vectors)
 
     def __repr__(self) -> str:

@@ -15,22 +15,22 @@ _STEP = 1.65
 
 
 def smoothed(
-    links: Sparse, magnitude: Array, owner: Array, count: int, least: float, workers: int
+    connections: Sparse, magnitude: Array, owner: Array, count: int, least: float, workers: int
 ) -> Sparse:
     """Each aggregate's indicator after a step of Jacobi, without the entries below `least`."""
-    n, given = links.shape[0], (Rows.of(links), magnitude, owner, least)
+    n, given = connections.shape[0], (Rows.of(connections), magnitude, owner, least)
     return by_rows(
         lambda: partial(_smooth, *given, Accumulator.of(count + 1, float)),
         (n, count),
         np.float32,
-        min(links.nnz, 4 * n),
+        min(connections.nnz, 4 * n),
         workers,
     )
 
 
 @kernel
 def _smooth(
-    links: Rows,
+    connections: Rows,
     magnitude: Array,
     owner: Array,
     least: float,
@@ -44,14 +44,14 @@ def _smooth(
     sums, is_new, listed = row
     nobody, used = sums.size - 1, uint64(0)
     for i in range(begin, end):
-        if used + uint64(links.starts[i + 1] - links.starts[i]) >= uint64(columns.size):
+        if used + uint64(connections.starts[i + 1] - connections.starts[i]) >= uint64(columns.size):
             return i, np.int64(used)  # type: ignore[return-value]
         met, first = uint64(0), used
-        for k in range(links.starts[i], links.starts[i + 1]):
-            j = listed[met] = owner[links.columns[k]]
+        for k in range(connections.starts[i], connections.starts[i + 1]):
+            j = listed[met] = owner[connections.columns[k]]
             met += is_new[j]
             is_new[j] = 0
-            sums[j] += links.values[k]
+            sums[j] += connections.values[k]
         own, own_value, factor = owner[i], 1.0, -_STEP / magnitude[i]
         for k in range(met):
             j = listed[k]

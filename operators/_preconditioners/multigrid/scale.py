@@ -3,16 +3,16 @@
 import numpy as np
 
 from stepsizes.operators._arrays import Array, Sparse
-from stepsizes.operators._preconditioners.multigrid.survey import Survey, magnitudes
+from stepsizes.operators._preconditioners.multigrid.row_statistics import RowStatistics, magnitudes
 
 # A diagonal within this range leaves room in single precision.
 _RANGE, _DOMINANT_ROOM = 2.0**60, 2.0**42
-# Constants are not near null if rows sum to less than nothing by this share, on average.
+# Constants are not near null if rows sum to less than nothing by this fraction, on average.
 _SHORTFALL = 2e-3
 _RELAXATIONS = 8
 
 
-def scale_for(A: Sparse, rows: Survey, keeps_constants: bool) -> Array:
+def scale_for(A: Sparse, rows: RowStatistics, keeps_constants: bool) -> Array:
     """A positive u for which diag(u) A diag(u) is of moderate size, and nearly annihilates 1.
 
     It is None if A will do, as the matrices of most discretisations will.
@@ -20,18 +20,18 @@ def scale_for(A: Sparse, rows: Survey, keeps_constants: bool) -> Array:
     diagonal, least = rows.diagonal, rows.diagonal.min()
     if least <= 0:
         diagonal = np.where(diagonal > 0, diagonal, diagonal.max() if diagonal.max() > 0 else 1.0)
-    shortfall = rows.mean_share(lambda sample: np.maximum(-rows.total[sample], 0))
+    shortfall = rows.mean_fraction(lambda sample: np.maximum(-rows.total[sample], 0))
     if keeps_constants and A.dtype.kind == "f" and shortfall > _SHORTFALL:
         return _relaxed(A, diagonal**-0.5)
     # Dominant rows, such as penalties, are in no aggregate. So they may be larger, or each have
     # their own scale.
-    is_linked, largest = rows.strongest > 0, diagonal.max()
+    is_connected, largest = rows.strongest > 0, diagonal.max()
     if largest >= _RANGE:
-        largest = max(diagonal.max(where=is_linked, initial=0), largest / _DOMINANT_ROOM)
+        largest = max(diagonal.max(where=is_connected, initial=0), largest / _DOMINANT_ROOM)
     if diagonal.min() > 1 / _RANGE and largest < _RANGE:
         return None
-    usual = np.median(diagonal[is_linked]) if is_linked.any() else 1.0
-    return np.where(is_linked, usual, diagonal) ** -0.5
+    usual = np.median(diagonal[is_connected]) if is_connected.any() else 1.0
+    return np.where(is_connected, usual, diagonal) ** -0.5
 
 
 def _relaxed(A: Sparse, start: Array) -> Array:

@@ -15,7 +15,7 @@ import stepsizes as ss
 from asv_benchmarks import cases
 from stepsizes.operators._engines import cpu
 from stepsizes.operators._engines.cpu.analysis import choose_layout
-from stepsizes.operators._engines.cpu.blocks import symmetric_blocks
+from stepsizes.operators._engines.cpu.bsr import bsr_layout
 from stepsizes.operators._engines.cpu.rows import Rows
 from stepsizes.operators._internal import adapt, checked
 
@@ -37,18 +37,18 @@ def arrow(n):
 
 
 MATRICES = {
-    "stencil": (lambda: cases.grid_laplacian(41, 30, 29), "Diagonals", 3),
+    "stencil": (lambda: cases.grid_laplacian(41, 30, 29), "Dia", 3),
     "stencil and diagonal": (
         lambda: ss.operators.Laplacian((211, 170), np.linspace(0, 1, 35870)).tocsr(),
-        "Diagonals",
+        "Dia",
         10,
     ),
-    "variable": (lambda: cases.variable_diffusion(41, 30, 29), "Diagonals", 33),
-    "3x3": (lambda: blocks(3, 9000), "Blocks", 116),
-    "5x5": (lambda: blocks(5), "Blocks", 175),
-    "mesh": (lambda: cases.delaunay(30_001), "Slices", 80),
-    "wide mesh": (lambda: cases.delaunay(40_001, local=False), "Slices", 93),
-    "hubs": (lambda: cases.hubs(30_001), "Slices", 46),
+    "variable": (lambda: cases.variable_diffusion(41, 30, 29), "Dia", 33),
+    "3x3": (lambda: blocks(3, 9000), "SymmetricBsr", 116),
+    "5x5": (lambda: blocks(5), "SymmetricBsr", 175),
+    "mesh": (lambda: cases.delaunay(30_001), "Sell", 80),
+    "wide mesh": (lambda: cases.delaunay(40_001, local=False), "Sell", 93),
+    "hubs": (lambda: cases.hubs(30_001), "Sell", 46),
     "arrow": (lambda: arrow(30_001), "Rows", 65),
 }
 
@@ -160,7 +160,7 @@ def test_any_pattern_is_multiplied_right(fused, seed, kind, flaw, dtype):
 def test_every_block_size(size, dtype):
     matrix = blocks(size, 500).astype(dtype)
     x = cases.right_hand_side(matrix)
-    layout = symmetric_blocks(Rows.of(matrix), size, most_bytes=10**9, workers=2)
+    layout = bsr_layout(Rows.of(matrix), size, most_bytes=10**9, workers=2)
     error = layout.apply(x, 2) - matrix @ x
     assert (np.abs(error) <= 16 * np.finfo(dtype).eps * (abs(matrix) @ np.abs(x))).all()
 

@@ -1,4 +1,4 @@
-"""Layouts without indices: rows that repeat a stencil, and symmetric diagonals.
+"""Layouts without indices: rows that repeat a stencil, and symmetric DIA.
 
 Both cut the rows into slices of `WIDTH`. A slice's product is a short sum of terms, each some
 values times a shifted window of the vector. Slices with the same terms share one pattern.
@@ -22,7 +22,7 @@ _FOLLOWS_ROW, _STAYS, _UNIFORM = -1, 0, 1
 _HASH = np.random.default_rng(0).integers(2**63, size=WIDTH, dtype=np.uint64)
 
 
-class Diagonals(NamedTuple):
+class Dia(NamedTuple):
     """A term is (offset, position, mask): its values begin at ``position + (row & mask)``.
 
     With the mask `_UNIFORM`, the value at `position` serves the whole slice, which saves loads.
@@ -34,9 +34,9 @@ class Diagonals(NamedTuple):
     values: Array
 
 
-@multiplies(Diagonals)
+@multiplies(Dia)
 def _product(kind: Any) -> Any:
-    def multiply(diagonals: Diagonals, x: Array, y: Array, begin: int, end: int) -> None:
+    def multiply(diagonals: Dia, x: Array, y: Array, begin: int, end: int) -> None:
         pattern_of_slice, first_term, terms, values = diagonals
         for i in range(begin, end, WIDTH):
             pattern = pattern_of_slice[uint64(i) // uint64(WIDTH)]
@@ -55,7 +55,7 @@ def _product(kind: Any) -> Any:
 def _layout(pattern_of_slice: Array, counts: Array, terms: Array, values: Array) -> Layout:
     first_term = np.concatenate([[0], np.cumsum(counts)]).astype(np.uint32)
     terms = np.ascontiguousarray(terms, dtype=np.int64)
-    storage = Diagonals(pattern_of_slice.astype(np.uint32), first_term, terms, values)
+    storage = Dia(pattern_of_slice.astype(np.uint32), first_term, terms, values)
     return Layout(storage, int(np.abs(terms[:, 0]).max(initial=0)) + WIDTH)
 
 
@@ -128,7 +128,7 @@ def find_repeated_rows(rows: Rows, workers: int) -> Layout | None:
     repeats = np.array_equal(diagonal[examples].take(kinds), diagonal)
     if repeats:
         table[:, offsets.searchsorted(0)] = diagonal[examples]
-    # Beyond half of the entries, symmetric diagonals would do better.
+    # Beyond half of the entries, symmetric DIA would do better.
     most_values = rows.values.size // 2
     return repeated_rows(kinds, offsets, table, None if repeats else diagonal, most_values)
 
@@ -185,7 +185,7 @@ def _classify(
     return count
 
 
-def symmetric_diagonals(rows: Rows, most_bytes: int, workers: int) -> Layout | None:
+def symmetric_dia_layout(rows: Rows, most_bytes: int, workers: int) -> Layout | None:
     """Store a symmetric matrix's upper diagonals, unless they take more than `most_bytes`."""
     n = rows.starts.size - 1
     slot_of_offset = np.zeros(n, dtype=np.int32)

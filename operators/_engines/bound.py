@@ -21,7 +21,7 @@ class StencilParts(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Action:
+class BoundOperator:
     """An operator made ready for the flat vectors of one run. Products are new vectors."""
 
     apply: Callable[[Array], Array]
@@ -37,8 +37,8 @@ class Action:
     """The user's own block product, which may never have been tried."""
     matrix: Callable[[], Any] | None = None
     """Gives the entries on the host, dense or as CSR. Under MPI, those of this rank's own block."""
-    pin: Callable[[Array, Array], Array] | None = None
-    """Given x (None is zero) and b, sets the unknowns that are known, as `apply` assumes."""
+    set_dirichlet: Callable[[Array, Array], Array] | None = None
+    """Given x (None is zero) and b, sets the Dirichlet unknowns, as `apply` assumes."""
     layout: "Layout | None" = None
     stored: Any = None
     """The sparse matrix or `StencilParts`, for a device's kernels."""
@@ -54,19 +54,21 @@ class Action:
         """The product that a success is verified with."""
         return (self.reference or self.apply)(x)
 
-    def scaled(self, factor: float) -> "Action":
+    def scaled(self, factor: float) -> "BoundOperator":
         """The operator times a power of two, applied half before it and half after."""
         before = math.ldexp(1.0, math.frexp(factor)[1] // 2)
         after = factor / before
-        return Action(
+        return BoundOperator(
             lambda x: after * self.apply(before * x),
             reference=lambda x: after * self.exact(before * x),
-            pin=self.pin and (lambda x, b: self.pin(x, b / factor)),  # type: ignore[misc]
+            set_dirichlet=self.set_dirichlet and (lambda x, b: self.set_dirichlet(x, b / factor)),  # type: ignore[misc]
             is_rounded=self.is_rounded,
             is_symmetric=self.is_symmetric,
         )
 
 
-def scaling(entries: Array, is_real: bool = True) -> Action:
-    """The action of a diagonal matrix."""
-    return Action(lambda x: entries * x, lambda: entries, is_diagonal=True, is_symmetric=is_real)
+def scaling(entries: Array, is_real: bool = True) -> BoundOperator:
+    """A diagonal matrix."""
+    return BoundOperator(
+        lambda x: entries * x, lambda: entries, is_diagonal=True, is_symmetric=is_real
+    )

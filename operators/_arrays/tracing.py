@@ -7,17 +7,17 @@ from typing import Any, NamedTuple
 
 from stepsizes.operators._arrays.types import Array
 
-KEEPS_HISTORY: ContextVar[bool] = ContextVar("keeps_history", default=False)
+TRACKS_DERIVATIVES: ContextVar[bool] = ContextVar("tracks_derivatives", default=False)
 
 
 @contextmanager
-def keeping_history() -> Iterator[None]:
+def tracking_derivatives() -> Iterator[None]:
     """A block in which `Backend.detach` does nothing, so that products can be traced."""
-    token = KEEPS_HISTORY.set(True)
+    token = TRACKS_DERIVATIVES.set(True)
     try:
         yield
     finally:
-        KEEPS_HISTORY.reset(token)
+        TRACKS_DERIVATIVES.reset(token)
 
 
 class TracedError(TypeError):

@@ -1,4 +1,4 @@
-"""Bursts, and set-up that is bought on the way."""
+"""Batches, and set-up that is bought on the way."""
 
 import signal
 import sys
@@ -16,7 +16,7 @@ from stepsizes._linear import prices
 from stepsizes.operators._engines import cpu
 from stepsizes.operators._engines.array_api import ArrayEngine
 from stepsizes.operators._engines.cpu import analysis, vectors
-from stepsizes.operators._engines.cpu.engine import SweepEngine
+from stepsizes.operators._engines.cpu.engine import FusedEngine
 from tests.support import Counted, failing, relative_residual, rotated, run_python, tridiagonal
 
 GRID = cases.variable_diffusion(100, 100)
@@ -29,11 +29,11 @@ def spy(monkeypatch, owner, name):
     return counted
 
 
-@pytest.mark.parametrize(("engine", "side"), [(ArrayEngine, 80), (SweepEngine, 100)])
+@pytest.mark.parametrize(("engine", "side"), [(ArrayEngine, 80), (FusedEngine, 100)])
 def test_cg_takes_many_steps_in_each_call(monkeypatch, engine, side):
-    bursts = spy(monkeypatch, engine, "burst")
+    batches = spy(monkeypatch, engine, "iterate")
     result = ss.solve(cases.variable_diffusion(side, side), b[: side * side], method="cg")
-    assert 0 < 20 * bursts.calls < result.nit
+    assert 0 < 20 * batches.calls < result.nit
 
 
 @pytest.mark.parametrize("method", ["cg", "bbq", "lmsd"])
@@ -51,10 +51,13 @@ def test_watching_changes_no_bit_across_the_move_to_the_kernels(method, M, colum
 
 @pytest.mark.parametrize("dtype", [np.float64, np.complex128])
 def test_the_move_to_the_kernels_keeps_the_directions_conjugate(monkeypatch, dtype):
-    bursts, rhs = spy(monkeypatch, SweepEngine, "burst"), b.astype(dtype) + (dtype is np.complex128)
+    batches, rhs = (
+        spy(monkeypatch, FusedEngine, "iterate"),
+        b.astype(dtype) + (dtype is np.complex128),
+    )
     ours = ss.solve(GRID, rhs, method="cg", maxiter=30).x
     np.testing.assert_allclose(ours, cg(GRID, rhs, maxiter=30)[0], atol=1e-12)
-    assert bursts.calls
+    assert batches.calls
 
 
 @pytest.mark.parametrize("method", ["cg", "abbmin"])
@@ -80,28 +83,28 @@ def test_a_few_steps_load_no_numba_whatever_the_size():
 
 def test_a_kept_operator_moves_to_the_kernels_once_its_steps_have_paid(monkeypatch):
     monkeypatch.setattr(prices, "LOADING", 220 * prices._STEP)
-    layouts, bursts = (
+    layouts, batches = (
         spy(monkeypatch, analysis, "choose_layout"),
-        spy(monkeypatch, SweepEngine, "burst"),
+        spy(monkeypatch, FusedEngine, "iterate"),
     )
     matrix, rhs = tridiagonal(100), b[:100]
     A, used = ss.operators.as_operator(matrix), []
     for _ in range(5):  # of 100 steps each
         assert relative_residual(matrix, ss.solve(A, rhs, method="cg").x, rhs) < 1.5e-8
-        used.append(bursts.calls > 0)
+        used.append(batches.calls > 0)
     assert (used, layouts.calls) == ([False, False, True, True, True], 1)
-    before = bursts.calls
+    before = batches.calls
     for _ in range(5):
         ss.solve(matrix, rhs, method="cg")
-    assert bursts.calls == before
+    assert batches.calls == before
 
 
 def test_kept_work_space_leaks_nothing_between_solves():
     A = ss.operators.as_operator(GRID)
     first = ss.solve(A, b, method="cg", M="jacobi")
-    kept, shop = first.x.copy(), A._ledger.shelf["workshop"][1]
+    kept, workspace = first.x.copy(), A._ledger.spares[0][1]
     ss.solve(A, b[::-1], method="cg", M="jacobi")
-    assert A._ledger.shelf["workshop"][1] is shop
+    assert A._ledger.spares[0][1] is workspace
 
     class Reckless(ss.rules.Rule):
         def steps(self, run):
@@ -120,16 +123,16 @@ def test_kept_work_space_leaks_nothing_between_solves():
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a POSIX signal")
-def test_ctrl_c_ends_a_run_between_short_bursts(monkeypatch):
-    lengths, run = [], cpu.engine._Workshop.run
+def test_ctrl_c_ends_a_run_between_short_batches(monkeypatch):
+    lengths, run = [], cpu.engine._Workspace.run
 
-    def noting(shop, task):
+    def noting(workspace, task):
         lengths.append(task)
         if len(lengths) == 3:
             signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
-        return run(shop, task)
+        return run(workspace, task)
 
-    monkeypatch.setattr(cpu.engine._Workshop, "run", noting)
+    monkeypatch.setattr(cpu.engine._Workspace, "run", noting)
     was = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):

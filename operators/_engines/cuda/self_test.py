@@ -1,4 +1,4 @@
-"""The kernels earn their place on each device by agreeing with the array-API engine."""
+"""The CUDA kernels are used on a device only if they agree there with the array-API engine."""
 
 import warnings
 from collections.abc import Iterator
@@ -10,30 +10,30 @@ import numpy as np
 from scipy import sparse
 
 from stepsizes.operators._arrays import Array, Ranks, Space, Vectors
-from stepsizes.operators._engines.action import Action, StencilParts, scaling
 from stepsizes.operators._engines.array_api import ArrayEngine
+from stepsizes.operators._engines.bound import BoundOperator, StencilParts, scaling
 from stepsizes.operators._engines.cuda.engine import CudaEngine
-from stepsizes.operators._engines.seam import Engine, Leg, System
+from stepsizes.operators._engines.interface import Engine, System, Thresholds
 
 # It fills more than one block, and the last one only in part.
 _GRID = (4, 7, 11)
-_ROUNDINGS = 1000
-_VERDICTS: dict[tuple[int, str], bool] = {}
+_AGREEMENT_EPS = 1000
+_HAS_PASSED: dict[tuple[int, str], bool] = {}
 
 
-def cuda_engine(system: System, sides: int) -> CudaEngine | None:
+def cuda_engine(system: System, columns: int) -> CudaEngine | None:
     """None where the kernels have nothing to offer, or do not work."""
     A, M, space = system.A, system.M, system.vectors.space
-    has_block_product = sides > 1 and A.apply_block and A.stored is None
+    has_block_product = columns > 1 and A.apply_block and A.stored is None
     if (
         has_block_product
         or not system.vectors.size
         or (M and not (M.is_diagonal and M.is_symmetric))
     ):
         return None
-    if (key := (space.device.id, space.type_name)) not in _VERDICTS:
-        _VERDICTS[key] = _kernels_work(space)
-    return CudaEngine(system, sides) if _VERDICTS[key] else None
+    if (key := (space.device.id, space.type_name)) not in _HAS_PASSED:
+        _HAS_PASSED[key] = _kernels_work(space)
+    return CudaEngine(system, columns) if _HAS_PASSED[key] else None
 
 
 def _kernels_work(space: Space) -> bool:
@@ -41,7 +41,10 @@ def _kernels_work(space: Space) -> bool:
         for system, g in _examples(space):
             ours, expected = (_run(kind(system, 1), g) for kind in (CudaEngine, ArrayEngine))
             for own, other in zip(ours, expected, strict=True):
-                if not abs(own - other).max() <= _ROUNDINGS * system.vectors.eps * abs(other).max():
+                if (
+                    not abs(own - other).max()
+                    <= _AGREEMENT_EPS * system.vectors.eps * abs(other).max()
+                ):
                     raise ArithmeticError("they differ from CuPy's own arithmetic")
     except Exception as error:
         warnings.warn(
@@ -70,8 +73,8 @@ def _examples(space: Space) -> Iterator[tuple[System, Array]]:
     )
     shifts = np.concatenate([np.zeros((1, 3), int), np.eye(3, dtype=int), -np.eye(3, dtype=int)])
     stencil = StencilParts(_GRID, shifts, np.array([6.0] + [-1.0] * 6), space.convert(added, "A"))
-    plain, vectors = Action(full.__matmul__), Vectors(space, g, Ranks(), 1)
-    forms = plain, replace(plain, stored=full), Action(real.__matmul__, stored=stencil)
+    plain, vectors = BoundOperator(full.__matmul__), Vectors(space, g, Ranks(), 1)
+    forms = plain, replace(plain, stored=full), BoundOperator(real.__matmul__, stored=stencil)
     for k, (A, conjugate) in enumerate(product(forms, (True, False))):
         M = scaling(space.convert(1 / added, "M")) if k % 4 in (0, 3) else None
         yield System(A, M, vectors, conjugate), g
@@ -83,7 +86,7 @@ def _run(engine: Engine, g: Array) -> tuple[Array, Array]:
     engine.restart(0, g, vectors.copy(g))
     products = engine.collect(0)
     if engine.system.conjugate:
-        engine.burst({0: Leg(0.0, 0.0)}, 2)
+        engine.iterate({0: Thresholds(0.0, 0.0)}, 2)
     else:
         engine.advance({0: 0.1})
         engine.advance({0: 0.2})

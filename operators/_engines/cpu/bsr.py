@@ -1,4 +1,4 @@
-"""Small dense blocks, as in meshes with several unknowns at a node. Half of them are stored."""
+"""Symmetric BSR: small dense blocks, as in meshes with several unknowns at a node."""
 
 from typing import Any, NamedTuple
 
@@ -17,7 +17,7 @@ from stepsizes.operators._engines.cpu.rows import Rows
 _AHEAD = 512
 
 
-class Blocks(NamedTuple):
+class SymmetricBsr(NamedTuple):
     """The blocks on and above the diagonal, and for those below, which block they mirror.
 
     A row gathers its mirrored blocks rather than have them scattered to it, so no two threads
@@ -35,13 +35,13 @@ class Blocks(NamedTuple):
     """Block after block, column by column, and then a block of zeros for loads to run into."""
 
 
-@multiplies(Blocks)
+@multiplies(SymmetricBsr)
 def _product(kind: Any) -> Any:
     size = len(kind.types[0])
     # Loads are a power of two wide. Their spare lanes hold whatever comes next, and go unused.
     area, width = size * size, 1 << (size - 1).bit_length()
 
-    def multiply(blocks: Blocks, x: Array, y: Array, begin: int, end: int) -> None:
+    def multiply(blocks: SymmetricBsr, x: Array, y: Array, begin: int, end: int) -> None:
         _, upper_starts, upper_columns, lower_starts, lower_columns, lower_mirrors, values = blocks
         zero = splat(0, x, width)
         for i in range(uint64(begin // size), uint64(end // size)):
@@ -69,7 +69,7 @@ def _product(kind: Any) -> Any:
     return multiply
 
 
-def symmetric_blocks(rows: Rows, size: int, most_bytes: int, workers: int) -> Layout | None:
+def bsr_layout(rows: Rows, size: int, most_bytes: int, workers: int) -> Layout | None:
     """Store a symmetric matrix in blocks of `size`, unless they take more than `most_bytes`."""
     count = (rows.starts.size - 1) // size
     block_of = np.repeat(np.arange(count, dtype=np.uint32), size)
@@ -95,9 +95,9 @@ def symmetric_blocks(rows: Rows, size: int, most_bytes: int, workers: int) -> La
     mirrored = sparse.csr_array((numbers, *indices), shape=(count, count)).tocsc()
     mirrored.eliminate_zeros()
     lower = (a.astype(np.uint32) for a in (mirrored.indptr, mirrored.indices, mirrored.data - 1))
-    storage = Blocks((0,) * size, starts, columns, *lower, values.ravel())  # type: ignore[call-arg]
-    reach = size * (int(distance.max()) + 1)
-    return Layout(storage, reach, WIDTH * size, work=starts + storage.lower_starts, source=rows)
+    storage = SymmetricBsr((0,) * size, starts, columns, *lower, values.ravel())  # type: ignore[call-arg]
+    bandwidth = size * (int(distance.max()) + 1)
+    return Layout(storage, bandwidth, WIDTH * size, work=starts + storage.lower_starts, source=rows)
 
 
 def block_bytes(size: int, itemsize: int) -> int:

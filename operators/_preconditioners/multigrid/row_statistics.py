@@ -10,7 +10,7 @@ from stepsizes.operators._arrays import Array, Sparse, in_ranges
 from stepsizes.operators._engines.cpu.jit import kernel
 from stepsizes.operators._engines.cpu.rows import Rows
 
-# A row that sums to this share of its diagonal is left to the smoother.
+# A row that sums to this fraction of its diagonal is left to the smoother.
 _DOMINANT = 0.75
 # In diagonals: the mean magnitude that suggests mixed units, and the mean sum of positive entries
 # that matters.
@@ -18,17 +18,17 @@ _LOOSE, _POSITIVE = 4, 1.05
 _SAMPLED_ROWS = 2000
 
 
-class Survey(NamedTuple):
+class RowStatistics(NamedTuple):
     """Of a complex matrix, only the first two mean anything."""
 
     diagonal: Array
     magnitude: Array
     """The sum of the absolute values. Divided by it, the matrix has no eigenvalue above 1."""
     strongest: Array
-    """The largest link, which is a negated entry beside the diagonal; 0 in a dominant row."""
+    """The largest connection, which is a negated entry beside the diagonal; 0 in a dominant row."""
     total: Array
 
-    def mean_share(self, values: Callable[[slice], Array]) -> float:
+    def mean_fraction(self, values: Callable[[slice], Array]) -> float:
         """The mean of some values over the diagonal, in a sample of the rows."""
         sample = slice(None, None, self.diagonal.size // _SAMPLED_ROWS | 1)
         diagonal = self.diagonal[sample]
@@ -37,22 +37,22 @@ class Survey(NamedTuple):
     @property
     def has_positive_entries(self) -> bool:
         """Whether they matter, beside the diagonal."""
-        return self.mean_share(lambda k: (self.magnitude[k] + self.total[k]) / 2) > _POSITIVE
+        return self.mean_fraction(lambda k: (self.magnitude[k] + self.total[k]) / 2) > _POSITIVE
 
 
-def survey(matrix: Sparse, workers: int) -> Survey:
-    """Survey every row."""
-    found = Survey(*(np.empty(matrix.shape[0]) for _ in Survey._fields))
-    in_ranges(_survey, matrix.shape[0], workers, Rows.of(matrix), found)
+def row_statistics(matrix: Sparse, workers: int) -> RowStatistics:
+    """Scan every row."""
+    found = RowStatistics(*(np.empty(matrix.shape[0]) for _ in RowStatistics._fields))
+    in_ranges(_scan_rows, matrix.shape[0], workers, Rows.of(matrix), found)
     return found
 
 
-def tighten(A: Sparse, rows: Survey) -> None:
+def tighten(A: Sparse, rows: RowStatistics) -> None:
     """Where unknowns differ in units, sum the magnitudes as if the diagonal were 1."""
-    if (before := rows.mean_share(rows.magnitude.__getitem__)) > _LOOSE:
+    if (before := rows.mean_fraction(rows.magnitude.__getitem__)) > _LOOSE:
         roots = np.sqrt(rows.diagonal)
         scaled = roots * (magnitudes(A) @ (1 / roots))
-        if rows.mean_share(scaled.__getitem__) < before:
+        if rows.mean_fraction(scaled.__getitem__) < before:
             rows.magnitude[:] = scaled
 
 
@@ -62,7 +62,7 @@ def magnitudes(A: Sparse) -> Sparse:
 
 
 @kernel
-def _survey(rows: Rows, found: Survey, begin: int, end: int) -> None:
+def _scan_rows(rows: Rows, found: RowStatistics, begin: int, end: int) -> None:
     starts, columns, values = rows
     for i in range(begin, end):
         diagonal = magnitude = strongest = total = 0.0

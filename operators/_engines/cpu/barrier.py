@@ -1,4 +1,4 @@
-"""How threads share the phases of a kernel without leaving it.
+"""A thread barrier, by which threads divide the phases of a kernel without leaving it.
 
 Thread 0 leads: it issues a ticket for each round of two phases. Every thread claims its own part
 of a phase, and the leader alone stands in for helpers that are asleep or were never started. So a
@@ -70,7 +70,7 @@ def await_phase(signals: Array, parts: int, phase: int, ticket: int) -> None:
 
 @subroutine
 def _reaches(signals: Array, place: int, value: int, patience: int) -> bool:
-    """Wait for a signal to reach a value, giving way at most `patience` times."""
+    """Wait for a signal to bandwidth a value, giving way at most `patience` times."""
     for _ in range(patience):
         for _ in range(_LOOKS):
             if read(signals, place) >= value:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from stepsizes.operators._arrays import Array, Space
 
 
-class Stage:
+class LevelMatrix:
     """Each operation returns a new vector. An engine may fuse it into one pass."""
 
     def __init__(self, product: Callable[[Array], Array], space: Space) -> None:

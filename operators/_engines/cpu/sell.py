@@ -1,4 +1,4 @@
-"""Sliced rows, for meshes and graphs: several rows are multiplied side by side.
+"""Sliced ELLPACK (SELL), for meshes and graphs: several rows are multiplied side by side.
 
 Plain rows of uneven length cost a mispredicted branch each. Here the rows of a strip are sorted by
 length and cut into slices, and a slice's rows are padded to its longest (Kreutzer et al. 2014).
@@ -22,7 +22,7 @@ _MOST_PADDING = 1.5
 _AHEAD = 256
 
 
-class Slices(NamedTuple):
+class Sell(NamedTuple):
     """A slice holds the first entry of each of its rows, then the second, and so on."""
 
     order: Array
@@ -33,9 +33,9 @@ class Slices(NamedTuple):
     values: Array
 
 
-@multiplies(Slices)
+@multiplies(Sell)
 def _product(kind: Any) -> Any:
-    def multiply(slices: Slices, x: Array, y: Array, begin: int, end: int) -> None:
+    def multiply(slices: Sell, x: Array, y: Array, begin: int, end: int) -> None:
         order, starts, offsets, values = slices
         for origin in range(begin, end, STRIP):
             for first in range(origin, origin + STRIP, _HEIGHT):
@@ -53,7 +53,7 @@ def _product(kind: Any) -> Any:
     return multiply
 
 
-def sliced_rows(rows: Rows, reach: int, workers: int) -> Layout | None:
+def sell_layout(rows: Rows, bandwidth: int, workers: int) -> Layout | None:
     """Slice a real matrix, unless a few long rows would make it mostly padding."""
     n = rows.starts.size - 1
     lengths = np.zeros((-(-n // STRIP), STRIP), dtype=np.uint16)
@@ -65,14 +65,14 @@ def sliced_rows(rows: Rows, reach: int, workers: int) -> Layout | None:
     starts = _HEIGHT * np.concatenate([[0], np.cumsum(longest, dtype=np.int64)])
     if starts[-1] > _MOST_PADDING * rows.values.size or n >= 2**31:
         return None
-    offsets = np.zeros(starts[-1], dtype=np.int16 if reach + STRIP < 2**15 else np.int32)
-    storage = Slices(order.ravel(), starts, offsets, np.zeros(starts[-1], rows.values.dtype))
+    offsets = np.zeros(starts[-1], dtype=np.int16 if bandwidth + STRIP < 2**15 else np.int32)
+    storage = Sell(order.ravel(), starts, offsets, np.zeros(starts[-1], rows.values.dtype))
     in_ranges(_pack, starts.size - 1, workers, rows, storage)
-    return Layout(storage, reach, work=starts, source=rows)
+    return Layout(storage, bandwidth, work=starts, source=rows)
 
 
 @kernel
-def _pack(rows: Rows, slices: Slices, begin: int, end: int) -> None:
+def _pack(rows: Rows, slices: Sell, begin: int, end: int) -> None:
     for place in range(begin * _HEIGHT, end * _HEIGHT):
         origin = place - place % STRIP
         i = origin + slices.order[place]

@@ -11,13 +11,13 @@ from stepsizes._arguments import (
     optional_workers,
     with_hints,
 )
+from stepsizes._descent.convergence import ConvergenceTest, Tolerances
 from stepsizes._descent.feasible import feasible_set
 from stepsizes._descent.loop import Descent, Onlooker
 from stepsizes._descent.objective import Objective
 from stepsizes._descent.pairing import pair_up, refuse_unfit
 from stepsizes._descent.path import Path
 from stepsizes._descent.plan import AutomaticPlan, FixedPlan
-from stepsizes._descent.verdict import Tolerances, Verdict
 from stepsizes._methods import choose_method, is_auto
 from stepsizes._monitor import Callback, Monitor
 from stepsizes._nonlinear.start import Start
@@ -26,7 +26,7 @@ from stepsizes._status import Status, sentences
 from stepsizes.directions._base import Direction
 from stepsizes.line_searches import LineSearch
 from stepsizes.operators._arrays import Array, common_space, ranks_of
-from stepsizes.operators._engines import Action
+from stepsizes.operators._engines import BoundOperator
 from stepsizes.operators._internal import adapt_preconditioner
 from stepsizes.rules import Rule
 
@@ -167,20 +167,20 @@ def minimize(
         is_free_to_choose = is_auto(line_search) and project is None and first_step is None
         kind = AutomaticPlan if is_auto(method) and is_free_to_choose else FixedPlan
         plan = kind(path, name, chosen, search, hessian, first_step)
-        verdict = Verdict(path, tolerances)
+        test = ConvergenceTest(path, tolerances)
         onlooker = callback if isinstance(callback, Onlooker) else None
         callback = onlooker.callback if onlooker else callback
         with Monitor(vectors, maxiter, callback, history, progress, start.most_steps) as monitor:
-            descent = Descent(path, plan, verdict, monitor, start.shaped, onlooker)
+            descent = Descent(path, plan, test, monitor, start.shaped, onlooker)
             status = descent.run(lambda: region.nearest(start.x))
-        end = verdict.end
-        sizes = f"The gradient's norm is {end.norm:.2g}, for a tolerance of {verdict.target:.2g}."
+        end = test.end
+        sizes = f"The gradient's norm is {end.norm:.2g}, for a tolerance of {test.target:.2g}."
         result = Result(
             x=start.shaped(end.x),
             success=status is Status.CONVERGED,
             status=status,
             message=sentences(
-                verdict.reason or status.message,
+                test.reason or status.message,
                 plan.remark,
                 sizes if math.isfinite(end.norm) else "",
             ),
@@ -196,7 +196,7 @@ def minimize(
     return monitor.announce(result)
 
 
-def _preconditioner(M: Any, start: Start) -> Action | None:
+def _preconditioner(M: Any, start: Start) -> BoundOperator | None:
     if M is None:
         return None
     with start.vectors.ranks.agreeing():

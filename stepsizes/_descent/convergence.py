@@ -12,7 +12,8 @@ from stepsizes._status import RunEnded, Status
 _ENDLESS_FALL = -2.5
 # How often a second difference step may refuse a success before the run gives up.
 _MOST_DOUBTS = 12
-# Steps by differences are dear, and their noise keeps x moving, so fewer may pass without progress.
+# Steps by differences are expensive, and their noise keeps x moving, so fewer may pass without
+# progress.
 _DIFFERENCED_PATIENCE = 50
 
 
@@ -31,7 +32,7 @@ class Tolerances(NamedTuple):
         return target, target
 
 
-class Verdict:
+class ConvergenceTest:
     """Follows the accepted points. `end` is the one to return: that which passed, or the lowest."""
 
     end: Point
@@ -99,7 +100,7 @@ class Verdict:
         return None
 
     def judge(self, status: Status | None, nit: int, may_restart: bool) -> Status | None:
-        """The verdict on a stretch. None has the run go on, from where this puts the path."""
+        """The decision after a stretch. None has the run go on, from where this puts the path."""
         path, end = self._path, self.end
         if status is Status.GRADIENT_MISMATCH and self._differences:
             status = Status.STALLED

@@ -11,14 +11,14 @@ from stepsizes.operators._engines.cpu.jit import entry, kernel
 from stepsizes.operators._engines.cpu.lanes import WIDTH, load, splat, store
 from stepsizes.operators._engines.cpu.layout import STRIP, Layout, for_kernels, multiply
 from stepsizes.operators._engines.cpu.rows import ComplexRows, Rows
-from stepsizes.operators._engines.stage import Stage
+from stepsizes.operators._engines.level_matrix import LevelMatrix
 
 # Strips that are multiplied before their entries are used, which by then have left the pipeline.
 _STRIPS = 4
 _SHORT_ROWS = 4
 
 
-class FusedStage(Stage):
+class FusedLevelMatrix(LevelMatrix):
     """It uses `layout` if the matrix has one already, and otherwise CSR's own rows or entries."""
 
     def __init__(self, matrix: Sparse, space: Space, workers: int, layout: Layout | None) -> None:

@@ -1,0 +1,103 @@
+"""The interface of an engine. It iterates, and the solver checks convergence between batches."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from stepsizes.operators._arrays import Array, Vectors
+from stepsizes.operators._engines.bound import BoundOperator
+
+
+class InnerProducts(NamedTuple):
+    """Those of an iterate's gradient g = A x - b, its direction d, and q = A d."""
+
+    gg: float
+    gMg: float
+    dq: float
+    qMq: float
+    """CG does not need it, and may repeat d.q here."""
+
+
+def is_sound(products: InnerProducts) -> bool:
+    """Whether CG can take a step from an iterate with these products."""
+    gg, gMg, dq, _ = products
+    return 0 < gMg < math.inf and 0 < dq < math.inf and gg < math.inf
+
+
+@dataclass(frozen=True)
+class System:
+    """What the right-hand sides of one solve share."""
+
+    A: BoundOperator
+    M: BoundOperator | None
+    vectors: Vectors
+    conjugate: bool
+    """Whether directions are conjugate, as in CG, or the preconditioned gradient itself."""
+    is_ill_conditioned: bool = False
+    """Whether an iteration may cut the gradient by so much that CG's beta cannot be predicted."""
+
+    def precondition(self, x: Array) -> Array:
+        """Return M x; without a preconditioner, `x` itself."""
+        return x if self.M is None else self.M.apply(x)
+
+
+class Thresholds(NamedTuple):
+    """The values of g.g at which a column's batch ends."""
+
+    target: float
+    """The column will then be restarted or left, so it needs no new direction."""
+    checkpoint: float
+    """No lower than `target`. The column may go on from here."""
+
+
+class Engine(ABC):
+    """An iterate for each right-hand side (a column).
+
+    Each iteration ends with the next direction's matvec, so all that a rule can ask for travels in
+    one reduction. Nothing need reach the host before `collect`.
+    """
+
+    def __init__(self, system: System, columns: int) -> None:
+        self.system = system
+        self.nmatvec = [0] * columns
+        """The matvecs that each column has cost."""
+        self._arrived: list[list[InnerProducts]] = [[] for _ in range(columns)]
+
+    @abstractmethod
+    def x(self, column: int) -> Array:
+        """The iterate. The next iteration may overwrite it."""
+
+    @abstractmethod
+    def q(self, column: int) -> Array:
+        """A times the direction. The next iteration may overwrite it."""
+
+    @abstractmethod
+    def restart(self, column: int, x: Array, g: Array) -> None:
+        """Go to `x` (None is zero), and forget the direction. The gradient `g` is given up."""
+
+    @abstractmethod
+    def advance(self, steps: dict[int, float]) -> None:
+        """For a rule: move each given column by its step along minus its direction."""
+
+    @abstractmethod
+    def iterate(self, thresholds: dict[int, Thresholds], max_iterations: int) -> None:
+        """Take at least one CG iteration on each given column, and at most `max_iterations`.
+
+        No column goes past its checkpoint, or past inner products that are not sound. The batch may
+        end sooner, so the bits must not depend on its length.
+        """
+
+    @abstractmethod
+    def release(self) -> None:
+        """Give up the work vectors, and with them what `x` and `q` have returned."""
+
+    def thresholds(self, target: float, checkpoint: float) -> Thresholds:
+        """The thresholds for these two norms of g. An engine may leave out the checkpoint."""
+        checkpoint = max(target, checkpoint)
+        return Thresholds(target * target, checkpoint * checkpoint)
+
+    def collect(self, column: int) -> list[InnerProducts]:
+        """The inner products after each iteration and restart of a column since the last call."""
+        arrived, self._arrived[column] = self._arrived[column], []
+        return arrived
