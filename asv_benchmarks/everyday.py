@@ -17,8 +17,9 @@ def with_jacobi(matrix, reused=False):
     b = cases.right_hand_side(matrix)
     A = ss.operators.as_operator(matrix) if reused else matrix
     ours = partial(ss.solve, A, b, method="cg", M="jacobi", rtol=RTOL)
-    while reused and not A._ledger.has_kernels:
-        ours()
+    if reused:  # until its iterations have repaid the loading of the kernels
+        for _ in range(30_000 // ours().nit):
+            ours()
 
     def theirs():
         return cg(matrix, b, rtol=RTOL, M=sparse.diags_array(1 / matrix.diagonal()))[0]

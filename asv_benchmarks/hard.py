@@ -91,7 +91,7 @@ class Multigrid:
         return _solved(self.matrix, M=self.M).nit
 
     def track_size(self, name):
-        levels = self.M._aggregation.hierarchy.levels
+        levels = self.M._hierarchy.levels
         entries = [own.nnz for level in levels for own in (level.A, level.P) if own is not None]
         return float(np.sum(entries) / self.matrix.nnz)
 

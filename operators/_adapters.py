@@ -61,14 +61,15 @@ def adapt_preconditioner(M: Any, vector_shape: tuple[int, ...]) -> BaseOperator 
 def as_operator(A: Any, n: int | tuple[int, ...] | None = None, *, check: bool = True) -> Operator:
     """Check and analyse a matrix once, to solve with it many times.
 
-    The operator also keeps its work space and preconditioners, and its steps count from solve to
-    solve towards buying them. So later results may differ, within the tolerance.
+    The operator holds a solver, which keeps its workspace and preconditioners, and counts the
+    iterations of all solves towards setting one up. So later results may differ, within the
+    tolerance. `stepsizes.LinearSolver` also takes new values, and learns from earlier solutions.
 
     Parameters
     ----------
     A : matrix, operator or function
         Anything that `stepsizes.solve` takes. A matrix is copied, so later changes to it have no
-        effect on the result.
+        effect on the result, unless it is a tensor that requires a gradient.
     n : int or tuple, optional
         The number of unknowns, or the shape of their grid. Only a plain function needs it.
     check : bool
@@ -97,7 +98,9 @@ def as_operator(A: Any, n: int | tuple[int, ...] | None = None, *, check: bool =
 
 def checked(operator: BaseOperator, check: bool = True) -> BaseOperator:
     """Check a matrix now, and lay it out if it is large, so that no solve has to."""
-    if isinstance(operator, Matrix) and not operator._backend.is_traced(operator._array):
+    backend = backend_of(operator._array)
+    has_entries = not (operator._calls_user_code or operator._comm is not None)
+    if backend and has_entries and not backend.is_traced(operator._array):
         with outside_a_solve(operator) as vectors:
             symmetric_form(operator, vectors, check)
     return operator

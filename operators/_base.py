@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from copy import copy
-from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Protocol, Self, runtime_checkable
 
@@ -47,19 +46,6 @@ class Operator(Protocol):
         """Multiply a vector."""
 
 
-@dataclass
-class Ledger:
-    """What the solves with one operator have spent, and what that has bought."""
-
-    steps: int = 0
-    sides: int = 0
-    """The right-hand sides that took those steps."""
-    has_kernels: bool = False
-    spares: list[Any] = field(default_factory=list)
-    shelf: dict[Any, Any] = field(default_factory=dict)
-    """Work space, preconditioners and a recovered matrix, by keys of their makers' choice."""
-
-
 class BaseOperator(ABC):
     """An operator that the solvers know how to run."""
 
@@ -73,14 +59,17 @@ class BaseOperator(ABC):
     _live: Any = None
     """The user's own form of that array, if derivatives may be asked for with respect to it."""
     _comm: Any = None
+    _calls_user_code = False
+    """Whether its products may depend on anything, and may change from call to call."""
     __array_ufunc__ = None  # keeps NumPy from taking an operator for a scalar
 
     _is_kept = False
     """Whether the user has asked, by `as_operator`, that each solve builds on the earlier ones."""
 
     @cached_property
-    def _ledger(self) -> Ledger:
-        return Ledger()
+    def _held(self) -> dict[str, Any]:
+        """The solver of such an operator, once it has one. It is not stored in a pickle."""
+        return {}
 
     @cached_property
     def _cache(self) -> dict[Any, Any]:
@@ -107,7 +96,7 @@ class BaseOperator(ABC):
     def _hold(self, given: Any, array: Array) -> None:
         """Keep `array`, which was made from `given`."""
         self._array = array
-        if (backend := backend_of(given)) and backend.requires_grad(given):
+        if (backend := backend_of(given)) and backend.is_parameter(given):
             self._live = given
 
     def _with(self, array: Array) -> Self:
@@ -116,13 +105,25 @@ class BaseOperator(ABC):
         other._array, other.dtype = array, array.dtype
         return other
 
-    def _tracked(self) -> "BaseOperator":
-        """The operator whose products depend on what the user gave."""
+    def _followed(self) -> Self:
+        """Itself, or the same around the values that an optimiser has since written in place."""
         if self._live is None:
             return self
-        return self._with(
-            self._live.reshape(-1).expand(self.shape[0]) if self._array.ndim == 1 else self._live
-        )
+        backend = backend_of(self._live)
+        assert backend is not None
+        array = backend.changed_values(self._as_held(self._live), self._array)
+        if array is None:
+            return self
+        other = self._with(array)
+        other._live = self._live
+        return other
+
+    def _as_held(self, live: Array) -> Array:
+        return live.reshape(-1).expand(self.shape[0]) if self._array.ndim == 1 else live
+
+    def _tracked(self) -> "BaseOperator":
+        """The operator whose products depend on what the user gave."""
+        return self if self._live is None else self._with(self._as_held(self._live))
 
     def _on_host(self, space: Space) -> "BaseOperator | None":
         """The operator on NumPy's view of its array; None if it calls the user's code."""
@@ -152,7 +153,7 @@ class BaseOperator(ABC):
         """Multiply a vector, or the columns of a matrix."""
         space = common_space({"the vector": x, "the operator": self._array}, (self.dtype,))
         with space.selected(), tracking_derivatives():
-            return self._multiply(space, x)
+            return self._tracked()._multiply(space, x)
 
     def _multiply(self, space: Space, x: Any) -> Array:
         xp = space.xp

@@ -11,7 +11,7 @@ from stepsizes.operators._arrays import Array, Vectors
 from stepsizes.operators._engines import BoundOperator
 from stepsizes.operators._functions import ComplexOutputError
 
-_LANCZOS_STEPS = 60
+_LANCZOS_ITERATIONS = 60
 # The Ritz value of a null vector comes out some roundings away from zero, on either side.
 _NULL_EPS = 32
 
@@ -40,7 +40,7 @@ class OperatorReport:
 def check_operator(A: Any, like: Any = None) -> OperatorReport:
     """Probe an operator for linearity, symmetry and positive definiteness.
 
-    It takes about 65 products. Definiteness is judged by 60 Lanczos steps, which can miss a
+    It takes about 65 matvecs. Definiteness is judged by 60 Lanczos iterations, which can miss a
     negative eigenvalue that is tiny beside the largest. An eigenvalue within rounding of zero
     counts as zero.
 
@@ -99,14 +99,14 @@ def _signed(vectors: Vectors, seed: int) -> Array:
 def probe(bound: BoundOperator, vectors: Vectors) -> tuple[float, float]:
     """How far u.Av is from v.Au, and A(a u + b v) from a Au + b Av, for their usual sizes."""
     u, v = _signed(vectors, 3), _signed(vectors, 4)
-    Au, Av = bound.exact(u), bound.exact(v)
+    factor = -1.5 + 0.5j if vectors.is_complex else -1.5
+    Au, Av, of_both = vectors.control.map(bound.exact, [u, v, 3 * u + factor * v])
     forward, backward = vectors.reduce(vectors.dots((u, Av), (v, Au)))
     usual = vectors.norm(Au) + vectors.norm(Av)  # the entries of u and v are of order 1
-    factor = -1.5 + 0.5j if vectors.is_complex else -1.5
     combined = 3 * Au + factor * Av
-    gap = vectors.norm(bound.exact(3 * u + factor * v) - combined)
-    size = max(vectors.norm(combined), vectors.tiny)
-    return abs(forward - backward) / max(usual, vectors.tiny), gap / size
+    gap = vectors.norm(of_both - combined)
+    ratio = vectors.control.ratio
+    return ratio(abs(forward - backward), usual), ratio(gap, vectors.norm(combined))
 
 
 def _lowest_ritz_ratio(bound: BoundOperator, vectors: Vectors) -> float:
@@ -116,7 +116,7 @@ def _lowest_ritz_ratio(bound: BoundOperator, vectors: Vectors) -> float:
     previous, v = vectors.zeros(), _signed(vectors, 5)
     diagonal: list[float] = []
     beside = [vectors.norm(v)]
-    for _ in range(min(_LANCZOS_STEPS, vectors.total_size)):
+    for _ in range(min(_LANCZOS_ITERATIONS, vectors.total_size)):
         (v,) = vectors.settle(v / beside[-1])
         w = bound.exact(v) - beside[-1] * previous
         diagonal += vectors.reduce(vectors.dots((v, w)))

@@ -120,6 +120,8 @@ class UserFunction:
 class UserOperator(BaseOperator):
     """A function, or an object with a shape and ``@`` or ``matvec``."""
 
+    _calls_user_code = True
+
     def __init__(
         self, product: Callable[[Array], Array], vector_shape: tuple[int, ...], source: Any
     ) -> None:

@@ -5,6 +5,7 @@ from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy import sparse
 
 from stepsizes.operators._arrays import (
     NUMPY,
@@ -23,7 +24,7 @@ from stepsizes.operators._base import BaseOperator
 from stepsizes.operators._engines import BoundOperator
 
 if TYPE_CHECKING:
-    from stepsizes.operators._engines.cpu.layout import Layout
+    from stepsizes.operators._engines.cpu.layout import Layout, Refill
 
 # A layout may store half of a matrix whose asymmetry is within this many roundings.
 _SYMMETRIC_EPS = 32
@@ -38,6 +39,22 @@ class AsymmetryError(ValueError):
 def allowed_asymmetry(eps: float) -> float:
     """A matrix may once have been held in single precision, or printed with six digits."""
     return max(math.sqrt(eps), 1e-5)
+
+
+def relative_asymmetry(direct: Array, mirrored: Array, diagonal: Any, vectors: Vectors) -> Any:
+    """How far A^H u, which is given up, is from A u, for the size of A; NaN unless finite."""
+    mirrored -= direct
+    gap, size = vectors.reduce([vectors.largest(mirrored), vectors.largest(direct)], 2)
+    control = vectors.control
+    return control.where(gap + size < math.inf, gap / control.maximum(size, diagonal), math.nan)
+
+
+def have_same_pattern(A: Any, B: Any) -> bool:
+    """Whether two matrices are SciPy's CSR, with their entries in the same places and order."""
+    if not all(sparse.issparse(own) and own.format == "csr" for own in (A, B)):
+        return False
+    pairs = (A.indptr, B.indptr), (A.indices[: A.nnz], B.indices[: B.nnz])
+    return A.shape == B.shape and all(np.array_equal(*pair) for pair in pairs)
 
 
 class Matrix(BaseOperator):
@@ -70,6 +87,13 @@ class Matrix(BaseOperator):
             valid_matrix(twin._array, "A")  # our kernels trust the indices
         return twin
 
+    def _inherit(self, earlier: BaseOperator) -> None:
+        """Take over the layouts of a matrix with the same pattern, to fill with the new values."""
+        if isinstance(earlier, Matrix) and have_same_pattern(self._array, earlier._array):
+            for key, prepared in list(earlier._cache.items()):
+                if isinstance(prepared, _Prepared) and prepared.layout:
+                    self._cache["refill", key] = prepared.layout.refill
+
     def diagonal(self) -> Array:
         """Return the diagonal."""
         backend = self._backend
@@ -83,14 +107,14 @@ class Matrix(BaseOperator):
         if check:
             with vectors.ranks.agreeing():
                 self._refuse_unfit(prepared, local, name)
-        return prepared.action(local, check)
+        return prepared.bound(local, check)
 
     def _prepared(self, vectors: Vectors, name: str) -> "_Prepared":
         key = vectors.space.type_name
         if key not in self._cache:
             matrix = vectors.space.convert(self._array, name) if self._is_list else self._array
             matrix = vectors.backend.prepare(matrix, vectors.dtype, copy=False)
-            self._cache[key] = _Prepared(matrix)
+            self._cache[key] = _Prepared(matrix, self._cache.get(("refill", key)))
         return self._cache[key]  # type: ignore[no-any-return]
 
     def _refuse_unfit(self, prepared: "_Prepared", vectors: Vectors, name: str) -> None:
@@ -113,24 +137,29 @@ class Matrix(BaseOperator):
 class _Prepared:
     """A matrix in one floating type, and what has been learnt about it."""
 
-    def __init__(self, matrix: Any) -> None:
-        self.matrix = matrix
+    def __init__(self, matrix: Any, refill: "Refill | None") -> None:
+        self.matrix, self._refill = matrix, refill
         self._asymmetry: float | None = None
-        self._layout: Layout | None = None
+        self.layout: Layout | None = None
         self.product = (backend_of(matrix) or NUMPY).multiplier(matrix)
 
     @cached_property
     def diagonal(self) -> Array:
-        """The main diagonal, which costs a sparse matrix as much as a product."""
+        """The main diagonal, which costs a sparse matrix as much as a matvec."""
         return (backend_of(self.matrix) or NUMPY).diagonal(self.matrix)
+
+    def adjoint_product(self, vectors: Vectors, x: Array) -> Array:
+        """A^H x."""
+        conj = vectors.xp.conj if vectors.is_complex else lambda v: v
+        return conj(vectors.backend.transposed_product(self.matrix, conj(x)))
 
     def asymmetry(self, vectors: Vectors) -> float:
         """Compare A u with A^H u for a random u, in the scaling that makes the diagonal 1.
 
-        Any entry that differs from its mirror shows in its row, for the price of two products.
+        Any entry that differs from its mirror shows in its row, at the cost of two matvecs.
         """
         if self._asymmetry is None:
-            xp, backend, matrix = vectors.xp, vectors.backend, self.matrix
+            xp, matrix = vectors.xp, self.matrix
             u, scale = vectors.random(seed=0, may_repeat=True), None
             low, high = vectors.extremes(self.diagonal)
             if not high / _EVEN_DIAGONAL < low <= high < vectors.huge * vectors.eps:
@@ -138,20 +167,17 @@ class _Prepared:
                 scale, high = xp.where(scale > 0, scale, xp.ones_like(scale)), 1.0
                 u /= scale
             direct, mirrored = together(
-                [lambda: self.product(u), lambda: backend.transposed_product(matrix, u)],
+                [lambda: self.product(u), lambda: self.adjoint_product(vectors, u)],
                 worth_waking(vectors.workers, 4 * getattr(matrix, "nnz", 0) * vectors.on_host),
             )
             u = None
-            mirrored = xp.conj(mirrored) if vectors.is_complex else mirrored
-            mirrored -= direct
             if scale is not None:
                 mirrored /= scale
                 direct /= scale
-            gap, size = vectors.reduce([vectors.largest(mirrored), vectors.largest(direct)], 2)
-            self._asymmetry = gap / max(size, high) if math.isfinite(gap + size) else math.nan
+            self._asymmetry = relative_asymmetry(direct, mirrored, high, vectors)
         return self._asymmetry
 
-    def action(self, vectors: Vectors, checked: bool) -> BoundOperator:
+    def bound(self, vectors: Vectors, checked: bool) -> BoundOperator:
         """The fastest way to multiply these vectors."""
         matrix = self.matrix
         by_scipy = vectors.on_host and vectors.backend.is_sparse(matrix)
@@ -164,8 +190,8 @@ class _Prepared:
         if by_scipy and vectors.has_kernels:
             from stepsizes.operators._engines.cpu.analysis import choose_layout
 
-            layout = self._layout = self._layout or choose_layout(
-                matrix, vectors.dtype, may_be_halved, vectors.workers
+            layout = self.layout = self.layout or choose_layout(
+                matrix, vectors.dtype, may_be_halved, vectors.workers, self._refill
             )
             apply = partial(layout.apply, workers=vectors.workers)
         elif vectors.on_host and not by_scipy and _suits_symv(matrix) and may_be_halved():

@@ -33,6 +33,8 @@ class NormalEquations(BaseOperator):
     array([2.])
     """
 
+    _calls_user_code = True  # even a matrix is not copied
+
     def __init__(self, A: Any, damping: float = 0.0) -> None:
         if not 0 <= damping < math.inf:
             raise ValueError(f"damping must be finite and not negative, but got {damping!r}.")

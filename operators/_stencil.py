@@ -12,6 +12,7 @@ import numpy as np
 from stepsizes.operators._arrays import (
     NUMPY,
     Array,
+    Backend,
     DType,
     Namespace,
     Sparse,
@@ -67,7 +68,7 @@ class Stencil(BaseOperator):
                 raise TypeError("diagonal must be real, or the stencil is not Hermitian.")
             shape = shape_of(diagonal, "diagonal")
             backend = backend_of(diagonal) or NUMPY
-            if shape == () and (backend.requires_grad(diagonal) or backend.is_traced(diagonal)):
+            if shape == () and (backend.is_parameter(diagonal) or backend.is_traced(diagonal)):
                 added, shape = backend.namespace(added).broadcast_to(added, (n,)), (n,)
             if shape == ():
                 weights[tuple(self._radii)] += float(added[0])
@@ -124,9 +125,9 @@ class Stencil(BaseOperator):
         elif vectors.on_host:
             layout, product = None, partial(self._add_in_place, added)
         else:
-            if (backend := vectors.backend).name not in self._cache:
-                self._cache[backend.name] = backend.compiled(self._shifting(vectors.xp))
-            layout, product = None, partial(self._cache[backend.name], added)
+            shape = self._grid, tuple(self._radii), tuple(self._groups.values())
+            shifting = _shifting(vectors.backend, vectors.xp, *shape)
+            layout, product = None, partial(shifting, tuple(self._groups), added)
         return BoundOperator(
             product,
             diagonal,
@@ -137,10 +138,13 @@ class Stencil(BaseOperator):
             is_symmetric=True,
         )
 
-    def _shifting(self, xp: Namespace) -> Callable[[Array, Array], Array]:
-        """The product on the array API. Equal stencils share it, and so its compilation."""
-        corners = tuple(map(tuple, (self._shifts + self._radii).tolist()))
-        return _shifting(xp, self._grid, tuple(self._radii), corners, tuple(self._weights.tolist()))
+    @cached_property
+    def _groups(self) -> dict[float, tuple[tuple[int, ...], ...]]:
+        """For each weight, where its neighbours begin in the padded grid."""
+        groups: dict[float, tuple[tuple[int, ...], ...]] = {}
+        for corner, weight in zip(self._shifts + self._radii, self._weights.tolist(), strict=True):
+            groups[weight] = (*groups.get(weight, ()), tuple(corner.tolist()))
+        return groups
 
     @cached_property
     def _windows(self) -> list[tuple[float, tuple[slice, ...], tuple[slice, ...]]]:
@@ -225,24 +229,26 @@ class Laplacian(Stencil):
 
 @lru_cache(maxsize=32)
 def _shifting(
+    backend: Backend,
     xp: Namespace,
     grid: tuple[int, ...],
     radii: tuple[int, ...],
-    corners: tuple[tuple[int, ...], ...],
-    weights: tuple[float, ...],
-) -> Callable[[Array, Array], Array]:
-    def product(added: Array, x: Array) -> Array:
-        padded = (backend_of(x) or NUMPY).padded(xp, xp.reshape(x, grid), radii)
+    groups: tuple[tuple[tuple[int, ...], ...], ...],
+) -> Callable[[tuple[float, ...], Array, Array], Array]:
+    """The product on the array API. Stencils of one shape share it, and so its compilation."""
+
+    def product(weights: tuple[float, ...], added: Array, x: Array) -> Array:
+        padded = backend.padded(xp, xp.reshape(x, grid), radii)
+
+        def window(corner: tuple[int, ...]) -> Array:
+            return padded[tuple(slice(i, i + n) for i, n in zip(corner, grid, strict=True))]
+
         # Neighbours of equal weight are added first, which saves a multiplication for each.
-        groups: dict[float, list[Array]] = {}
-        for corner, weight in zip(corners, weights, strict=True):
-            window = tuple(slice(i, i + n) for i, n in zip(corner, grid, strict=True))
-            groups.setdefault(weight, []).append(padded[window])
-        terms = (weight * reduce(operator.add, group) for weight, group in groups.items())
-        y = xp.reshape(reduce(operator.add, terms), (-1,))
+        sums = (reduce(operator.add, map(window, corners)) for corners in groups)
+        y = xp.reshape(reduce(operator.add, map(operator.mul, weights, sums)), (-1,))
         return y if added is None else y + added * x
 
-    return product
+    return backend.compiled(product)
 
 
 def _grid_shape(grid: Any) -> tuple[int, ...]:

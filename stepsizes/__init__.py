@@ -14,6 +14,7 @@ from stepsizes._descent.api import minimize
 from stepsizes._descent.gradient_check import GradientReport, check_gradient
 from stepsizes._equations.api import root
 from stepsizes._linear.api import solve
+from stepsizes._linear.linear_solver import LinearSolver
 from stepsizes._methods import methods
 from stepsizes._result import History, Result, State
 from stepsizes._status import ConvergenceWarning, Status
@@ -29,6 +30,7 @@ __all__ = [
     "ConvergenceWarning",
     "GradientReport",
     "History",
+    "LinearSolver",
     "Result",
     "State",
     "Status",

@@ -102,13 +102,13 @@ class Monitor:
             self.maxiter = default_maxiter if maxiter is None else count("maxiter", maxiter)
             if callback is not None and not callable(callback):
                 raise TypeError(f"callback must be a function, but got {callback!r}.")
-        ranks.require_same(maxiter=self.maxiter)
-        self._callback, self.keeps_history = callback, any(ranks.gather(bool(history)))
-        # If one rank has a callback, all must take part in what it needs.
-        self.has_callback = any(ranks.gather(callback is not None))
-        self._own_limits = {Status.CALLBACK, Status.MAX_EVALUATIONS}
-        if maxiter is not None:
-            self._own_limits.add(Status.MAX_ITERATIONS)
+        self._callback, self.has_own_maxiter = callback, maxiter is not None
+        self.keeps_history, self.has_callback = bool(history), callback is not None
+        if ranks.count > 1:
+            ranks.require_same(maxiter=self.maxiter)
+            # If one rank has a callback, all must take part in what it needs.
+            self.keeps_history = any(ranks.gather(self.keeps_history))
+            self.has_callback = any(ranks.gather(self.has_callback))
         self._shows_progress = bool(progress) and ranks.leader
         self._bar: Any = None
         self.is_watching = self.has_callback or self._shows_progress
@@ -160,7 +160,8 @@ class Monitor:
 
     def was_users_choice(self, status: Status) -> bool:
         """Whether the user's own limit or callback is what ends the run with this status."""
-        return status in self._own_limits
+        is_own_limit = status is Status.MAX_ITERATIONS and self.has_own_maxiter
+        return is_own_limit or status in (Status.CALLBACK, Status.MAX_EVALUATIONS)
 
     def announce(self, result: Result) -> Result:
         """Warn of a failure that the user did not ask for, at the line that called the solver."""

@@ -4,9 +4,9 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
-from stepsizes._linear import prices
 from stepsizes.operators._arrays import machine
 from stepsizes.operators._engines import cpu
+from stepsizes.operators._preconditioners import costs
 
 # `make test` sets OMP_NUM_THREADS to keep the BLAS to one thread. Our own must still run.
 machine.THREAD_VARIABLES = ()
@@ -25,9 +25,9 @@ settings.load_profile("seeded")
 
 @pytest.fixture
 def fused(monkeypatch):
-    """Send even the smallest problem through the kernels."""
+    """Hand even the smallest problem over to the kernels, at the first review."""
     monkeypatch.setattr(cpu, "SMALLEST_SIZE", 1)
-    monkeypatch.setattr(prices, "LAYOUT_STEPS", 0)
+    monkeypatch.setattr(costs, "CPU", costs.CPU._replace(layout=0, layout_iterations=0, review=0))
 
 
 @pytest.fixture(params=["array-api", "fused"])

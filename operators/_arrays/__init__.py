@@ -1,6 +1,7 @@
 """Vectors of any library: where they live, their arithmetic, and the ranks and threads for it."""
 
 from stepsizes.operators._arrays.backend import Backend
+from stepsizes.operators._arrays.control import Control
 from stepsizes.operators._arrays.cupy import CUPY
 from stepsizes.operators._arrays.host import HostVectors
 from stepsizes.operators._arrays.jax import JAX
@@ -35,6 +36,7 @@ __all__ = [
     "Array",
     "Backend",
     "Box",
+    "Control",
     "DType",
     "HostVectors",
     "MpiRanks",

@@ -22,6 +22,8 @@ class Backend:
 
     has_numpy_types = False
     """Whether the library spells its types as NumPy does."""
+    has_derivatives = False
+    """Whether the library differentiates or traces programs."""
 
     def __init__(self, name: str) -> None:
         self.name = name
@@ -159,6 +161,26 @@ class Backend:
     def requires_grad(self, array: Array) -> bool:
         """Whether derivatives may be asked for with respect to this array."""
         return False
+
+    def is_parameter(self, array: Array) -> bool:
+        """The same, now or in a later call. An optimiser may change such an array in place."""
+        return False
+
+    def changed_values(self, parameter: Array, snapshot: Array) -> Array:
+        """A new snapshot of a parameter, or None if its values are those of the old one."""
+        return None
+
+    def records_graphs(self) -> bool:
+        """Whether the result of a function may now require a gradient unasked."""
+        return False
+
+    def is_mapped(self, array: Array) -> bool:
+        """Whether an array stands for each member of a batch in turn."""
+        return False
+
+    def recorded_adjoint(self, matvec: Function, u: Array) -> Function | None:
+        """The adjoint of a linear function as it is now, from its graph at `u`, if there is one."""
+        return None
 
     def is_traced(self, *arrays: Array) -> bool:
         """Whether these arrays, or all that are computed now, have no values yet."""

@@ -21,7 +21,7 @@ _USERS_PRECISION: ContextVar[str | None] = ContextVar("users_precision", default
 
 
 class _Jax(Backend):
-    has_numpy_types = True
+    has_numpy_types = has_derivatives = True
 
     def namespace(self, array: Array) -> Namespace:
         return super().namespace(self.entries(array))

@@ -3,6 +3,7 @@
 No library is imported here: an array of its type shows that the user has imported it.
 """
 
+from functools import cache
 from typing import Any
 
 import array_api_compat as compat
@@ -32,5 +33,8 @@ def backend_of(value: Any) -> Backend | None:
     if compat.is_dask_array(value):
         return DASK
     if hasattr(value, "__array_namespace__"):
-        return Backend(value.__array_namespace__().__name__)
+        return _named(value.__array_namespace__().__name__)
     return None
+
+
+_named = cache(Backend)

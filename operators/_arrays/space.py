@@ -7,6 +7,7 @@ from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from stepsizes.operators._arrays.backend import Backend
 from stepsizes.operators._arrays.libraries import backend_of
@@ -20,6 +21,7 @@ _TYPE_NAMES = {
     (True, True): "complex128",
 }
 
+_SCIPY_SPARSE = sparse.sparray, sparse.spmatrix
 _ONE_ARRAY = "join its parts into one array, as torch.nn.utils.parameters_to_vector does."
 
 
@@ -46,6 +48,11 @@ class Space:
         """The floating type, as the library spells it."""
         name = self.type_name
         return np.dtype(name) if self.backend.has_numpy_types else getattr(self.xp, name)
+
+    @cached_property
+    def key(self) -> tuple[str, str, str]:
+        """What tells spaces apart. Not every library's devices can be hashed."""
+        return self.backend.name, str(self.device), self.type_name
 
     def single(self) -> "Space":
         """The same space in single precision."""
@@ -103,6 +110,8 @@ def common_space(arguments: dict[str, Any], dtypes: tuple[DType, ...] = ()) -> S
 
     Lists and numbers belong to no library and go with the others; None is skipped.
     """
+    if (space := _numpy_space(arguments, dtypes)) is not None:
+        return space
     arrays = {name: (value, backend) for name, value in arguments.items()
               if (backend := backend_of(value))}  # fmt: skip
     first, (example, backend) = next(iter(arrays.items()), ("", (None, NUMPY)))
@@ -126,7 +135,25 @@ def common_space(arguments: dict[str, Any], dtypes: tuple[DType, ...] = ()) -> S
             kind = numbers(value, name).dtype
             # Beside an array, a list takes its precision, as a Python number would.
             names.append("complex" if kind.kind == "c" else "int")
-    xp = backend.namespace(example)
+    return _promoted(backend, backend.namespace(example), device, names)
+
+
+def _numpy_space(arguments: dict[str, Any], dtypes: tuple[DType, ...]) -> Space | None:
+    """A short cut for NumPy's and SciPy's arrays, since a short solve would notice the long way."""
+    for value in arguments.values():
+        if type(value) is np.ndarray or isinstance(value, _SCIPY_SPARSE):
+            dtypes += (value.dtype,)
+        elif value is not None:
+            return None
+    return _promoted_on_host(*dtypes)
+
+
+@lru_cache(typed=True)
+def _promoted_on_host(*dtypes: DType) -> Space:
+    return _promoted(NUMPY, np, "cpu", [type_name(own) for own in dtypes if own is not None])
+
+
+def _promoted(backend: Backend, xp: Namespace, device: Any, names: list[str]) -> Space:
     floating = {name for name in names if "float" in name or "complex" in name} - {"complex"}
     single = {"float16", "bfloat16", "float32", "complex64"}
     double = bool(floating - single or not floating) and backend.has_double(xp, device)

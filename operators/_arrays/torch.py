@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 
 
 class _Torch(Backend):
+    has_derivatives = True
+
     def has_double(self, xp: Namespace, device: Any) -> bool:
         return not _is_apple(device)
 
@@ -78,7 +80,31 @@ class _Torch(Backend):
         return plain if self.is_sparse(plain) and not plain.requires_grad else plain.detach()
 
     def held(self, array: Array) -> Array:
-        return array if _unwrapped(array).ndim != array.ndim else self.detach(array)
+        return array if self.is_mapped(array) else self.detach(array)
+
+    def is_mapped(self, array: Array) -> bool:
+        return bool(_unwrapped(array).ndim != array.ndim)
+
+    def records_graphs(self) -> bool:
+        return bool(sys.modules["torch"].is_grad_enabled())
+
+    def recorded_adjoint(self, matvec: Function, u: Array) -> Function | None:
+        torch = sys.modules["torch"]
+        try:
+            with _recording(u) as u:
+                image = matvec(u)
+        except (RuntimeError, TypeError):  # it leaves PyTorch, or runs under torch.func
+            return None
+
+        def adjoint(v: Array) -> Array:
+            wants_graph = torch.is_grad_enabled() and v.requires_grad
+            return torch.autograd.grad(image, u, v, retain_graph=True, create_graph=wants_graph)[0]
+
+        try:
+            adjoint(u.detach())
+        except RuntimeError:
+            return None
+        return adjoint
 
     def copy(self, xp: Namespace, array: Array) -> Array:
         return array.clone(memory_format=sys.modules["torch"].contiguous_format)
@@ -89,6 +115,18 @@ class _Torch(Backend):
         # Under a transformation, even a function's closure may have one.
         is_forward = getattr(torch.autograd.forward_ad, "_current_level", 0) >= 0
         return bool(is_tracked or is_forward or torch._C._are_functorch_transforms_active())
+
+    def is_parameter(self, array: Array) -> bool:
+        return bool(array.requires_grad) or self.requires_grad(array)
+
+    def changed_values(self, parameter: Array, snapshot: Array) -> Array:
+        # The tensor's version would miss a write through .data, and those of fused optimisers.
+        if _unwrapped(parameter) is not parameter:
+            return None
+        now, then = (self.prepare(own, snapshot.dtype, False) for own in (parameter, snapshot))
+        if sys.modules["torch"].equal(self.entries(now), self.entries(then)):
+            return None
+        return now.clone()
 
     def is_sparse(self, matrix: Any) -> bool:
         return bool(matrix.layout != sys.modules["torch"].strided)

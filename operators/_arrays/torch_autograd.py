@@ -1,8 +1,6 @@
-"""Derivatives of a linear solve in PyTorch, each by one more solve, whatever steps led to x."""
+"""Derivatives of a linear solve in PyTorch, each by one more solve, whatever led to x."""
 
 import dataclasses
-import math
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -11,73 +9,74 @@ from stepsizes.operators._arrays.tracing import Solving
 from stepsizes.operators._arrays.types import Array
 
 
+@dataclasses.dataclass(frozen=True)
+class _Task:
+    """Which solve a node of the graph stands for."""
+
+    solving: Solving
+    results: list[Any] | None = None
+    """Collects the results of the user's own solve; None in the solve for a derivative."""
+    is_adjoint: bool = False
+    is_zero: bool = False
+    """Whether the right-hand side is zero but for rounding, so that only derivatives count."""
+    is_for_second_order: bool = False
+
+
 def tie(solving: Solving) -> Any:
     """Run a solve, and tie its x to b and to whatever A is made of."""
-    results = []
-
-    def run(matrix: Any, b: Array, x0: Array) -> Array:
-        results.append(solving.run(matrix, b, x0))
-        return results[-1].x.clone()
-
-    def again(matrix: Any, rhs: Array, _: None) -> Array:
-        # Loss scaling looks for these in the gradient, and then tries again.
-        return solving.again(matrix, rhs) if rhs.isfinite().all() else math.nan * rhs
-
-    b = solving.b
-    if solving.matrix is not None:
-        x = _Solve.apply(solving.matrix, b, solving.x0, run, again, False)
-    else:
+    results: list[Any] = []
+    x = _Solve.apply(solving.matrix, solving.b, solving.x0, _Task(solving, results))
+    if solving.matrix is None:
         # What an operator holds shows only in its products. A step of refinement with a residual
         # of zero has the first derivatives of x, and two have the second ones too.
-        x = _Solve.apply(None, b, solving.x0, run, again, False).detach()
-        b = torch.as_tensor(b, device=x.device).to_dense()
+        x, b = x.detach(), torch.as_tensor(solving.b, device=x.device).to_dense()
         for is_for_second_order in (True, False):
             residual = b - solving.product(x)
-            zero = residual - residual.detach()
-            x = x + _Solve.apply(None, zero, None, again, again, is_for_second_order)
+            task = _Task(solving, is_zero=True, is_for_second_order=is_for_second_order)
+            x = x + _Solve.apply(None, residual, None, task)
     worst = next((result for result in results if not result.success), results[0])
     return dataclasses.replace(worst, x=x)
 
 
 class _Solve(torch.autograd.Function):  # type: ignore[misc]
-    """A is Hermitian, so the adjoint y solves A y = dL/dx. Then dL/db = y and dL/dA = -y x^H."""
+    """For x = A^-1 b, the adjoint y solves A^H y = dL/dx. Then dL/db = y and dL/dA = -y x^H."""
 
     @staticmethod
-    def forward(A: Any, b: Any, x0: Any, run: Callable[..., Array], *_: Any) -> Array:
-        return run(A, b, x0)
+    def forward(A: Any, b: Any, x0: Any, task: _Task) -> Array:
+        if task.is_zero:
+            return torch.zeros_like(b)
+        if task.results is None:
+            return task.solving.again(A, b, task.is_adjoint)
+        task.results.append(task.solving.run(A, b, x0))
+        return task.results[-1].x.clone()
 
     @staticmethod
     def setup_context(context: Any, inputs: tuple[Any, ...], x: Array) -> None:
-        A, b, _, _, context.again, context.is_for_second_order = inputs
+        A, b, _, task = inputs
+        context.task, context.is_for_second_order = task, task.is_for_second_order
         tensors = [v if torch.is_tensor(v) else None for v in (A, b, x)]
-        context.constant = None if torch.is_tensor(A) else A
         context.save_for_backward(*tensors)
         context.save_for_forward(*tensors)
         context.set_materialize_grads(False)
 
     @staticmethod
-    def solve(context: Any, A: Any, rhs: Array) -> Array:
-        A = context.constant if A is None else A
-        return _Solve.apply(A, rhs, None, context.again, context.again, False)
-
-    @staticmethod
     def backward(context: Any, upstream: Array) -> tuple[Any, ...]:
         context.is_for_second_order &= not torch.is_grad_enabled()  # a second pass may follow
         if upstream is None or context.is_for_second_order:
-            return (None,) * 6
-        A, b, x = context.saved_tensors
-        y = _Solve.solve(context, A, upstream)
+            return (None,) * 4
+        (A, b, x), task = context.saved_tensors, context.task
+        y = _Solve.apply(A, upstream, None, _Task(task.solving, is_adjoint=not task.is_adjoint))
         wants_A, wants_b = context.needs_input_grad[:2]
-        by_A = _matrix_gradient(A, y, x) if wants_A else None
-        return by_A, _in_type_of(b, y) if wants_b else None, None, None, None, None
+        by_A = _matrix_gradient(A, *((x, y) if task.is_adjoint else (y, x))) if wants_A else None
+        return by_A, _in_type_of(b, y) if wants_b else None, None, None
 
     @staticmethod
     def jvp(context: Any, of_A: Any, of_b: Array, *_: Any) -> Array:
-        A, _, x = context.saved_tensors
+        (A, _, x), task = context.saved_tensors, context.task
         change = torch.zeros_like(x) if of_b is None else of_b.to(x.dtype)
         if of_A is not None:
-            change = change - of_A.to(x.dtype) @ x
-        return _Solve.solve(context, A, change)
+            change = change - (of_A.mH if task.is_adjoint else of_A).to(x.dtype) @ x
+        return _Solve.apply(A, change, None, _Task(task.solving, is_adjoint=task.is_adjoint))
 
     @staticmethod
     def vmap(info: Any, axes: tuple[int | None, ...], *inputs: Any) -> tuple[Array, int]:

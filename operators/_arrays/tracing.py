@@ -1,4 +1,4 @@
-"""Arrays that carry a history of how they were computed, for derivatives or a compiler."""
+"""Arrays that record how they were computed, for derivatives or a compiler."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -28,12 +28,12 @@ class Solving(NamedTuple):
     """A call of `solve`, as a library needs it to differentiate the solution."""
 
     matrix: Any
-    """A, with its history, if it is a matrix. Otherwise None."""
+    """A, as the graph knows it, if it is a matrix. Otherwise None."""
     b: Array
     x0: Array
     run: Callable[[Any, Array, Array], Any]
-    """The result for a `matrix`, b and x0 without history."""
-    again: Callable[[Any, Array], Array]
-    """The solution for a `matrix` and another right-hand side, both without history."""
+    """The result for a `matrix`, b and x0 outside the graph."""
+    again: Callable[[Any, Array, bool], Array]
+    """The solution for a `matrix` and another right-hand side; if true, that with the adjoint."""
     product: Callable[[Array], Array]
-    """A times an array shaped like b, with the history of whatever A holds."""
+    """A times an array shaped like b, as a function of whatever A holds."""

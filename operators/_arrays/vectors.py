@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from stepsizes.operators._arrays.control import Control
 from stepsizes.operators._arrays.ranks import Ranks
 from stepsizes.operators._arrays.space import Space
 from stepsizes.operators._arrays.types import Array
@@ -35,6 +36,8 @@ class Vectors:
     on_host = False
     """Whether the vectors are NumPy's."""
     are_mutable = True
+    control = Control()
+    """Branches on the scalars that `reduce` gives."""
     has_kernels = False
     """Whether operators may load Numba and lay out their matrices."""
 
@@ -201,7 +204,7 @@ class Vectors:
         return self.backend.assign(array, k, values)
 
     def products(self, block: Array, x: Array) -> Array:
-        """The products of a block's rows with a whole vector."""
+        """The inner products of a block's rows with a whole vector."""
         return self._allreduce_array(block @ x)
 
     def _allreduce_array(self, sums: Array) -> Array:

@@ -1,22 +1,41 @@
-"""The library's own preconditioners."""
+"""The library's own preconditioners, and what they cost."""
 
-from stepsizes.operators._preconditioners.base import Preconditioner, entries_of
-from stepsizes.operators._preconditioners.diagonal import Jacobi
-from stepsizes.operators._preconditioners.factorisation import Band, Cholesky
-from stepsizes.operators._preconditioners.multigrid.operator import Aggregation, Multigrid
-from stepsizes.operators._preconditioners.named import NAMES, named, needs_entries
+from stepsizes.operators._preconditioners.costs import Cost, CostTable, table_for
+from stepsizes.operators._preconditioners.jacobi import RealDiagonal, real_diagonal
+from stepsizes.operators._preconditioners.matrix_info import (
+    REDUCTION,
+    MatrixInfo,
+    iterations_for,
+    matrix_info,
+    with_sample,
+)
+from stepsizes.operators._preconditioners.multigrid.operator import Multigrid, checked_near_null
 from stepsizes.operators._preconditioners.nystrom import Nystrom
+from stepsizes.operators._preconditioners.registry import (
+    NAMES,
+    BuiltIn,
+    checked_name,
+    estimates,
+    requirements,
+)
 
 __all__ = [
     "NAMES",
-    "Aggregation",
-    "Band",
-    "Cholesky",
-    "Jacobi",
+    "REDUCTION",
+    "BuiltIn",
+    "Cost",
+    "CostTable",
+    "MatrixInfo",
     "Multigrid",
     "Nystrom",
-    "Preconditioner",
-    "entries_of",
-    "named",
-    "needs_entries",
+    "RealDiagonal",
+    "checked_name",
+    "checked_near_null",
+    "estimates",
+    "iterations_for",
+    "matrix_info",
+    "real_diagonal",
+    "requirements",
+    "table_for",
+    "with_sample",
 ]

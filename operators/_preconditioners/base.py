@@ -1,33 +1,93 @@
 """What the built-in preconditioners have in common."""
 
-from abc import ABC, abstractmethod
-from typing import Any
+from abc import abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+from copy import copy
+from dataclasses import replace
+from typing import Any, ClassVar, Literal, Self
 
-from stepsizes.operators._arrays import Vectors
+from stepsizes.operators._adapters import adapt_like, outside_a_solve
+from stepsizes.operators._arrays import Array, Vectors
+from stepsizes.operators._base import BaseOperator
+from stepsizes.operators._dirichlet import symmetric_form
 from stepsizes.operators._engines import BoundOperator
+from stepsizes.operators._preconditioners.costs import Cost, CostTable
+from stepsizes.operators._preconditioners.matrix_info import MatrixInfo
+from stepsizes.operators._recovery import Recovery
 
 
-class Preconditioner(ABC):
-    """The outcome of a set-up. It serves every later solve with the same matrix."""
+class Preconditioner(BaseOperator):
+    """An operator that is set up in two stages: for the pattern of A, and for its values.
 
-    name: str
+    Some subclasses are public, so the stages have private names. Solvers reach them through
+    `registry.BuiltIn`.
+    """
+
+    _name: ClassVar[str]
     """What ``M`` takes, and the result reports."""
-    nmatvec = 0
-    """The products with A that the set-up took."""
-    is_indefinite = False
+    _needs: ClassVar[Literal["matvecs", "diagonal", "entries"]] = "entries"
+    _uses_kernels: ClassVar[bool] = False
+    _nmatvec = 0
+    """The matvecs that the last stage took."""
+    _is_indefinite = False
     """Whether the set-up has shown that A is not positive semidefinite."""
 
+    @classmethod
+    def _estimate(cls, info: MatrixInfo, table: CostTable) -> Cost | None:
+        """What it would cost. With None, it is never chosen unasked."""
+        return None
+
+    def _cost(self, info: MatrixInfo, table: CostTable) -> Cost | None:
+        """The same, with what the analysis has shown."""
+        return self._estimate(info, table)
+
+    def _analyze(self, A: BoundOperator, vectors: Vectors, near_null: Array) -> None:
+        """Do what depends on the pattern alone."""
+
     @abstractmethod
-    def action(self, A: BoundOperator, vectors: Vectors) -> BoundOperator:
-        """Make it ready for a run."""
+    def _update(self, A: BoundOperator, vectors: Vectors) -> None:
+        """Do what depends on the values. It replaces attributes, and never writes into an array."""
+
+    def _updated(self, A: BoundOperator, vectors: Vectors) -> Self:
+        """A copy with the values of `A`. Runs that use this one are not disturbed."""
+        other = copy(self)
+        vars(other).update(vars(self))  # also what a pickle leaves out
+        other._cache = {}
+        other._update(A, vectors)
+        return other
+
+    def rmatvec(self, x: Any) -> Array:
+        """Multiply by the adjoint, which is the operator itself. SciPy's ``bicg`` asks for it."""
+        return self @ x
 
 
 def entries_of(A: BoundOperator, wanted_by: str) -> Any:
-    """The matrix of an action, or an error for an operator that gives none."""
+    """The matrix of an operator, or an error for one that gives none."""
     if A.matrix is None:
         raise ValueError(
             f"{wanted_by} needs the entries of A. A must be a matrix, a stencil, or a symmetric "
-            "operator that links each unknown to a few neighbours at regular offsets, so that its "
-            'matrix can be recovered. For a dense kernel, try M="nystrom".'
+            "operator that connects each unknown to a few neighbours at regular offsets, so that "
+            'its matrix can be recovered. For a dense kernel, try M="nystrom".'
         )
     return A.matrix()
+
+
+@contextmanager
+def with_entries(
+    A: Any, like: Any, wanted_by: str, earlier: BaseOperator | None = None
+) -> Iterator[tuple[BaseOperator, BoundOperator, Vectors]]:
+    """The user's `A`, checked, and bound to a copy of its entries, which may be recovered ones.
+
+    It must have the shape of an `earlier` operator.
+    """
+    operator = adapt_like(A, like)
+    if earlier is not None and operator.shape != earlier.shape:
+        raise ValueError(f"A has shape {operator.shape} but must have shape {earlier.shape}.")
+    with outside_a_solve(operator, like) as vectors:
+        _, bound = symmetric_form(operator, vectors, check=True)
+        if not bound.matrix and (recovered := Recovery(operator, bound, vectors).recover()):
+            bound = recovered._bind(vectors, "A", check=False)
+        matrix = entries_of(bound, wanted_by).copy()
+        # A layout may read the user's own arrays, which may change.
+        yield operator, replace(bound, matrix=lambda: matrix, layout=None), vectors

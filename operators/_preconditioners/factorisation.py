@@ -11,6 +11,8 @@ from scipy import sparse
 from stepsizes.operators._arrays import Array, Vectors, fits_in_memory
 from stepsizes.operators._engines import BoundOperator
 from stepsizes.operators._preconditioners.base import Preconditioner, entries_of
+from stepsizes.operators._preconditioners.costs import Cost, CostTable
+from stepsizes.operators._preconditioners.matrix_info import MatrixInfo
 
 # The diagonal grows by this many roundings, so that a singular matrix has a factor too.
 _SHIFT = 4
@@ -49,9 +51,30 @@ class Band:
 class Cholesky(Preconditioner):
     """As a preconditioner, it leaves CG to mend its rounding errors."""
 
-    name = "cholesky"
+    _name = "cholesky"
 
-    def __init__(self, band: Band) -> None:
+    @classmethod
+    def _estimate(cls, info: MatrixInfo, table: CostTable) -> Cost | None:
+        if info.is_large and info.entries and info.is_diffusive:
+            return None if info.bandwidth is None else _band_cost(info, info.bandwidth, table)
+        least = table.switch + 30 * table.plain_iteration(info)
+        return Cost(least, least, 0, 0)
+
+    def _cost(self, info: MatrixInfo, table: CostTable) -> Cost:
+        return _band_cost(info, self._width, table)
+
+    def _analyze(self, A: BoundOperator, vectors: Vectors, near_null: Array) -> None:
+        if not vectors.on_host:
+            raise ValueError(f'M="cholesky" runs on NumPy arrays, not {vectors.backend.name}\'s.')
+        self._band: Band | None = Band(entries_of(A, 'M="cholesky"'))
+        self._width = self._band.width
+
+    def _update(self, A: BoundOperator, vectors: Vectors) -> None:
+        with vectors.ranks.agreeing():
+            self._factorise(self._band or Band(entries_of(A, 'M="cholesky"')))
+        self._band = None
+
+    def _factorise(self, band: Band) -> None:
         from scipy.linalg import get_lapack_funcs
 
         matrix, self._order = band.matrix, band.order
@@ -67,24 +90,17 @@ class Cholesky(Preconditioner):
         factorise, self._substitute = get_lapack_funcs(names, (lower,))
         overwrite = {"overwrite_ab" if is_banded else "overwrite_a": True}
         self._factor, failure = factorise(lower, lower=True, **overwrite)
-        self.is_indefinite = bool(failure)
+        self._is_indefinite = bool(failure)
         # The shift alone makes the pivot of a null vector, which would amplify rounding errors.
         noise = np.sqrt(_SHIFT * shift * n * abs(diagonal))
         for k in () if failure else np.flatnonzero(self._factor[pivots].real < noise):
             if abs(self._factor[:, k]).max() < noise[k]:
                 self._factor[0 if is_banded else k, k] = np.sqrt(diagonal[k])
 
-    @classmethod
-    def named(cls, A: BoundOperator, vectors: Vectors) -> "Cholesky":
-        """The factorisation, or an error that says why not."""
-        if not vectors.on_host:
-            raise ValueError(f'M="cholesky" runs on NumPy arrays, not {vectors.backend.name}\'s.')
-        factor = cls(Band(entries_of(A, 'M="cholesky"')))
-        if factor.is_indefinite:
+    def _bind(self, vectors: Vectors, name: str, check: bool) -> BoundOperator:
+        if self._is_indefinite:
             raise ValueError('A is not positive definite, so M="cholesky" is undefined.')
-        return factor
 
-    def action(self, A: BoundOperator, vectors: Vectors) -> BoundOperator:
         def apply(b: Array) -> Array:
             if self._order is None:
                 return self._substitute(self._factor, b, lower=True)[0].astype(b.dtype, copy=False)
@@ -93,3 +109,10 @@ class Cholesky(Preconditioner):
             return x
 
         return BoundOperator(apply, is_symmetric=True)
+
+
+def _band_cost(info: MatrixInfo, width: int, table: CostTable) -> Cost:
+    stored, entries = info.size * (width + 1), info.entries
+    setup = 15 * entries + stored * (8 + width / 50) if entries else stored * (3 + width / 120)
+    setup += table.switch
+    return Cost(setup, setup, 2 * stored + 40 * info.size + 3 * table.call, 0, 8 * stored)

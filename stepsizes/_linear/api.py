@@ -1,20 +1,26 @@
-"""`solve`: its arguments."""
+"""`solve`: its arguments, and the mode in which a call runs."""
 
+import threading
 from typing import Any
 
 from stepsizes._arguments import count, number, optional_step, optional_workers, with_hints
-from stepsizes._linear.call import Call, Watching
-from stepsizes._linear.operands import Operands
-from stepsizes._linear.view import Settings
+from stepsizes._linear.autograd import TiedSolve, is_differentiated
+from stepsizes._linear.operands import Operands, shape_of_b
+from stepsizes._linear.options import Method, Request
+from stepsizes._linear.solver import Solver
+from stepsizes._linear.traced import solve_traced
 from stepsizes._methods import choose_method, is_auto
 from stepsizes._monitor import Callback
 from stepsizes._result import Result
-from stepsizes.operators._arrays import Array, ranks_of
-from stepsizes.operators._internal import BaseOperator
+from stepsizes.operators._arrays import Array, Ranks, TracedError, ranks_of
+from stepsizes.operators._internal import Operand
+from stepsizes.operators._preconditioners import checked_name, checked_near_null
 from stepsizes.rules import Rule, SafeguardedBB
 
+TOL_HINT = "Use rtol for a tolerance relative to |b|, or atol for an absolute one."
 
-@with_hints(tol="Use rtol for a tolerance relative to |b|, or atol for an absolute one.")
+
+@with_hints(tol=TOL_HINT)
 def solve(
     A: Any,
     b: Array,
@@ -22,6 +28,7 @@ def solve(
     *,
     method: str | Rule | SafeguardedBB = "auto",
     M: Any = None,
+    near_null: Array = None,
     rtol: float | None = None,
     atol: float = 0.0,
     maxiter: int | None = None,
@@ -38,6 +45,8 @@ def solve(
 
     The run succeeds when the recomputed residual has ``|b - A x| <= max(rtol |b|, atol)``. It
     may go on from there, if the rows of `A` differ hugely in scale or `x0` has hardly changed.
+    Rows that hold only their diagonal need not be mirrored by their columns; ``|b|`` is then the
+    larger of its own norm and that of the condensed system's right-hand side.
 
     Parameters
     ----------
@@ -51,12 +60,17 @@ def solve(
         The start, shaped like `b`. The default is zero.
     method : str or rule
         One of `methods`, in any letter case, or a rule object. ``"auto"`` is CG. If `M` is not
-        given, it adds Jacobi, and then a factorisation or multigrid when the steps will repay it.
+        given, it adds Jacobi, and then a factorisation or multigrid when that will save time.
     M : matrix, operator, function or str, optional
         An approximate inverse of `A`, itself positive definite, or one of ``"jacobi"``,
         ``"amg"``, ``"cholesky"`` and ``"nystrom"``.
+    near_null : array, optional
+        Of shape (n,) or (n, k): vectors that `A` nearly annihilates, such as rigid-body modes.
+        Multigrid uses them, whether it is named or chosen.
     rtol : float, optional
-        The default is the square root of the floating type's epsilon.
+        The default is the square root of the floating type's epsilon. If neither tolerance is
+        given and rounding keeps that one out of reach, the run also succeeds when the backward
+        error of x is at rounding level and a further correction leaves x as it is.
     atol : float
         With ``b = 0`` the answer is zero at once, unless `x0` and a positive `atol` are given.
     maxiter : int, optional
@@ -66,13 +80,13 @@ def solve(
     check : bool
         Whether to scan matrices for asymmetry and non-finite entries.
     check_every : int
-        Let up to this many steps pass untested when the rule knows them in advance. They then
+        Let up to this many iterations pass untested when the rule knows their steps. They then
         need no transfer from a GPU and no MPI reduction, but the run may overshoot.
     callback : callable, optional
-        Called with a `State` after each step. It stops the run by returning True or raising
+        Called with a `State` after each iteration. It stops the run by returning True or raising
         StopIteration.
     history : bool
-        Whether to record each step, and estimate the extreme eigenvalues.
+        Whether to record each iteration, and estimate the extreme eigenvalues.
     progress : bool
         Whether to show a progress bar on standard error.
     workers : int, optional
@@ -91,12 +105,16 @@ def solve(
     Raises
     ------
     ValueError, TypeError
-        If the input is wrong before any step.
+        If the input is wrong before any iteration.
 
     Warns
     -----
     ConvergenceWarning
         If the run fails, unless the user's own limit or callback ended it.
+
+    See Also
+    --------
+    LinearSolver : The same for a sequence of systems.
 
     Examples
     --------
@@ -106,19 +124,100 @@ def solve(
     >>> result.success, result.nit, result.x.round(6)
     (True, 24, array([0.05, 0.1 , 0.5 , 1.  ]))
     """
-    ranks = ranks_of(A._comm if comm is None and isinstance(A, BaseOperator) else comm)
+    ranks = ranks_for(A, comm)
     with ranks.agreeing():
-        name, chosen = choose_method(method, "solve")
-        settings = Settings(chosen, optional_step(first_step), count("check_every", check_every, 1))
-        rtol, atol = None if rtol is None else number("rtol", rtol), number("atol", atol)
-        workers = optional_workers(workers)
-        operands = Operands(A, b, x0, M)
-    named = M.lower() if isinstance(M, str) else None
-    automatic = M is None and is_auto(method)
-    ranks.require_same(
-        method=(name, automatic), M=named or M is None, x0=x0 is None, rtol=rtol, atol=atol,
-        check=bool(check), first_step=first_step, check_every=check_every, columns=operands.sides,
-    )  # fmt: skip
-    watching = Watching(maxiter, callback, history, progress)
-    call = Call(name, settings, is_auto(method), M, rtol, atol, check, watching, workers, ranks)
-    return call.result(operands, b, x0)
+        how = checked_method(method, M, check, workers, ranks, first_step, check_every)
+        request = checked_request(rtol, atol, maxiter, callback, history, progress)
+        operand = Operand.of(A, "A", shape_of_b(b))
+        near_null = checked_near_null(near_null, operand.shape[0], operand.dtype)
+        held = operand.held_solver(lambda own: Current(Solver(own, is_reused=True)))
+        solver = held.solver(near_null) if held else Solver(operand.followed(), near_null)
+        operands = Operands(solver.A, b, x0, how.M)
+    return solve_with(solver, operands, how, request)
+
+
+class Current:
+    """The solver for the latest matrix of a sequence."""
+
+    def __init__(self, solver: Solver) -> None:
+        self._solver, self._lock = solver, threading.Lock()
+
+    def solver(self, near_null: Array = None) -> Solver:
+        """It follows a parameter that has changed in place, and starts anew for new `near_null`."""
+        if self._solver.A.parameter is None and near_null is None:
+            return self._solver
+        with self._lock:
+            solver = self._solver
+            if (A := solver.A.followed()) is not solver.A:
+                solver = solver.updated(A)
+            self._solver = solver if near_null is None else solver.with_near_null(near_null)
+            return self._solver
+
+    def update(self, A: Operand) -> None:
+        """Go on with another matrix."""
+        with self._lock:
+            self._solver = self._solver.updated(A)
+
+
+def ranks_for(A: Any, comm: Any) -> Ranks:
+    """Those of `comm`, or else of a distributed matrix."""
+    return ranks_of(Operand.comm_of(A) if comm is None else comm)
+
+
+def checked_method(
+    method: Any,
+    M: Any,
+    check: Any,
+    workers: Any,
+    ranks: Ranks,
+    first_step: Any = None,
+    check_every: Any = 1,
+) -> Method:
+    """The user's arguments on how to solve, or an error that names the wrong one."""
+    name, rule = choose_method(method, "solve")
+    M, named = (None, checked_name(M.lower())) if isinstance(M, str) else (M, None)
+    check_every = count("check_every", check_every, 1)
+    workers, first_step = optional_workers(workers), optional_step(first_step)
+    return Method(
+        name, rule, is_auto(method), M, named, bool(check), workers, ranks, first_step, check_every
+    )
+
+
+def checked_request(
+    rtol: Any,
+    atol: Any,
+    maxiter: Any,
+    callback: Any = None,
+    history: Any = False,
+    progress: Any = False,
+) -> Request:
+    """The same for how far to solve."""
+    rtol, maxiter = (
+        rtol if rtol is None else number("rtol", rtol),
+        maxiter if maxiter is None else count("maxiter", maxiter),
+    )
+    return Request(rtol, number("atol", atol), maxiter, callback, history, progress)
+
+
+def solve_with(solver: Solver, operands: Operands, method: Method, request: Request) -> Result:
+    """Solve at once, tied to a graph for derivatives, or traced, as the arrays call for."""
+    if method.ranks.count > 1:
+        method.ranks.require_same(
+            method=(method.name, method.chooses_preconditioner), M=method.named or method.M is None,
+            x0=operands.x0 is None, rtol=request.rtol, atol=request.atol, check=method.check,
+            first_step=method.first_step, check_every=method.check_every, columns=operands.count,
+        )  # fmt: skip
+    backend = operands.space.backend
+    if not backend.has_derivatives:
+        return solver.run(operands, method, request)[0]
+    if is_differentiated(operands):
+        return TiedSolve(solver, operands, method, request).result()
+    is_watched = request.callback is not None or request.history or request.progress
+    can_be_traced = method.rule is None and not is_watched
+    if not (can_be_traced and backend.is_traced(operands.b, operands.x0, operands.A.array)):
+        try:
+            return solver.run(operands, method, request)[0]
+        except TracedError:  # a function turned out to close over a traced array
+            if not can_be_traced:
+                raise
+    return solve_traced(solver, operands, method, request)

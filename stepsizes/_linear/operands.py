@@ -4,57 +4,65 @@ import dataclasses
 from copy import copy
 from typing import Any
 
+import numpy as np
+
 from stepsizes._result import Result
 from stepsizes._status import Status
 from stepsizes.operators._arrays import Array, Space, common_space, shape_of
-from stepsizes.operators._internal import adapt, adapt_preconditioner
+from stepsizes.operators._internal import Operand
+
+
+def shape_of_b(b: Array) -> tuple[int, ...]:
+    """The shape of the user's right-hand side."""
+    if b is None:
+        raise TypeError("b must be an array, but got None.")
+    return b.shape if type(b) is np.ndarray else shape_of(b, "b")
 
 
 class Operands:
     """The operators of a solve, and the shape and space of its vectors."""
 
-    def __init__(self, A: Any, b: Array, x0: Array, M: Any) -> None:
-        if b is None:
-            raise TypeError("b must be an array, but got None.")
-        self._shape = shape = shape_of(b, "b")
-        self.A = adapt(A, "A", shape)
-        self.sides = self.A._count_columns(shape, "b", "A")
-        if self.sides == 0:
+    def __init__(self, A: Operand, b: Array, x0: Array, M: Any) -> None:
+        self.A, self.b, self.x0 = A, b, x0
+        self._shape = shape = shape_of_b(b)
+        self.count = A.count_columns(shape)
+        """That of the columns, or None if b is one vector."""
+        if self.count == 0:
             raise ValueError(f"b has shape {shape}: it has no columns to solve for.")
-        one_vector = shape if self.sides is None else shape[:1]
-        self.M = None if isinstance(M, str) else adapt_preconditioner(M, one_vector)
-        flat = (self.A.shape[0],)
-        fitting = (shape, flat, (*flat, 1)) if self.sides in (None, 1) else (shape,)
-        if x0 is not None and shape_of(x0, "x0") not in fitting:
-            raise ValueError(f"x0 has shape {shape_of(x0, 'x0')} but b has shape {shape}.")
-        self._named = {"b": b, "x0": x0, "A": self.A._array}
-        if isinstance(A, list | tuple):  # like any list, it goes with the arrays beside it
-            self._named["A"] = A
+        self.vector_shape = shape if self.count is None else shape[:1]
+        self.M = None if M is None else Operand.of_preconditioner(M, self.vector_shape).followed()
+        if x0 is not None and (own := shape_of(x0, "x0")) != shape:
+            flat = A.shape[:1]
+            if self.count not in (None, 1) or own not in (flat, (*flat, 1)):
+                raise ValueError(f"x0 has shape {own} but b has shape {shape}.")
         self.space = self._space()
         self._outer: Space | None = None
         """Where the user's arrays live, if the run works on views of them."""
 
     def promote(self, *dtypes: str) -> None:
         """Widen the space to hold these types too."""
-        if set(dtypes) != {self.space.type_name}:
-            self.space = self._space(self.space.type_name, *dtypes)
+        self.space = self._space(self.space.type_name, *dtypes)
 
     def _space(self, *dtypes: str) -> Space:
         """Where the run's vectors live. M is approximate, so it sets no precision."""
-        listed = isinstance(self._named["A"], list | tuple)
-        space = common_space(self._named, (None if listed else self.A.dtype, *dtypes))
+        A, named = self.A, {"b": self.b, "x0": self.x0}
+        if A.is_list:  # like any list, it goes with the arrays beside it
+            dtypes += ("complex" if A.dtype.kind == "c" else "int",)
+        else:
+            named["A"], dtypes = A.array, (A.dtype, *dtypes)
+        space = common_space(named, dtypes)
         if self.M is None:
             return space
-        both = common_space({**self._named, "M": self.M._array}, (self.M.dtype,))
+        both = common_space({**named, "M": self.M.array}, (self.M.dtype,))
         widened = "complex" in both.type_name and "complex" not in space.type_name
-        return common_space(self._named, (space.type_name, "complex")) if widened else space
+        return common_space(named, (space.type_name, "complex")) if widened else space
 
     def viewed_on_host(self) -> "Operands":
-        """These operands as NumPy sees them, if it can do so without a copy for each product."""
+        """These operands as NumPy sees them, if it can do so without a copy for each matvec."""
         space = self.space
-        if not space.backend.is_on_host(space.device):
+        if space.xp is np or not space.backend.is_on_host(space.device):
             return self
-        A, M = self.A._on_host(space), self.M and self.M._on_host(space)
+        A, M = self.A.on_host(space), self.M and self.M.on_host(space)
         if A is None or (self.M and M is None):
             return self
         view = copy(self)
@@ -67,7 +75,7 @@ class Operands:
         if self._outer is not None:
             given = self._outer.backend.to_host(self._outer.convert(given, name))
         array, n = self.space.convert(given, name), self.A.shape[0]
-        shape = (n, self.sides) if self.sides else (n,)
+        shape = (n, self.count) if self.count else (n,)
         return array if array.shape == shape else self.space.xp.reshape(array, shape)
 
     def shaped(self, table: Array) -> Array:
@@ -81,20 +89,20 @@ class Operands:
     def split(self, given: Array, name: str) -> list[Array]:
         """The flat vectors of an array shaped like b."""
         table = self.table(given, name)
-        return [table[:, k] for k in range(self.sides)] if self.sides else [table]
+        return [table[:, k] for k in range(self.count)] if self.count else [table]
 
     def join(self, vectors: list[Array]) -> Array:
         """The array, shaped like b, of these flat vectors."""
-        x = self.shaped(self.space.xp.stack(vectors, axis=1) if self.sides else vectors[0])
-        return self.space.backend.like(x, self._named["b"])
+        x = self.shaped(self.space.xp.stack(vectors, axis=1) if self.count else vectors[0])
+        return self.space.backend.like(x, self.b)
 
     def combine(self, results: list[Result]) -> Result:
         """One result for all right-hand sides."""
         x = self.join([result.x for result in results])
-        if not self.sides:
+        if not self.count:
             return results[0] if x is results[0].x else dataclasses.replace(results[0], x=x)
         worst = max(results, key=lambda result: list(Status).index(result.status))
-        blame = "" if worst.success or self.sides == 1 else f"Column {results.index(worst)}: "
+        blame = "" if worst.success or self.count == 1 else f"Column {results.index(worst)}: "
         whole = dataclasses.replace(
             worst,
             x=x,

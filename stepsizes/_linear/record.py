@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -16,16 +17,20 @@ class Record:
     """What a run notes on its way, in the rescaled system."""
 
     steps: list[tuple[float, ...]] = field(default_factory=list)
-    """Each step's length, g.g after it, and the `InnerProducts` before it."""
+    """Each step, g.g after it, and the `InnerProducts` before it."""
     restarts: list[int] = field(default_factory=list)
-    """The step counts at which the recurrence began anew, with the present M."""
+    """The iterations at which the recurrence began anew, with the present M."""
     returns: dict[int, int] = field(default_factory=dict)
-    """The step counts at which the run went back, each with the count that it went back to."""
+    """The iterations at which the run went back, each with the one that it went back to."""
+
+    def note_return(self, now: int, then: int) -> None:
+        """The run goes back to an earlier iterate."""
+        self.returns[now] = then
 
     def history(
         self,
-        start: tuple[float, float],
-        last: tuple[float, float],
+        start: tuple[float, Any],
+        last: tuple[float, Any],
         unit: float,
         scales: tuple[float, float],
     ) -> History:

@@ -8,27 +8,34 @@ import dataclasses
 import math
 
 from stepsizes.operators._arrays import Array, Vectors
-from stepsizes.operators._engines import InnerProducts, System
+from stepsizes.operators._engines import BoundOperator, InnerProducts, System
 
 # The probe is this much smaller than 1, so that a huge A does not overflow.
 _PROBE = 1024
 
 
 def is_in_range(products: InnerProducts, vectors: Vectors) -> bool:
-    """Whether the first products leave room to converge, and to rise on the way."""
+    """Whether the first inner products leave room to converge, and to rise on the way."""
     room = vectors.eps**2
     return all(vectors.tiny / room < abs(p) < vectors.huge * room for p in products[1:])
 
 
-def rescaled(system: System) -> tuple[System, float, float]:
-    """The system with A and M of moderate size, and their factors. It costs a product with each."""
-    vectors, scales, actions = system.vectors, [], []
-    probe = (vectors.random(seed=0) - 1.5) / _PROBE
-    for action in (system.A, system.M):
-        size = 1.0 if action is None else _PROBE * vectors.peak(action.apply(probe))
-        scales.append(scale := vectors.scale_for(size))
-        actions.append(action if scale == 1 or action is None else action.scaled(scale))
-    return dataclasses.replace(system, A=actions[0], M=actions[1]), scales[0], scales[1]  # type: ignore[arg-type]
+def rescaled(system: System) -> tuple[System, float, float, int]:
+    """The system with A and M of moderate size, their factors, and the matvecs that this took."""
+    A, A_scale, nmatvec = _of_moderate_size(system.A, system.vectors)
+    M, M_scale, _ = _of_moderate_size(system.M, system.vectors) if system.M else (None, 1.0, 0)
+    return dataclasses.replace(system, A=A, M=M), A_scale, M_scale, nmatvec
+
+
+def _of_moderate_size(
+    operator: BoundOperator, vectors: Vectors
+) -> tuple[BoundOperator, float, int]:
+    probe = vectors.random(seed=0) - 1.5
+    size, nmatvec = _PROBE * vectors.peak(operator.apply(probe / _PROBE)), 1
+    if size == 0:  # JAX and CuPy flush a subnormal product to zero
+        size, nmatvec = vectors.peak(operator.apply(probe * _PROBE)) / _PROBE, 2
+    scale = vectors.scale_for(size)
+    return operator if scale == 1 else operator.scaled(scale), scale, nmatvec
 
 
 def times(x: Array, numerator: float, denominator: float = 1.0) -> Array:

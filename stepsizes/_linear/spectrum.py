@@ -1,4 +1,4 @@
-"""What the scalars of a run reveal about the matrix, at no extra products."""
+"""What the scalars of a run reveal about the matrix, at no extra matvecs."""
 
 from collections.abc import Sequence
 from itertools import pairwise

@@ -7,8 +7,8 @@ import pytest
 from jax.experimental import sparse as jax_sparse
 
 import stepsizes as ss
-from stepsizes.operators._engines.jax import engine
-from tests.support import noise, relative_residual, rotated, run_python, tridiagonal
+from stepsizes.operators._engines.jax import programs
+from tests.support import Counted, noise, relative_residual, rotated, run_python, tridiagonal
 
 
 @pytest.fixture
@@ -87,7 +87,7 @@ def test_the_result_leaves_jit_and_is_verified():
     for spoilt, status in [
         ((-A, b), ss.Status.NOT_POSITIVE_DEFINITE),
         ((A, b.at[0].set(np.nan)), ss.Status.NON_FINITE),
-        ((hard, b), ss.Status.STALLED),  # though the recurred residual passes
+        ((hard, b), ss.Status.STALLED),  # though the recursively updated residual passes
     ]:
         result = solve(*spoilt)
         assert (bool(result.success), result.status) == (False, status)
@@ -154,19 +154,64 @@ def test_jax_takes_bcsr_and_jitted_operators():
         np.testing.assert_allclose(ss.solve(form, jnp.array([2, 0, 0, 2])).x, 1, rtol=1e-3)
 
 
-def test_an_eager_call_compiles_once_and_sees_fresh_closures():
-    held = {}
+@pytest.fixture
+def compilations():
+    """A list that grows with each compilation."""
+    seen = []
 
-    def product(v):
-        return held["scale"] * (ss.operators.Laplacian(9) @ v) + held["shift"] * v
+    def note(event, seconds, **_):
+        seen.extend([event] * event.endswith("backend_compile_duration"))
 
-    compiled = []
-    for scale, shift in [(1.0, 1), (1.0, 2), (3.0, 2)]:
-        held.update(scale=scale, shift=jnp.full(9, float(shift)))
-        x = ss.solve(product, jnp.ones(9), rtol=1e-5).x
-        np.testing.assert_allclose(scale * tridiagonal(9) @ x + shift * x, 1, rtol=1e-4)
-        compiled.append(engine._batch._cache_size())
-    assert compiled[0] == compiled[1]
+    jax.monitoring.register_event_duration_secs_listener(note)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(note)
+
+
+CHANGING = {
+    "float": lambda dt: lambda v: ss.operators.Laplacian(9) @ v + dt * v,
+    "array": lambda dt: lambda v: ss.operators.Laplacian(9) @ v + jnp.full(9, dt) * v,
+    "stencil": lambda dt: ss.operators.Laplacian(9, diagonal=dt),
+    "relu": lambda dt: lambda v: ss.operators.Laplacian(9) @ v + jax.nn.relu(jnp.full(9, dt)) * v,
+}
+
+
+@pytest.mark.parametrize("form", CHANGING)
+def test_an_eager_loop_compiles_once_and_sees_fresh_values(compilations, form):
+    counts = []
+    for dt in (1.0, 0.25, 3.5):
+        x = np.asarray(ss.solve(CHANGING[form](dt), jnp.ones(9), rtol=1e-5).x)
+        np.testing.assert_allclose(tridiagonal(9) @ x + dt * x, 1, rtol=1e-4)
+        counts.append(len(compilations))
+    assert counts[0] == counts[2]
+    jax.jit(lambda v: v + 0.125)(1.0)
+    assert len(compilations) > counts[2]
+
+
+def test_an_eager_loop_of_gradients_compiles_once_and_tells_custom_rules_apart(compilations):
+    def slope(dt, activation):
+        def total(k):
+            return ss.solve(lambda v: (dt + activation(k)) * v, jnp.ones(3)).x.sum()
+
+        return float(jax.grad(total)(1.0))
+
+    def with_slope(factor):
+        identity = jax.custom_jvp(lambda k: k)
+        identity.defjvps(lambda change, *_: factor * change)
+        return identity
+
+    assert slope(1.0, jax.nn.relu) == pytest.approx(-3 / 4)
+    before = len(compilations)
+    assert slope(2.0, jax.nn.relu) == pytest.approx(-3 / 9)
+    assert len(compilations) == before
+    assert [slope(1.0, with_slope(own)) for own in (2.0, 4.0)] == pytest.approx([-1.5, -3])
+
+
+def test_compiled_loops_are_freed(monkeypatch):
+    monkeypatch.setattr(programs, "_MOST_COMPILED", 2)
+    traces = Counted(lambda static, x: x + static)
+    add = programs.compiled(traces)
+    assert [add(k, 1) for k in (1, 2, 1, 3, 1, 2)] == [2, 3, 2, 4, 2, 3]
+    assert traces.calls == 4
 
 
 def test_a_function_that_cannot_be_traced_runs_eagerly():

@@ -1,4 +1,4 @@
-"""What `auto` buys, what it drops, and that neither changes what a result means."""
+"""What `auto` sets up, what it drops, and that neither changes what a result means."""
 
 import sys
 
@@ -9,9 +9,10 @@ from scipy import sparse
 import stepsizes as ss
 from asv_benchmarks import cases
 from stepsizes import Status
-from stepsizes._linear import equipment, setup, structure
+from stepsizes._linear.auto import selector
 from stepsizes.operators._engines import BoundOperator
-from stepsizes.operators._preconditioners import Aggregation
+from stepsizes.operators._preconditioners import Multigrid
+from stepsizes.operators._preconditioners.matrix_info import _diameter
 from stepsizes.operators._preconditioners.multigrid.cycle import Cycle
 from tests.support import (
     Counted,
@@ -29,7 +30,7 @@ EYE = sparse.eye_array(40_000)
 
 
 @pytest.mark.parametrize(
-    ("make", "choice", "most_steps"),
+    ("make", "choice", "most_iterations"),
     [
         (lambda: PLANE, "amg", 35),
         (lambda: ss.operators.Laplacian((200, 200)), "amg", 35),
@@ -40,12 +41,12 @@ EYE = sparse.eye_array(40_000)
         (lambda: rotated(np.geomspace(1, 1e6, 300))[0], "cholesky", 30),
     ],
 )
-def test_auto_buys_what_pays(make, choice, most_steps):
+def test_auto_chooses_what_pays(make, choice, most_iterations):
     A = make()
     rhs = b[: A.shape[0]]
     result = ss.solve(A, rhs)
     assert (result.method, result.preconditioner) == ("cg", choice)
-    assert result.nit <= most_steps
+    assert result.nit <= most_iterations
     assert (f"Chose M={choice!r}" in result.message) == (choice in ("amg", "cholesky"))
     assert relative_residual(A, result.x, rhs) <= 1.5e-8
     assert ss.solve(A, rhs, M=result.preconditioner).success
@@ -54,26 +55,28 @@ def test_auto_buys_what_pays(make, choice, most_steps):
 @pytest.mark.parametrize("shape", [(40_000,), (200, 200), (35, 35, 35)])
 def test_the_diameter_of_a_mesh_shows_in_any_numbering(shape):
     A = sparse.csr_array(cases.shuffled(cases.grid_laplacian(*shape)))
-    estimates = [structure._diameter(A, centre) for centre in range(9)]
+    estimates = [_diameter(A, centre) for centre in range(9)]
     assert 0.5 < np.median(estimates) / sum(shape) < 1.5
 
 
 def test_a_random_graph_and_a_lone_unknown_have_small_diameters():
     ends = np.random.default_rng(0).integers(0, 40_000, (2, 120_000))
-    assert structure._diameter(cases.graph_laplacian(*ends, 40_000, 1e-3), 0) < 25
-    assert structure._diameter(EYE.tocsr(), 0) <= 1
+    assert _diameter(cases.graph_laplacian(*ends, 40_000, 1e-3), 0) < 25
+    assert _diameter(EYE.tocsr(), 0) <= 1
 
 
-def test_cheap_steps_are_seldom_interrupted(monkeypatch):
-    steps, review = [], setup.Setup.review
+def test_cheap_iterations_are_seldom_interrupted(monkeypatch):
+    counts, review = [], selector.Selector.review
     monkeypatch.setattr(
-        setup.Setup, "review", lambda self, seen: steps.append(seen.nit) or review(self, seen)
+        selector.Selector,
+        "review",
+        lambda self, nit, *rest: counts.append(nit) or review(self, nit, *rest),
     )
     assert ss.solve(grid(tridiagonal(40)), b[:1600]).success
-    assert np.diff([0, *steps]).min() > 24
+    assert np.diff([0, *counts]).min() > 24
 
 
-def test_nothing_is_bought_for_a_named_method_or_beside_a_given_m():
+def test_nothing_is_chosen_for_a_named_method_or_beside_a_given_m():
     function = Counted(PLANE.__matmul__)
     for A, options in [
         (PLANE, {"M": EYE}),
@@ -120,12 +123,14 @@ def test_many_easy_solves_never_add_up_to_multigrid():
         u = result.x
 
 
-def test_a_kept_operator_keeps_its_purchase_and_saves_up_for_one(monkeypatch):
-    monkeypatch.setattr(Aggregation, "named", made := Counted(Aggregation.named))
+def test_a_kept_operator_keeps_its_set_up_and_counts_all_solves_towards_one(monkeypatch):
+    made = Counted(Multigrid._update)
+    monkeypatch.setattr(Multigrid, "_update", lambda *given: made(*given))
     A = ss.operators.as_operator(PLANE)
     first, second = ss.solve(A, b), ss.solve(A, b[::-1])
     assert (second.preconditioner, made.calls, second.nit < first.nit) == ("amg", 1, True)
     assert ss.solve(A, b, method="cg").preconditioner is None
+    assert (ss.solve(A, b, M="amg").preconditioner, made.calls) == ("amg", 1)
     small = grid(tridiagonal(14))
     assert ss.solve(small, b[:196], rtol=1e-4).preconditioner is None
     A = ss.operators.as_operator(small)
@@ -134,10 +139,14 @@ def test_a_kept_operator_keeps_its_purchase_and_saves_up_for_one(monkeypatch):
 
 @pytest.mark.parametrize(
     ("apply", "remark"),
-    [(np.copy, "Dropped amg"), (np.negative, "Went back"), (lambda g: np.nan * g, "Went back")],
+    [
+        (np.copy, "Dropped amg"),
+        (np.negative, "went on with plain"),
+        (lambda g: np.nan * g, "went on with plain"),
+    ],
 )
 def test_a_preconditioner_that_does_not_help_is_dropped(monkeypatch, apply, remark):
-    monkeypatch.setattr(Aggregation, "action", lambda *_: BoundOperator(apply, is_symmetric=True))
+    monkeypatch.setattr(Multigrid, "_bind", lambda *_: BoundOperator(apply, is_symmetric=True))
     result = ss.solve(PLANE, b)
     assert (result.success, result.preconditioner) == (True, None)
     assert remark in result.message
@@ -149,8 +158,8 @@ def test_want_of_memory_costs_only_time(monkeypatch, place):
         raise MemoryError
 
     owner, name, stand_in = {
-        "check": (equipment, "fits_in_memory", lambda _: False),
-        "set-up": (Aggregation, "named", refuse),
+        "check": (selector, "fits_in_memory", lambda _: False),
+        "set-up": (Multigrid, "_update", refuse),
         "cycle": (Cycle, "_descend", refuse),
     }[place]
     monkeypatch.setattr(owner, name, stand_in)
@@ -183,7 +192,7 @@ def test_a_real_limit_on_memory():
     ],
 )
 @pytest.mark.parametrize("as_function", [False, True])
-def test_bad_input_gets_the_diagnosis_of_plain_steps(A, status, as_function):
+def test_bad_input_gets_the_diagnosis_of_plain_iterations(A, status, as_function):
     rhs = b[: A.shape[0]]
     result = failing(ss.solve, A.__matmul__ if as_function else A, rhs, check=False)
     assert result.status is status

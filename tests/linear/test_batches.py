@@ -1,4 +1,4 @@
-"""Batches, and set-up that is bought on the way."""
+"""Batches, and set-up on the way."""
 
 import signal
 import sys
@@ -12,11 +12,11 @@ from scipy.sparse.linalg import cg
 
 import stepsizes as ss
 from asv_benchmarks import cases
-from stepsizes._linear import prices
 from stepsizes.operators._engines import cpu
 from stepsizes.operators._engines.array_api import ArrayEngine
 from stepsizes.operators._engines.cpu import analysis, vectors
 from stepsizes.operators._engines.cpu.engine import FusedEngine
+from stepsizes.operators._preconditioners import costs
 from tests.support import Counted, failing, relative_residual, rotated, run_python, tridiagonal
 
 GRID = cases.variable_diffusion(100, 100)
@@ -30,7 +30,7 @@ def spy(monkeypatch, owner, name):
 
 
 @pytest.mark.parametrize(("engine", "side"), [(ArrayEngine, 80), (FusedEngine, 100)])
-def test_cg_takes_many_steps_in_each_call(monkeypatch, engine, side):
+def test_cg_takes_many_iterations_in_each_call(monkeypatch, engine, side):
     batches = spy(monkeypatch, engine, "iterate")
     result = ss.solve(cases.variable_diffusion(side, side), b[: side * side], method="cg")
     assert 0 < 20 * batches.calls < result.nit
@@ -71,7 +71,7 @@ def test_a_long_function_moves_to_the_threaded_vector_work(monkeypatch, method):
     assert passes.calls > 20
 
 
-def test_a_few_steps_load_no_numba_whatever_the_size():
+def test_a_few_iterations_load_no_numba_whatever_the_size():
     run_python("""
         import sys, numpy as np, stepsizes as ss
         A, b = ss.operators.Laplacian((300, 300), diagonal=100.0), np.arange(90_000.0)
@@ -81,15 +81,15 @@ def test_a_few_steps_load_no_numba_whatever_the_size():
     """)
 
 
-def test_a_kept_operator_moves_to_the_kernels_once_its_steps_have_paid(monkeypatch):
-    monkeypatch.setattr(prices, "LOADING", 220 * prices._STEP)
+def test_a_kept_operator_moves_to_the_kernels_once_its_iterations_have_paid(monkeypatch):
+    monkeypatch.setattr(costs, "CPU", costs.CPU._replace(load_kernels=220 * costs.CPU.call))
     layouts, batches = (
         spy(monkeypatch, analysis, "choose_layout"),
         spy(monkeypatch, FusedEngine, "iterate"),
     )
     matrix, rhs = tridiagonal(100), b[:100]
     A, used = ss.operators.as_operator(matrix), []
-    for _ in range(5):  # of 100 steps each
+    for _ in range(5):  # of 100 iterations each
         assert relative_residual(matrix, ss.solve(A, rhs, method="cg").x, rhs) < 1.5e-8
         used.append(batches.calls > 0)
     assert (used, layouts.calls) == ([False, False, True, True, True], 1)
@@ -99,12 +99,12 @@ def test_a_kept_operator_moves_to_the_kernels_once_its_steps_have_paid(monkeypat
     assert batches.calls == before
 
 
-def test_kept_work_space_leaks_nothing_between_solves():
+def test_kept_work_space_leaks_nothing_between_solves(monkeypatch):
     A = ss.operators.as_operator(GRID)
     first = ss.solve(A, b, method="cg", M="jacobi")
-    kept, workspace = first.x.copy(), A._ledger.spares[0][1]
+    kept, made = first.x.copy(), spy(monkeypatch, cpu.engine, "_Workspace")
     ss.solve(A, b[::-1], method="cg", M="jacobi")
-    assert A._ledger.spares[0][1] is workspace
+    assert not made.calls
 
     class Reckless(ss.rules.Rule):
         def steps(self, run):
@@ -145,7 +145,7 @@ def test_ctrl_c_ends_a_run_between_short_batches(monkeypatch):
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex128])
 @pytest.mark.parametrize("M", [None, "jacobi"])
-def test_queued_steps_freeze_without_overshoot(dtype, M):
+def test_queued_iterations_freeze_without_overshoot(dtype, M):
     A, rhs = rotated(np.linspace(1, 30, 60), dtype=dtype)
     options = {"method": "cg", "M": M, "rtol": 1e-4, "history": True}
     expected = ss.solve(A, rhs, **options)

@@ -9,7 +9,7 @@ import numpy as np
 from stepsizes.operators._arrays import Array, DType, worth_waking
 from stepsizes.operators._engines.cpu.bsr import block_bytes, bsr_layout
 from stepsizes.operators._engines.cpu.dia import find_repeated_rows, symmetric_dia_layout
-from stepsizes.operators._engines.cpu.layout import Layout
+from stepsizes.operators._engines.cpu.layout import Layout, Refill
 from stepsizes.operators._engines.cpu.rows import Rows, plain_rows
 from stepsizes.operators._engines.cpu.sell import sell_layout
 
@@ -17,15 +17,24 @@ _BLOCK_SIZES = range(2, 9)
 _SAMPLED_ROWS = 128
 
 
-def choose_layout(matrix: Any, dtype: DType, symmetric: Callable[[], bool], workers: int) -> Layout:
+def choose_layout(
+    matrix: Any,
+    dtype: DType,
+    symmetric: Callable[[], bool],
+    workers: int,
+    refill: Refill | None = None,
+) -> Layout:
     """Lay out a validated CSR matrix for vectors of `dtype`.
 
     A sample of rows only ranks the candidates: each is then built from every entry, and gives up
     if the sample misled. `symmetric` is asked only when half of the matrix could be left out.
+    A `refill` is that of an earlier matrix with the same pattern.
     """
     rows = Rows.of(matrix)
     plain_bytes = rows.values.nbytes + rows.columns.nbytes
     workers = worth_waking(workers, plain_bytes)
+    if refill and (not refill.is_halved or symmetric()):
+        return refill.build(rows, workers)
     if dtype.kind == "c":
         return plain_rows(rows, True, workers)
     n = matrix.shape[0]

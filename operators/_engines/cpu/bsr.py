@@ -1,5 +1,6 @@
 """Symmetric BSR: small dense blocks, as in meshes with several unknowns at a node."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from scipy import sparse
 from stepsizes.operators._arrays import Array, in_ranges
 from stepsizes.operators._engines.cpu.jit import kernel
 from stepsizes.operators._engines.cpu.lanes import WIDTH, lane, load_inside, prefetch, splat
-from stepsizes.operators._engines.cpu.layout import Layout, multiplies
+from stepsizes.operators._engines.cpu.layout import Layout, Refill, multiplies
 from stepsizes.operators._engines.cpu.rows import Rows
 
 # How many values ahead of the current block to fetch.
@@ -72,32 +73,47 @@ def _product(kind: Any) -> Any:
 def bsr_layout(rows: Rows, size: int, most_bytes: int, workers: int) -> Layout | None:
     """Store a symmetric matrix in blocks of `size`, unless they take more than `most_bytes`."""
     count = (rows.starts.size - 1) // size
-    block_of = np.repeat(np.arange(count, dtype=np.uint32), size)
     starts = np.zeros(count + 1, dtype=np.uint32)
-
-    def pack(columns: Array, values: Array, begin: int, end: int) -> None:
-        place = np.full(count, -1, dtype=np.int64)
-        _pack(rows, block_of, place, starts, columns, values, begin, end)
-
-    empty = np.empty((0, size, size), dtype=rows.values.dtype)
-    in_ranges(pack, count, workers, starts[:0], empty)
+    _pack_all(rows, starts, starts[:0], np.empty((0, size, size), rows.values.dtype), workers)
     stored = int(starts.sum(dtype=np.int64))
-    if not 0 < stored < 2**31 or stored * block_bytes(size, empty.itemsize) > most_bytes:
+    if not 0 < stored < 2**31 or stored * block_bytes(size, rows.values.itemsize) > most_bytes:
         return None
     np.cumsum(starts, out=starts)
-    columns = np.empty(stored, dtype=np.uint32)
-    values = np.zeros((stored + 1, size, size), dtype=empty.dtype)
-    in_ranges(pack, count, workers, columns, values)
+    return _filled(size, starts, None, rows, workers)
 
+
+def _filled(size: int, starts: Array, mirrors: Any, rows: Rows, workers: int) -> Layout:
+    columns = np.empty(starts[-1], dtype=np.uint32)
+    values = np.zeros((columns.size + 1, size, size), dtype=rows.values.dtype)
+    _pack_all(rows, starts, columns, values, workers)
+    lower, distance = mirrors = mirrors or _mirrors(starts, columns)
+    storage = SymmetricBsr((0,) * size, starts, columns, *lower, values.ravel())  # type: ignore[call-arg]
+    refill = Refill(partial(_filled, size, starts, mirrors), is_halved=True)
+    work = starts + storage.lower_starts
+    return Layout(storage, size * (distance + 1), WIDTH * size, work, rows, refill)
+
+
+def _mirrors(starts: Array, columns: Array) -> tuple[list[Array], int]:
+    """The three arrays for the lower blocks, and how far a block lies from the diagonal."""
+    count = starts.size - 1
     distance = columns - np.repeat(np.arange(count, dtype=np.uint32), np.diff(starts))
-    numbers = np.arange(1, stored + 1, dtype=np.uint32) * (distance > 0)
+    numbers = np.arange(1, columns.size + 1, dtype=np.uint32) * (distance > 0)
     indices = columns.view(np.int32), starts.view(np.int32)
     mirrored = sparse.csr_array((numbers, *indices), shape=(count, count)).tocsc()
     mirrored.eliminate_zeros()
-    lower = (a.astype(np.uint32) for a in (mirrored.indptr, mirrored.indices, mirrored.data - 1))
-    storage = SymmetricBsr((0,) * size, starts, columns, *lower, values.ravel())  # type: ignore[call-arg]
-    bandwidth = size * (int(distance.max()) + 1)
-    return Layout(storage, bandwidth, WIDTH * size, work=starts + storage.lower_starts, source=rows)
+    lower = [a.astype(np.uint32) for a in (mirrored.indptr, mirrored.indices, mirrored.data - 1)]
+    return lower, int(distance.max())
+
+
+def _pack_all(rows: Rows, starts: Array, columns: Array, values: Array, workers: int) -> None:
+    count = starts.size - 1
+    block_of = np.repeat(np.arange(count, dtype=np.uint32), values.shape[1])
+
+    def pack(begin: int, end: int) -> None:
+        place = np.full(count, -1, dtype=np.int64)
+        _pack(rows, block_of, place, starts, columns, values, begin, end)
+
+    in_ranges(pack, count, workers)
 
 
 def block_bytes(size: int, itemsize: int) -> int:

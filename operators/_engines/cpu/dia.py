@@ -4,6 +4,8 @@ Both cut the rows into slices of `WIDTH`. A slice's product is a short sum of te
 values times a shifted window of the vector. Slices with the same terms share one pattern.
 """
 
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +14,7 @@ from numpy import int64, uint64
 from stepsizes.operators._arrays import Array, in_ranges
 from stepsizes.operators._engines.cpu.jit import kernel, subroutine
 from stepsizes.operators._engines.cpu.lanes import WIDTH, load, splat, store
-from stepsizes.operators._engines.cpu.layout import Layout, multiplies
+from stepsizes.operators._engines.cpu.layout import Layout, Refill, multiplies
 from stepsizes.operators._engines.cpu.rows import Rows
 
 # A matrix with more kinds of row, or more diagonals, is not a stencil.
@@ -194,6 +196,11 @@ def symmetric_dia_layout(rows: Rows, most_bytes: int, workers: int) -> Layout | 
     if not 0 < offsets.size * n * rows.values.itemsize <= most_bytes:
         return None
     slot_of_offset[offsets] = np.arange(offsets.size)
+    return _filled(offsets, slot_of_offset[: offsets[-1] + 1].copy(), rows, workers)
+
+
+def _filled(offsets: Array, slot_of_offset: Array, rows: Rows, workers: int) -> Layout:
+    n = rows.starts.size - 1
     # An odd number of cache lines apart, the diagonals do not compete for the same cache sets.
     stride = WIDTH * (-(-n // WIDTH) | 1)
     values = np.zeros((offsets.size, stride), dtype=rows.values.dtype)
@@ -202,7 +209,8 @@ def symmetric_dia_layout(rows: Rows, most_bytes: int, workers: int) -> Layout | 
     # Entry (i, i - offset) mirrors one that row i - offset read a moment ago, so it is in cache.
     lower = [(-offset, start - offset, mask) for offset, start, mask in upper[::-1] if offset]
     terms = np.array(lower + upper)
-    return _layout(np.zeros(stride // WIDTH), np.array([len(terms)]), terms, values.ravel())
+    layout = _layout(np.zeros(stride // WIDTH), np.array([len(terms)]), terms, values.ravel())
+    return replace(layout, refill=Refill(partial(_filled, offsets, slot_of_offset), is_halved=True))
 
 
 @kernel

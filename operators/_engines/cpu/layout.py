@@ -15,6 +15,15 @@ Maker = TypeVar("Maker", bound=Callable[..., Any])
 STRIP = 8 * WIDTH
 
 
+class Refill(NamedTuple):
+    """The way to a layout of other values on the same pattern, without a new analysis."""
+
+    build: Callable[[Any, int], "Layout"]
+    """Takes the new `Rows`, and the number of workers."""
+    is_halved: bool
+    """Whether it stores one triangle, and so needs a symmetric matrix."""
+
+
 @dataclass(frozen=True)
 class Layout:
     """A matrix, stored for the kernels. Complex vectors count as twice as many reals."""
@@ -29,6 +38,8 @@ class Layout:
     """The running total of work over the rows, where they differ much."""
     source: Any = None
     """The matrix's own `Rows`, if those multiply many vectors at once faster than `storage`."""
+    refill: Refill | None = None
+    """None if the choice of this layout depended on the values."""
 
     @property
     def nbytes(self) -> int:

@@ -4,6 +4,7 @@ Plain rows of uneven length cost a mispredicted branch each. Here the rows of a 
 length and cut into slices, and a slice's rows are padded to its longest (Kreutzer et al. 2014).
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from numpy import int64, uint64
 from stepsizes.operators._arrays import Array, in_ranges
 from stepsizes.operators._engines.cpu.jit import kernel
 from stepsizes.operators._engines.cpu.lanes import gather, lane, load_inside, prefetch, splat
-from stepsizes.operators._engines.cpu.layout import STRIP, Layout, multiplies
+from stepsizes.operators._engines.cpu.layout import STRIP, Layout, Refill, multiplies
 from stepsizes.operators._engines.cpu.rows import Rows
 
 _HEIGHT = 8
@@ -65,10 +66,15 @@ def sell_layout(rows: Rows, bandwidth: int, workers: int) -> Layout | None:
     starts = _HEIGHT * np.concatenate([[0], np.cumsum(longest, dtype=np.int64)])
     if starts[-1] > _MOST_PADDING * rows.values.size or n >= 2**31:
         return None
+    return _filled(order.ravel(), starts, bandwidth, rows, workers)
+
+
+def _filled(order: Array, starts: Array, bandwidth: int, rows: Rows, workers: int) -> Layout:
     offsets = np.zeros(starts[-1], dtype=np.int16 if bandwidth + STRIP < 2**15 else np.int32)
-    storage = Sell(order.ravel(), starts, offsets, np.zeros(starts[-1], rows.values.dtype))
+    storage = Sell(order, starts, offsets, np.zeros(starts[-1], rows.values.dtype))
     in_ranges(_pack, starts.size - 1, workers, rows, storage)
-    return Layout(storage, bandwidth, work=starts, source=rows)
+    refill = Refill(partial(_filled, order, starts, bandwidth), is_halved=False)
+    return Layout(storage, bandwidth, work=starts, source=rows, refill=refill)
 
 
 @kernel

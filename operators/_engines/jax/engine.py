@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from stepsizes.operators._arrays import JAX, Array
+from stepsizes.operators._engines.array_api import Matvec
 from stepsizes.operators._engines.interface import Engine, InnerProducts, System, Thresholds
-from stepsizes.operators._engines.jax.programs import Program
+from stepsizes.operators._engines.jax.programs import Program, compiled
 from stepsizes.operators._engines.jax.vectors import dot
 from stepsizes.operators._engines.queued import exact_thresholds
 
@@ -33,7 +34,7 @@ class Iterate(NamedTuple):
         return (jnp.minimum(self.gMg, self.dq) > 0) & jnp.isfinite(self.gg + self.gMg + self.dq)
 
 
-def turn(A: Program, M: Program | None, x: Array, g: Array, last: Iterate | None = None) -> Iterate:
+def turn(A: Matvec, M: Matvec | None, x: Array, g: Array, last: Iterate | None = None) -> Iterate:
     """Form the direction at `x`, and its product."""
     z, gg = g if M is None else M(g), dot(g, g)
     gMg = gg if M is None else dot(g, z)
@@ -42,20 +43,22 @@ def turn(A: Program, M: Program | None, x: Array, g: Array, last: Iterate | None
     return Iterate(x, g, d, q, gg, gMg, dot(d, q))
 
 
-def step(A: Program, M: Program | None, at: Iterate) -> Iterate:
+def step(A: Matvec, M: Matvec | None, at: Iterate) -> Iterate:
     """One iteration of CG."""
     alpha = at.gMg / at.dq
     return turn(A, M, at.x - alpha * at.d, at.g - alpha * at.q, at)
 
 
-@jax.jit
-def _begin(A: Program, M: Program | None, x: Array, g: Array) -> tuple[Iterate, Array]:
+@compiled
+def _begin(_: None, A: Program, M: Program | None, x: Array, g: Array) -> tuple[Iterate, Array]:
     at = turn(A, M, jnp.zeros_like(g) if x is None else x, g)
     return at, jnp.stack([at.gg, at.gMg, at.dq, at.dq])
 
 
-@jax.jit
-def _batch(A: Program, M: Program | None, at: Iterate, checkpoint: float, most: int) -> Any:
+@compiled
+def _batch(
+    _: None, A: Program, M: Program | None, at: Iterate, checkpoint: float, most: int
+) -> Any:
     def goes_on(state: tuple[Iterate, Array, Array]) -> Array:
         at, _, taken = state
         return (taken == 0) | ((taken < most) & (at.gg > checkpoint) & at.is_sound)
@@ -86,7 +89,7 @@ class CompiledEngine(Engine):
         return exact_thresholds(self.system.vectors, target)
 
     def restart(self, column: int, x: Array, g: Array) -> None:
-        self._iterates[column], products = _begin(*self._operators, x, g)
+        self._iterates[column], products = _begin(None, *self._operators, x, g)
         self._report(column, JAX.to_host(products)[None])
 
     def advance(self, steps: dict[int, float]) -> None:
@@ -96,7 +99,9 @@ class CompiledEngine(Engine):
         most = min(max_iterations, _LONGEST_BATCH)
         for column, limits in thresholds.items():
             at = self._iterates[column]
-            self._iterates[column], log = _batch(*self._operators, at, limits.checkpoint, most)
+            self._iterates[column], log = _batch(
+                None, *self._operators, at, limits.checkpoint, most
+            )
             log = np.asarray(log)
             self._report(column, log[~(log[:, 0] < 0)])
 
@@ -119,5 +124,7 @@ def compiled_engine(system: System, columns: int) -> CompiledEngine | None:
         return None
     assert A is not None
     # NumPy's arrays would otherwise travel to the device with each batch.
-    A, M = jax.tree_util.tree_map(lambda own: JAX.detach(jnp.asarray(own)), (A, M))
+    A, M = jax.tree_util.tree_map(
+        lambda own: JAX.detach(jnp.asarray(own) if np.ndim(own) else own), (A, M)
+    )
     return CompiledEngine(system, columns, A, M)

@@ -19,7 +19,9 @@ def _is_sharded(*arrays: Array) -> bool:
     return any(any(getattr(sharding, "spec", ())) for sharding in shardings)
 
 
-class _Traced(Vectors):
+class ShardedVectors(Vectors):
+    """The operations that must suit any sharding."""
+
     def dot(self, x: Array, y: Array) -> Any:
         return dot(x, y)
 
@@ -39,10 +41,10 @@ def _less_outer(block: Array, factors: Array, s: Array) -> Array:
 
 @cache
 def _compiled(name: str, type_name: str) -> Any:
-    plain = _Traced(
+    plain = ShardedVectors(
         Space(JAX, jnp, None, type_name), jax.ShapeDtypeStruct((1,), type_name), Ranks(), 1
     )
-    return jax.jit(partial(getattr(_Traced, name), plain))
+    return jax.jit(partial(getattr(ShardedVectors, name), plain))
 
 
 class JittedVectors(Vectors):

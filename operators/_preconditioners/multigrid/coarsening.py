@@ -1,6 +1,6 @@
-"""The two ways to a coarser level: by constants, or by given near-null vectors.
+"""The ways to a coarser level: by constants, by near-null vectors, or as for earlier values.
 
-Each offers prolongations from the best to the sparsest, with the way to go on from there.
+Each yields prolongations from the best to the sparsest, with the way to go on from there.
 """
 
 import math
@@ -20,14 +20,14 @@ from stepsizes.operators._preconditioners.multigrid.row_statistics import (
     row_statistics,
 )
 
-Coarsening: TypeAlias = "ByConstants | ByVectors"
-Offers: TypeAlias = Iterator[tuple[Sparse, Coarsening]]
+Coarsening: TypeAlias = "ByConstants | ByVectors | Kept"
+Prolongations: TypeAlias = Iterator[tuple[Sparse, Coarsening]]
 
 # A connection is strong from this fraction of the strongest on. Positive entries, as of stretched
 # or higher-order elements, cancel connections that look strong. The connections of whole nodes
 # differ less.
 _STRONG, _STRONG_BESIDE_POSITIVE, _STRONG_FOR_NODES = 0.25, 0.4, 0.15
-# The least entry that a prolongation keeps, in each offer.
+# The least entry that a prolongation keeps, in each attempt.
 _LEAST_ENTRIES = (0.1, 0.2, math.inf)
 # Within an aggregate, near-null vectors with a Gram eigenvalue below this fraction are dependent.
 _DEPENDENT = 1e-12
@@ -41,7 +41,7 @@ class ByConstants(NamedTuple):
 
     kind: Array = None
 
-    def offers(self, A: Sparse, rows: RowStatistics, workers: int) -> Offers:
+    def prolongations(self, A: Sparse, rows: RowStatistics, workers: int) -> Prolongations:
         if self.kind is not None:
             A = within_components(A, self.kind, workers)
             rows = row_statistics(A, workers)
@@ -59,7 +59,7 @@ class ByVectors(NamedTuple):
     node: Array
     near_null: Array = None
 
-    def offers(self, A: Sparse, rows: RowStatistics, workers: int) -> Offers:
+    def prolongations(self, A: Sparse, rows: RowStatistics, workers: int) -> Prolongations:
         members = _indicators(self.node, int(self.node.max()) + 1)
         squares = magnitudes(A)
         squares.data **= 2
@@ -77,6 +77,20 @@ class ByVectors(NamedTuple):
         weights = 4 / 3 / _greatest_eigenvalue(A, rows.magnitude) / rows.magnitude
         yield T - sparse.diags_array(weights) @ (A @ T), following
         yield T, following
+
+
+class Kept(NamedTuple):
+    """The prolongations and restrictions of an earlier hierarchy, from this level down."""
+
+    transfers: list[tuple[Sparse, Sparse]]
+
+    @property
+    def restriction(self) -> Sparse:
+        return self.transfers[0][1]
+
+    def prolongations(self, A: Sparse, rows: RowStatistics, workers: int) -> Prolongations:
+        for P, _ in self.transfers[:1]:
+            yield P, Kept(self.transfers[1:])
 
 
 def _indicators(owner: Array, count: int) -> Sparse:

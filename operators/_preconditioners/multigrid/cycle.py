@@ -4,9 +4,10 @@ import math
 from typing import TYPE_CHECKING, NamedTuple
 
 from stepsizes.operators._arrays import Array, Sparse, Vectors
-from stepsizes.operators._engines import BoundOperator, LevelMatrix, level_matrix_for
+from stepsizes.operators._engines import LevelMatrix, level_matrix_for
 
 if TYPE_CHECKING:
+    from stepsizes.operators._engines.cpu.layout import Layout
     from stepsizes.operators._preconditioners.multigrid.hierarchy import Hierarchy
 
 # A vector whose largest entry is within this range enters single precision as it is.
@@ -33,15 +34,15 @@ class _Level(NamedTuple):
 class Cycle:
     """One V-cycle, with the same smoothing before and after, so that it is symmetric."""
 
-    def __init__(self, hierarchy: "Hierarchy", vectors: Vectors, A: BoundOperator | None) -> None:
-        """Place the levels where `vectors` live. `A` may lend its layout to the finest."""
+    def __init__(self, hierarchy: "Hierarchy", vectors: Vectors, layout: "Layout | None") -> None:
+        """Place the levels where `vectors` live. The finest may have a `layout` already."""
         self._vectors, outer = vectors, vectors.space
         self._space = space = outer.single() if hierarchy.is_single else outer
         self.is_rounded = space.type_name != outer.type_name
         self._scale = None if hierarchy.scale is None else outer.convert(hierarchy.scale, "M")
 
         finest = hierarchy.levels[0].A
-        layout = A.layout if A and hierarchy.scale is None else None
+        layout = layout if hierarchy.scale is None else None
         if layout is None and vectors.on_host:
             from stepsizes.operators._engines.cpu.analysis import choose_layout
 

@@ -11,6 +11,7 @@ from stepsizes.operators._preconditioners.multigrid.coarsening import (
     ByConstants,
     ByVectors,
     Coarsening,
+    Kept,
 )
 from stepsizes.operators._preconditioners.multigrid.components import find_components
 from stepsizes.operators._preconditioners.multigrid.galerkin import galerkin
@@ -47,9 +48,13 @@ class Hierarchy:
 
     An unknown's mass is the energy that its shape would have if nothing cancelled. Beside it,
     rounding errors are known, and so are the null vectors of a singular matrix.
+
+    With an `earlier` hierarchy, its scale and its transfer operators are kept.
     """
 
-    def __init__(self, A: Sparse, near_null: Array, workers: int) -> None:
+    def __init__(
+        self, A: Sparse, near_null: Array, workers: int, earlier: "Hierarchy | None" = None
+    ) -> None:
         self._workers, self._noise = workers, max(_NOISE, 2 * float(np.finfo(A.dtype).eps))
         self.levels: list[Level] = []
         self.inverse: Sparse = None
@@ -59,14 +64,16 @@ class Hierarchy:
         if A.dtype.kind == "c" and not A.data.imag.any():
             A = sparse.csr_array((A.data.real.copy(), A.indices, A.indptr), A.shape)
         rows = row_statistics(A, self._workers_for(A))
-        self.scale = scale_for(A, rows, keeps_constants=near_null is None)
+        if earlier and earlier.levels[0].A.dtype.kind != A.dtype.kind:
+            earlier = None
+        self.scale: Array = earlier.scale if earlier else scale_for(A, rows, near_null is None)
         if self.scale is not None:
             values = np.repeat(self.scale, np.diff(A.indptr)) * A.data[: A.nnz]
             values *= self.scale[A.indices[: A.nnz]]
             A = sparse.csr_array((values, A.indices[: A.nnz], A.indptr), A.shape)
             rows = row_statistics(A, self._workers_for(A))
             near_null = None if near_null is None else near_null / self.scale[:, None]
-        coarsening = _first_coarsening(A, near_null)
+        coarsening = Kept(earlier._transfers) if earlier else _first_coarsening(A, near_null)
         mass = rows.magnitude
         if not mass.all():
             mass = np.where(mass, mass, mass.max() or 1.0)
@@ -82,6 +89,10 @@ class Hierarchy:
         low, high = _SINGLE_RANGE
         fits = all(low < own.weights.min() and own.weights.max() < high for own in self.levels)
         self.is_single = fits and self._condition < _SINGLE_CONDITION
+
+    @property
+    def _transfers(self) -> list[tuple[Sparse, Sparse]]:
+        return [(level.P, level.R) for level in self.levels[:-1]]
 
     def _workers_for(self, A: Sparse) -> int:
         return worth_waking(self._workers, _BYTES_PER_ENTRY * A.nnz)
@@ -110,12 +121,12 @@ class Hierarchy:
         self, level: Level, rows: RowStatistics, mass: Array, coarsening: Coarsening
     ) -> tuple[Sparse, Array, Coarsening] | None:
         A, workers = level.A, self._workers_for(level.A)
-        for P, following in coarsening.offers(A, rows, workers):
+        for P, following in coarsening.prolongations(A, rows, workers):
             if not 0 < P.shape[1] <= _MOST_UNKNOWNS * A.shape[0]:
                 break
-            R = P.T.conj(copy=False).tocsr()
-            is_sparsest = P.nnz <= A.shape[0]
-            most = math.inf if is_sparsest else _MOST_ENTRIES * A.nnz + _FEW_ENTRIES
+            is_kept, is_sparsest = isinstance(coarsening, Kept), P.nnz <= A.shape[0]
+            R = coarsening.restriction if isinstance(coarsening, Kept) else _adjoint(P)
+            most = math.inf if is_kept or is_sparsest else _MOST_ENTRIES * A.nnz + _FEW_ENTRIES
             if coarse := galerkin(R, A, P, mass, most, workers):
                 level.P, level.R = P, R
                 return *coarse, following
@@ -128,6 +139,10 @@ class Hierarchy:
         energies[self._is_null(energies)] = 1
         shapes *= scale[:, None]
         return sparse.csr_array(shapes / energies @ shapes.conj().T)
+
+
+def _adjoint(P: Sparse) -> Sparse:
+    return P.T.conj(copy=False).tocsr()
 
 
 def _first_coarsening(A: Sparse, near_null: Array) -> Coarsening:

@@ -1,52 +1,46 @@
-"""Multigrid as a preconditioner that `solve` makes, and as an operator that the user keeps."""
+"""Multigrid as a preconditioner."""
 
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import sparse
 
-from stepsizes.operators._adapters import adapt_like, outside_a_solve
-from stepsizes.operators._arrays import Array, Vectors, backend_of, default_workers, numbers
-from stepsizes.operators._base import BaseOperator
-from stepsizes.operators._dirichlet import symmetric_form
+from stepsizes.operators._arrays import (
+    Array,
+    DType,
+    Sparse,
+    Vectors,
+    backend_of,
+    default_workers,
+    numbers,
+    type_name,
+)
 from stepsizes.operators._engines import BoundOperator, cpu, host_vectors
-from stepsizes.operators._preconditioners.base import Preconditioner, entries_of
+from stepsizes.operators._matrix import have_same_pattern
+from stepsizes.operators._preconditioners.base import Preconditioner, entries_of, with_entries
+from stepsizes.operators._preconditioners.costs import Cost, CostTable
+from stepsizes.operators._preconditioners.matrix_info import MatrixInfo
 from stepsizes.operators._preconditioners.multigrid.cycle import Cycle
-from stepsizes.operators._recovery import Recovery
+
+if TYPE_CHECKING:
+    from stepsizes.operators._engines.cpu.layout import Layout
+    from stepsizes.operators._preconditioners.multigrid.hierarchy import Hierarchy
+
+# In iterations of the fused kernel: the set-up, new values on the old transfer operators, and one
+# iteration with a cycle. All were measured on the hard systems of the benchmarks.
+_SETUP, _REFRESH, _CYCLE = 100, 50, 8
+# Without a grid the fused kernel loses more speed than multigrid does.
+_IRREGULAR = 0.7
+# The usual iterations on a diffusive matrix, and on a structural one of the SuiteSparse collection.
+_FEW_ITERATIONS, _MANY_ITERATIONS = 13, 300
+# The peak of the set-up for each entry: four times the bytes of CSR.
+_BYTES_PER_ENTRY = 48
+# Each level costs the Python of a switch.
+_LEVELS = 4
 
 
-class Aggregation(Preconditioner):
-    """A hierarchy, and its cycle for each kind of vector that it has met."""
-
-    name = "amg"
-
-    def __init__(self, matrix: Any, near_null: Array, workers: int) -> None:
-        if not cpu.numba_works():
-            raise ImportError("Multigrid is set up by Numba, which cannot compile here.")
-        from stepsizes.operators._preconditioners.multigrid.hierarchy import Hierarchy
-
-        matrix = matrix if sparse.issparse(matrix) else sparse.csr_array(matrix)
-        with np.errstate(all="ignore"):
-            self.hierarchy = Hierarchy(matrix, near_null, workers)
-        self.is_indefinite = self.hierarchy.is_indefinite
-        self._cycles: dict[Any, BoundOperator] = {}
-
-    @classmethod
-    def named(cls, A: BoundOperator, vectors: Vectors) -> "Aggregation":
-        """Under MPI, each rank has the hierarchy of its own block."""
-        return cls(entries_of(A, 'M="amg"'), None, host_vectors(vectors).workers)
-
-    def action(self, A: BoundOperator | None, vectors: Vectors) -> BoundOperator:
-        space = vectors.space
-        key = space.backend.name, str(space.device), space.type_name, vectors.workers
-        if key not in self._cycles:
-            cycle = Cycle(self.hierarchy, vectors.alone(), A)
-            self._cycles[key] = BoundOperator(cycle, is_rounded=cycle.is_rounded, is_symmetric=True)
-        return self._cycles[key]
-
-
-class Multigrid(BaseOperator):
+class Multigrid(Preconditioner):
     """One V-cycle of smoothed aggregation, to pass as ``M``. Printing it shows the levels.
 
     It is what ``M="amg"`` builds, kept for many solves, or for matrices near `A`.
@@ -69,39 +63,105 @@ class Multigrid(BaseOperator):
     True
     """
 
-    def __init__(self, A: Any, near_null: Any = None, *, like: Any = None) -> None:
-        operator = adapt_like(A, like)
-        with outside_a_solve(operator, like) as vectors:
-            _, action = symmetric_form(operator, vectors, check=True)
-            if not action.matrix and (recovered := Recovery(operator, action, vectors).recover()):
-                action = recovered._bind(vectors, "A", check=False)
-            self._matrix = sparse.csr_array(entries_of(action, "Multigrid"), copy=True)
-        self.shape, self.dtype, self._grid = operator.shape, self._matrix.dtype, operator._grid
-        self._near_null = None if near_null is None else self._checked(near_null)
-        self._aggregation  # noqa: B018 (set-up belongs here, and not in the first solve)
+    _name, _uses_kernels = "amg", True
+    _matrix: Sparse
 
-    def _checked(self, near_null: Any) -> Array:
-        backend, n = backend_of(near_null), self.shape[0]
-        columns = numbers(backend.to_host(near_null) if backend else near_null, "near_null")
-        if columns.ndim not in (1, 2) or len(columns) != n or not columns.size:
-            raise ValueError(f"near_null has shape {columns.shape}, not ({n},) or ({n}, k).")
-        if columns.dtype.kind == "c" and self.dtype.kind != "c":
-            raise TypeError("near_null is complex, but A is real.")
-        if not (np.isfinite(columns).all() and columns.any(axis=0).all()):
-            raise ValueError("near_null must be finite, and have no column of zeros.")
-        return columns.reshape(n, -1).astype(np.result_type(columns.dtype, float))
+    def __init__(self, A: Any, near_null: Any = None, *, like: Any = None) -> None:
+        with with_entries(A, like, "Multigrid") as (operator, bound, vectors):
+            self._grid = operator._grid
+            near_null = checked_near_null(near_null, operator.shape[0], vectors.dtype)
+            self._analyze(bound, vectors, near_null)
+            self._update(bound, vectors)
+
+    def update(self, A: Any, *, like: Any = None) -> None:
+        """Take in a new matrix of the same shape.
+
+        If its pattern is the same, the transfer operators are kept, which halves the set-up. That
+        suits values that change gradually; after a great change, build a new `Multigrid`. If this
+        raises, nothing has changed.
+
+        Parameters
+        ----------
+        A, like
+            As for the constructor.
+        """
+        with with_entries(A, like, "Multigrid", self) as (_, bound, vectors):
+            vars(self).update(vars(self._updated(bound, vectors)))
+
+    @classmethod
+    def _estimate(cls, info: MatrixInfo, table: CostTable) -> Cost | None:
+        if not (info.is_large and info.entries):
+            return None
+        unit = table.iteration(info) * (1 if info.is_regular else _IRREGULAR)
+        fixed = _LEVELS * table.switch
+        return Cost(
+            setup=fixed + _SETUP * unit,
+            refresh=fixed + _REFRESH * unit,
+            iteration=_CYCLE * unit,
+            iterations=_FEW_ITERATIONS if info.is_diffusive else _MANY_ITERATIONS,
+            memory=_BYTES_PER_ENTRY * info.entries,
+        )
+
+    def _analyze(self, A: BoundOperator, vectors: Vectors, near_null: Array) -> None:
+        # Aggregates follow the strong connections, so the first values decide them.
+        self._near_null = near_null
+
+    def _update(self, A: BoundOperator, vectors: Vectors) -> None:
+        # Under MPI, each rank has the hierarchy of its own block.
+        with vectors.ranks.agreeing():
+            matrix, earlier = sparse.csr_array(entries_of(A, 'M="amg"')), None
+            if "_hierarchy" in vars(self) and have_same_pattern(matrix, self._matrix):
+                earlier = self._hierarchy
+            self._matrix, self.shape, self.dtype = matrix, matrix.shape, matrix.dtype
+            self._hierarchy = self._levels(host_vectors(vectors).workers, earlier)
+        self._is_indefinite = self._hierarchy.is_indefinite
+        self._spare_layouts = {vectors.space.key: A.layout}
+
+    def _levels(self, workers: int, earlier: "Hierarchy | None") -> "Hierarchy":
+        if not cpu.numba_works():
+            raise ImportError("Multigrid is set up by Numba, which cannot compile here.")
+        from stepsizes.operators._preconditioners.multigrid.hierarchy import Hierarchy
+
+        with np.errstate(all="ignore"):
+            return Hierarchy(self._matrix, self._near_null, workers, earlier)
 
     @cached_property
-    def _aggregation(self) -> Aggregation:
-        return Aggregation(self._matrix, self._near_null, default_workers())
+    def _hierarchy(self) -> "Hierarchy":
+        """A pickle holds the matrix alone, from which this is built again."""
+        return self._levels(default_workers(), None)
+
+    @cached_property
+    def _spare_layouts(self) -> "dict[Any, Layout | None]":
+        """The layout that the matrix has already, until a cycle takes it."""
+        return {}
 
     def _bind(self, vectors: Vectors, name: str, check: bool) -> BoundOperator:
-        return self._aggregation.action(None, vectors)
+        key = vectors.space.key, vectors.workers
+        if key not in self._cache:
+            layout = self._spare_layouts.pop(vectors.space.key, None)
+            cycle = Cycle(self._hierarchy, vectors.alone(), layout)
+            self._cache[key] = BoundOperator(cycle, is_rounded=cycle.is_rounded, is_symmetric=True)
+        return self._cache[key]  # type: ignore[no-any-return]
 
     def __repr__(self) -> str:
-        hierarchy = self._aggregation.hierarchy
-        precision = "single" if hierarchy.is_single else "double"
+        precision = "single" if self._hierarchy.is_single else "double"
         lines = [f"Multigrid in {precision} precision", f"level {'unknowns':>12} {'entries':>13}"]
-        for depth, level in enumerate(hierarchy.levels):
+        for depth, level in enumerate(self._hierarchy.levels):
             lines.append(f"{depth:5} {level.A.shape[0]:12,} {level.A.nnz:13,}")
         return "\n".join(lines)
+
+
+def checked_near_null(near_null: Any, n: int, dtype: DType) -> Array:
+    """The user's near-null vectors as the columns of a new NumPy array, or None."""
+    if near_null is None:
+        return None
+    backend = backend_of(near_null)
+    columns = numbers(backend.to_host(near_null) if backend else near_null, "near_null")
+    if columns.ndim not in (1, 2) or len(columns) != n or (n and not columns.size):
+        raise ValueError(f"near_null has shape {columns.shape}, not ({n},) or ({n}, k).")
+    if columns.dtype.kind == "c" and dtype is not None and "complex" not in type_name(dtype):
+        raise TypeError("near_null is complex, but A is real.")
+    if not (np.isfinite(columns).all() and (not n or columns.any(axis=0).all())):
+        raise ValueError("near_null must be finite, and have no column of zeros.")
+    columns = columns if columns.ndim == 2 else columns[:, None]
+    return columns.astype(np.result_type(columns.dtype, float))

@@ -19,9 +19,15 @@ def matrices(draw):
     first, second = np.append(first, np.arange(n - 1)), np.append(second, np.arange(1, n))
     weights = np.exp(draw(st.sampled_from([0, 1, 3])) * rng.standard_normal(first.size))
     phases = draw(st.sampled_from([[1], [1, 1, 1, -1], [1, np.exp(0.1j), 1j]]))
-    links = sparse.csr_array((weights * rng.choice(phases, first.size), (first, second)), (n, n))
+    connections = sparse.csr_array(
+        (weights * rng.choice(phases, first.size), (first, second)), (n, n)
+    )
     degrees = np.bincount(first, weights, n) + np.bincount(second, weights, n)
-    A = sparse.diags_array(degrees * draw(st.sampled_from([1, 1.001, 2]))) - links - links.conj().T
+    A = (
+        sparse.diags_array(degrees * draw(st.sampled_from([1, 1.001, 2])))
+        - connections
+        - connections.conj().T
+    )
     units = sparse.diags_array(np.exp(draw(st.sampled_from([0, 2])) * rng.standard_normal(n)))
     return sparse.csr_array(units @ A @ units)
 
@@ -32,8 +38,9 @@ def matrices(draw):
 def test_symmetric_and_positive_definite(name, A):
     operator = adapt(A, "A", None)
     with outside_a_solve(operator) as vectors:
-        action = operator._bind(vectors, "A", check=True)
-        apply = _preconditioners.named(name, action, vectors).action(action, vectors).apply
+        bound = operator._bind(vectors, "A", check=True)
+        analyzed = _preconditioners.BuiltIn.analyzed(name, bound, vectors, None)
+        apply = analyzed.updated(bound, vectors).bind(vectors).apply
         M = np.column_stack([apply(column) for column in np.eye(A.shape[0], dtype=A.dtype)])
     assert (M.diagonal().real > 0).all()
     scale = M.diagonal().real ** -0.5

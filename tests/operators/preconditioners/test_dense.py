@@ -10,7 +10,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 import stepsizes as ss
 from asv_benchmarks import cases
 from stepsizes.operators import Nystrom
-from stepsizes.operators._preconditioners import Band
+from stepsizes.operators._preconditioners.factorisation import Band
 from tests.support import Counted, grid, noise, relative_residual, rotated, tridiagonal
 
 POINTS = np.random.default_rng(0).random((600, 2))

@@ -1,0 +1,92 @@
+"""Vectors whose scalars are traced, and branches and loops on such scalars."""
+
+from collections.abc import Callable, Sequence
+from enum import Enum
+from functools import reduce
+from operator import or_
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from stepsizes.operators._arrays import JAX, Array, Control, Ranks, Space, type_name
+from stepsizes.operators._engines.jax.vectors import ShardedVectors
+
+T = TypeVar("T")
+_map = jax.tree_util.tree_map
+
+
+class TracedControl(Control):
+    """A member of an enumeration is traced as its place in it."""
+
+    minimum = staticmethod(jnp.minimum)
+    maximum = staticmethod(jnp.maximum)
+    sqrt = staticmethod(jnp.sqrt)
+
+    def __init__(self, real_type: type) -> None:
+        self._real_type = real_type
+
+    def _typed(self, value: Any) -> Array:
+        """The same as an array of a fixed type, which both branches of a choice must have."""
+        if isinstance(value, Enum):
+            return np.int32(list(type(value)).index(value))
+        kind = jnp.result_type(value).kind
+        dtype = {"i": np.int32, "f": self._real_type}.get(kind, jnp.result_type(value))
+        return jnp.asarray(value, dtype)
+
+    def negate(self, condition: Any) -> Any:
+        return not condition if isinstance(condition, bool) else ~condition
+
+    def where(self, condition: Any, if_true: T, if_false: T) -> T:
+        if isinstance(condition, bool):
+            return _map(self._typed, if_true if condition else if_false)  # type: ignore[no-any-return]
+
+        def select(a: Any, b: Any) -> Array:
+            return jnp.where(condition, self._typed(a), self._typed(b))
+
+        return _map(select, if_true, if_false)  # type: ignore[no-any-return]
+
+    def is_among(self, member: Any, *members: Any) -> Any:
+        return reduce(or_, (self._typed(member) == self._typed(own) for own in members))
+
+    def ratio(self, numerator: Any, denominator: Any) -> Any:
+        return jnp.where(numerator == 0, 0, self._typed(numerator) / denominator)
+
+    def when(self, condition: Any, compute: Callable[[], T], otherwise: T) -> T:
+        # Under vmap a cond would compute both branches, while a loop may still make no pass.
+        state = condition, otherwise
+        return self.while_loop(lambda own: own[0], lambda _: (False, compute()), state)[1]
+
+    def map(self, function: Callable[[T], T], vectors: list[T]) -> list[T]:
+        return list(jax.lax.map(function, jnp.stack(vectors)))
+
+    def while_loop(self, goes_on: Callable[[T], Any], body: Callable[[T], T], state: T) -> T:
+        start = _map(self._typed, state)
+        return jax.lax.while_loop(goes_on, lambda own: _map(self._typed, body(own)), start)  # type: ignore[no-any-return]
+
+
+class TracedVectors(ShardedVectors):
+    """Operations on vectors like `template`, within one program."""
+
+    def __init__(self, template: Array) -> None:
+        super().__init__(Space(JAX, jnp, None, type_name(template.dtype)), template, Ranks(), 1)
+        self.control = TracedControl(self.real_type)
+
+    def reduce(self, values: Sequence[Any], maxima: int = 0) -> list[Any]:
+        return list(values)
+
+    def normaliser(self, magnitude: Any) -> Any:
+        size = jnp.where(magnitude > 0, jnp.clip(magnitude, self.tiny, 1 / self.tiny), 1)
+        return jnp.ldexp(jnp.ones((), self.real_type), 1 - jnp.frexp(size)[1])
+
+    def norm(self, x: Array, square: float | None = None) -> Any:
+        peak = jnp.clip(self.peak(x), self.tiny, 1 / self.tiny)
+        return jnp.sqrt(self.dot(x / peak, x / peak)) * peak
+
+    def random(self, seed: int, may_repeat: bool = False) -> Array:
+        # MurmurHash3's finaliser compiles in a fraction of the time of JAX's own generator.
+        bits = jnp.arange(self.size, dtype=np.uint32) + np.uint32((seed + 1) * 0x9E3779B9 % 2**32)
+        for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
+            bits = (bits ^ (bits >> shift)) * np.uint32(factor)
+        return (1 + (bits >> 9).astype(self.real_type) / 2**23).astype(self.dtype)

@@ -1,0 +1,92 @@
+"""What iterations and set-up cost on a device, in nanoseconds of a reference machine.
+
+Only their ratios matter. `python -m asv_benchmarks.cost_table` measures the CPU's table.
+"""
+
+from typing import NamedTuple
+
+from stepsizes.operators._arrays import Vectors
+from stepsizes.operators._preconditioners.matrix_info import REDUCTION, MatrixInfo
+
+
+class Cost(NamedTuple):
+    """What a preconditioner costs."""
+
+    setup: float
+    refresh: float
+    """The part of the set-up that new values on the same pattern repeat."""
+    iteration: float
+    """One iteration of CG with it."""
+    iterations: float
+    """How many of those cut the residual by `REDUCTION`; 0 for a direct method."""
+    memory: float = 0.0
+    """In bytes, at the peak of the set-up."""
+
+    def solve(self, reduction: float) -> float:
+        """For a residual whose logarithm must fall by this much."""
+        # Rounding ends a run before twice the usual reduction, whatever its tolerance.
+        return self.iteration * max(self.iterations * min(reduction / REDUCTION, 2), 1)
+
+
+class CostTable(NamedTuple):
+    """The costs from which each estimate is composed."""
+
+    call: float
+    """The Python of one iteration without the kernels."""
+    entry: float
+    """Such an iteration, for each entry of a sparse matrix or a stencil."""
+    dense_entry: float
+    vector_entry: float
+    """An inner product or an update of vectors, for each entry."""
+    function: float
+    """The least that it takes for each unknown if A is a function: that of a 7-point stencil."""
+    fused_fraction: float
+    """An iteration on the kernels, as a fraction of one without them."""
+    load_kernels: float
+    """Importing Numba, and reading the kernels from its cache."""
+    layout: float
+    """The Python of laying out a matrix for the kernels."""
+    layout_iterations: float
+    """The plain iterations that take as long as the rest of that."""
+    probe_iterations: float
+    """The same for recovering a matrix by probing, and laying it out."""
+    review: float
+    """One forecast and decision."""
+    switch: float
+    """Going on with another preconditioner, and the Python of its set-up."""
+
+    def plain_iteration(self, info: MatrixInfo) -> float:
+        """An iteration with a diagonal preconditioner or none, and without the kernels."""
+        if info.entries:
+            return self.call + self.entry * info.entries
+        per_unknown = self.dense_entry * info.size if info.is_dense else self.function
+        return self.call + per_unknown * info.size
+
+    def vector_operation(self, info: MatrixInfo) -> float:
+        """An inner product or an update; an iteration makes about five calls like it."""
+        return self.call / 5 + self.vector_entry * info.size
+
+    def iteration(self, info: MatrixInfo) -> float:
+        """The same, on the kernels if a long run would use them."""
+        return self.plain_iteration(info) * (self.fused_fraction if info.is_fused else 1)
+
+
+CPU = CostTable(
+    call=10_000,
+    entry=1.0,
+    dense_entry=1 / 3,
+    vector_entry=0.4,
+    function=7.0,
+    fused_fraction=0.3,
+    load_kernels=3e8,
+    layout=1e6,
+    layout_iterations=12,
+    probe_iterations=40,
+    review=5e4,
+    switch=1e6,
+)
+
+
+def table_for(vectors: Vectors) -> CostTable:
+    """That of the device on which these vectors live."""
+    return CPU

@@ -1,0 +1,99 @@
+"""The facts about a matrix from which costs are estimated."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from stepsizes.operators._arrays import Sparse, Vectors
+from stepsizes.operators._engines import BoundOperator, is_large
+
+REDUCTION = 14.0
+"""Iteration counts are for a residual whose logarithm falls by this much: a millionfold."""
+
+_SAMPLED_ROWS = 499
+# CG takes about this many iterations for each edge of a mesh's diameter, as on square grids.
+_ITERATIONS_PER_EDGE = 3
+# A row annihilates constants if it sums to less than this fraction of its diagonal.
+_ZERO_SUM = 0.02
+# A ball grows until it has this fraction of the unknowns, or this many shells.
+_EXPLORED, _MOST_SHELLS = 0.01, 12
+
+
+class MatrixInfo(NamedTuple):
+    """Under MPI these are means over the ranks, so that all ranks decide alike."""
+
+    size: int
+    entries: int
+    """Those of a sparse matrix or a stencil; 0 for anything else."""
+    is_dense: bool
+    is_large: bool
+    """Whether a single solve may load the kernels."""
+    is_fused: bool
+    """Whether the iterations of a long run would take place on the kernels."""
+    is_regular: bool = True
+    """Whether the entries lie on a few diagonals, as on a grid."""
+    bandwidth: int | None = None
+    is_sampled: bool = False
+    """Whether the rest has been looked up, by `with_sample`."""
+    least_iterations: float = 0.0
+    """Those of CG with Jacobi, long before its own convergence shows them."""
+    is_diffusive: bool = True
+    """Whether, in some scaling, the matrix nearly annihilates constants."""
+
+
+def matrix_info(A: BoundOperator, vectors: Vectors) -> MatrixInfo:
+    """What is known without a look at the entries."""
+    size, entries, ranks, layout = vectors.total_size, A.entries, vectors.ranks, A.layout
+    if ranks.count > 1:
+        size, entries = size // ranks.count, sum(ranks.gather(entries)) // ranks.count
+    large, is_dense = is_large(size), A.apply_block is not None and not entries
+    if layout is None:
+        return MatrixInfo(size, entries, is_dense, large, large and entries > 0)
+    return MatrixInfo(size, entries, False, large, True, layout.source is None, layout.bandwidth)
+
+
+def iterations_for(quotient: float, reduction: float = REDUCTION) -> float:
+    """CG's, if the least eigenvalue is this fraction of the diagonal, and the greatest is 2."""
+    return reduction * math.sqrt(0.5 / quotient) if quotient > 0 else math.inf
+
+
+def with_sample(info: MatrixInfo, A: BoundOperator, vectors: Vectors) -> MatrixInfo:
+    """Add what a sample of the rows shows, for a matrix that has a layout. It costs a matvec.
+
+    The iterations on a diffusion-like matrix grow with the diameter of its mesh, unless a shift or
+    a boundary nearby cuts them short. Both show in the row sums: a shift in most rows, and a
+    boundary in a few.
+    """
+    rows = (np.arange(_SAMPLED_ROWS) * 0.6180339887 % 1 * vectors.size).astype(np.intp)
+    sums = np.sort(abs(A.apply(np.ones(vectors.size, vectors.dtype))[rows] / A.diagonal()[rows]))
+    shift, is_diffusive = float(sums[_SAMPLED_ROWS // 2]), True
+    diameter = vectors.size / max(info.bandwidth or 1, 1)
+    if not info.is_regular and A.matrix:
+        sample = A.matrix()[rows]
+        offsets = np.sort(abs(sample.indices - rows.repeat(np.diff(sample.indptr))))
+        bandwidth = offsets[-1 - offsets.size // 20] if offsets.size else 1  # a few may be long
+        diameter = max(vectors.size / max(bandwidth, 1), _diameter(A.matrix(), rows[1]))
+        # Without positive connections, some scaling makes the rows sum to zero.
+        is_diffusive = shift < _ZERO_SUM or int((sample.data > 0).sum()) < 1.1 * _SAMPLED_ROWS
+    edges = 1 / max(float(sums.mean()), 1 / diameter)
+    least = min(_ITERATIONS_PER_EDGE * edges, iterations_for(shift))
+    return info._replace(is_sampled=True, least_iterations=least, is_diffusive=is_diffusive)
+
+
+def _diameter(matrix: Sparse, centre: int) -> float:
+    """From the growth of a ball around one unknown, which no numbering of them can hide."""
+    n, starts = matrix.shape[0], matrix.indptr
+    is_inside, shell, volumes = np.zeros(n, bool), np.array([centre]), [1]
+    while shell.size and volumes[-1] < n * _EXPLORED and len(volumes) <= _MOST_SHELLS:
+        is_inside[shell] = True
+        lengths = starts[shell + 1] - starts[shell]
+        places = np.arange(lengths.sum()) + (starts[shell + 1] - lengths.cumsum()).repeat(lengths)
+        neighbours = matrix.indices[places]
+        shell = np.unique(neighbours[~is_inside[neighbours]])
+        volumes.append(volumes[-1] + shell.size)
+    radius = len(volumes) - 1
+    if not shell.size or radius < 2:
+        return radius
+    dimension = math.log(volumes[-1] / volumes[radius // 2], (radius + 0.5) / (radius // 2 + 0.5))
+    return float((2 * radius + 1) * (n / volumes[-1]) ** (1 / max(dimension, 1)))

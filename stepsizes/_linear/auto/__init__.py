@@ -1,0 +1,1 @@
+"""The automatic choice of set-up: `policy` decides, and `selector` gathers the facts and acts."""

@@ -1,0 +1,314 @@
+"""One right-hand side of an eager run: its checks, its restarts and its best iterate."""
+
+import math
+from typing import NamedTuple
+
+from stepsizes._linear import convergence, diagnosis
+from stepsizes._linear.convergence import PROGRESS, Residuals, RowScales, State, Tolerances
+from stepsizes._linear.state import IterationState
+from stepsizes._monitor import Monitor
+from stepsizes._status import Status
+from stepsizes.operators._arrays import Array
+
+# In case the run goes wrong later, its iterate is copied after any progress that took this many
+# iterations, and after each reduction by this factor. The copies then cost about 1% of a run.
+CHECKPOINT_ITERATIONS, _CHECKPOINT_REDUCTION = 64, 32
+# Healthy nonmonotone runs rise by many orders of magnitude, but not by this power of epsilon.
+_HOPELESS_RISE = -3
+# Beyond this power of the floating range times |b|, a start's inner products would overflow.
+_FARTHEST_START = 1 / 4
+# The errors of an operator that computes in single precision.
+_SINGLE = 1e-8, 1e-5
+
+
+class Point(NamedTuple):
+    """An iterate (None is zero), its residual's norm and, if that is the true one, f there."""
+
+    x: Array
+    norm: float
+    f: float | None = None
+
+
+class Column:
+    """Applies the convergence test. Once there is a `status`, `end` is the answer."""
+
+    def __init__(
+        self,
+        state: IterationState,
+        b: Array,
+        b_norm: float,
+        rows: RowScales | None,
+        monitor: Monitor,
+    ) -> None:
+        self.state, self._b, self._b_norm, self._rows = state, b, b_norm, rows
+        self.maxiter, self._monitor = monitor.maxiter, monitor
+        self.status: Status | None = None
+        self.remark = self.doubt = ""
+        """What to say before the status, and after it."""
+        self.nmatvec = 0
+        """Those of the checks, and of engines that have been left."""
+        self._needs_f = monitor.keeps_history or monitor.has_callback or monitor.has_own_maxiter
+        self._test = State()
+        self._answer: Point | None = None
+        """The best point that passes the test, while the run goes on towards its target."""
+        self._restarted_at: Array = None
+        self._checkpoint_at, self._is_at_rounding_level = 0, False
+        self._next_probe: float = diagnosis.FIRST_PROBE
+
+    def begin(self, x0: Array, guess: Array, asked: Tolerances) -> None:
+        """Start from `x0`, or from the `guess` if that is better. Either may be None."""
+        system, b = self.state.engine.system, self._b
+        set_dirichlet, cold = system.A.set_dirichlet, None
+        condensed_norm = warm_norm = None
+        if set_dirichlet is not None:
+            condensed_norm = self.measure(cold := set_dirichlet(None, b))[1].norm
+            x0, guess = (own if own is None else set_dirichlet(own, b) for own in (x0, guess))
+        g, start = self.measure(cold if x0 is None else x0, exact=False)
+        if self._b_norm and not start.norm < self._b_norm * system.vectors.huge**_FARTHEST_START:
+            g, start = self.measure(cold)
+        elif x0 is not None:
+            warm_norm = start.norm
+        self.unguessed_norm = start.norm
+        if guess is not None and (guessed := self.measure(guess, exact=False))[1].norm < start.norm:
+            g, start = guessed
+        self._asked, self.criterion = asked, convergence.stopping_criterion(
+            asked, b, self._b_norm, self._rows, system.vectors,
+            condensed_norm=condensed_norm, warm_norm=warm_norm,
+        )  # fmt: skip
+        if start.norm <= 2 * self.criterion.tolerance and system.A.layout:
+            g, start = self.measure(start.x)
+        self.start = self.end = self.last_measured = self._best = start
+        self._probed_norm, self._test = start.norm, State(best=start.norm)
+        if start.norm <= self.criterion.tolerance:
+            self._decide(g, start, Status.CONVERGED if self.maxiter else Status.MAX_ITERATIONS)
+            if self.status and start.norm and start.x is x0 is not None and not self.doubt:
+                self.doubt = "x0 already passed the test, so there was no iteration."
+        elif not math.isfinite(start.norm):
+            self.status = Status.NON_FINITE
+        elif self.maxiter == 0:
+            self.status = Status.MAX_ITERATIONS
+        else:
+            target = convergence.first_target(self.criterion, self._rows, system.vectors)
+            self.state.restart(start.x, g, start.norm, target)
+
+    def measure(self, x: Array, exact: bool = True) -> tuple[Array, Point]:
+        """The true gradient at `x`, and the point. A success needs the `exact` matvec."""
+        system = self.state.engine.system
+        A, vectors = system.A, system.vectors
+        if x is None:
+            return -self._b, Point(None, self._b_norm, 0.0)
+        self.nmatvec += 1
+        matvec = A.exact if exact or A.set_dirichlet or not A.layout else A.apply
+        (g,) = vectors.settle(vectors.update(matvec(x), -1.0, self._b))
+        if not self._needs_f:
+            return g, Point(x, vectors.norm(g), math.nan)
+        xg, xb, gg = vectors.reduce(vectors.dots((x, g), (x, self._b), (g, g)))
+        return g, Point(x, vectors.norm(g, gg), (xg - xb) / 2)
+
+    @property
+    def checkpoint(self) -> float:
+        """The norm below which the iterate is to be copied."""
+        is_old = self.state.nit >= self._checkpoint_at + CHECKPOINT_ITERATIONS
+        return self._best.norm * (PROGRESS if is_old else 1 / _CHECKPOINT_REDUCTION)
+
+    def reason_to_check(self) -> Status | None:
+        """What the recursively updated residual suggests, if it calls for `check`."""
+        state = self.state
+        norm = state.norm
+        if norm <= state.floor and len(state.products) > 1:
+            return Status.CONVERGED
+        has_diverged = norm > state.lowest * state.eps**_HOPELESS_RISE
+        if state.breakdown or has_diverged or not state.products[-1].dq > 0:
+            return state.breakdown or Status.DIVERGED
+        if norm < self._best.norm and norm < self.checkpoint:
+            self._best = self.start  # frees the old copy first
+            self._best, self._checkpoint_at = Point(self._copy(state.x), norm), state.nit
+        if state.nit >= self._next_probe:
+            is_stuck = state.lowest > self._probed_norm / 2
+            self._probed_norm = state.lowest
+            self._next_probe = math.inf if is_stuck else 2 * state.nit
+            if is_stuck and self._flaw()[0].is_asymmetric:
+                return Status.NOT_SYMMETRIC
+        return None
+
+    def check(self, reason: Status, goes_back: bool = False) -> None:
+        """Recompute the residual, and then end the run or restart it.
+
+        With `goes_back`, a run that has not passed restarts from its best iterate.
+        """
+        state, tolerance = self.state, self.criterion.tolerance
+        state.absorb()
+        # A null vector fails a check whatever the residual claims.
+        updated = 0.0 if reason is Status.SINGULAR else state.norm
+        if state.norm <= tolerance and not self._test.failures:
+            self._best = self.start  # frees a vector for the matvec below
+        g, here = self.measure(state.x)
+        self.end = self.last_measured = here
+        if goes_back and not (here.norm <= tolerance or self._answer):
+            (g, here), reason, updated = self.measure(self._best.x), Status.STALLED, math.inf
+        self._decide(g, here, reason, updated)
+
+    def _decide(self, g: Array, here: Point, reason: Status, updated: float = math.inf) -> None:
+        vectors, rows, before = self.state.engine.system.vectors, self._rows, self._test
+        passes, reducible = here.norm <= self.criterion.tolerance, g
+        norms = Residuals(here.norm, updated, reducible=here.norm)
+        if not passes and reason is Status.CONVERGED and self._restarted_at is not None:
+            passes = diagnosis.is_unchanged(here.x, self._restarted_at, vectors)
+            passes = passes and self._backward_error(here.x, g).is_at_rounding_level
+            norms = norms._replace(is_at_rounding_level=passes)
+        if rows and (passes or before.has_passed):
+            reducible = convergence.without_rounding(g, self._b, vectors)
+            scaled = vectors.norm(rows.weights * g)
+            norms = norms._replace(scaled=scaled, reducible=vectors.norm(reducible))
+        can_restart = reason in convergence.CURABLE
+        self._test, decision = convergence.check(
+            before, norms, self.criterion, can_restart, vectors.control
+        )
+        if decision.is_answer:
+            self._answer = self._kept(here) if self._test.shortfall > 1 else here
+            if decision.is_doubtful or norms.is_at_rounding_level or self.doubt:
+                self.doubt = self._doubt(norms, decision.is_doubtful)
+        if self._answer and decision.restarts:
+            self.state.restart(here.x, reducible, norms.reducible, decision.target)
+        elif self._answer:
+            self.status, self.end = Status.CONVERGED, self._answer
+        elif decision.restarts:
+            self._remember(here, here.norm < before.best)
+            self.state.restart(here.x, g, here.norm, decision.target)
+        elif can_restart and not math.isfinite(here.norm):
+            self._give_up(Status.NON_FINITE)
+        else:
+            self._give_up(Status.STALLED if reason is Status.CONVERGED else reason)
+
+    def _remember(self, here: Point, is_lowest: bool) -> None:
+        """Keep the point of a restart, as the best iterate or to measure the next correction."""
+        self._restarted_at = None
+        if is_lowest and self._best.f is None and self._best.norm < here.norm:
+            self._best = self.measure(self._best.x)[1]  # its norm may only have drifted
+        is_best = is_lowest and here.norm < self._best.norm
+        kept = self._kept(here) if is_best or self._asked.is_default else here
+        self._best = kept if is_best else self._best
+        self._restarted_at = kept.x if self._asked.is_default else None
+
+    def _copy(self, x: Array) -> Array:
+        return self.state.engine.system.vectors.copy(x)
+
+    def _kept(self, point: Point) -> Point:
+        return point if point.x is None else point._replace(x=self._copy(point.x))
+
+    def _backward_error(self, x: Array, g: Array) -> diagnosis.BackwardError:
+        system = self.state.engine.system
+        self.nmatvec += 1
+        return diagnosis.backward_error(system.A.exact, x, g, self._b, self._rows, system.vectors)
+
+    def _doubt(self, norms: Residuals, is_doubtful: bool) -> str:
+        if norms.is_at_rounding_level:
+            return convergence.AT_ROUNDING_LEVEL
+        if not (is_doubtful and self._rows):
+            return ""
+        return (
+            f"But the rows of A differ in scale by {self._rows.spread:.0e}, and scaled by the "
+            f"diagonal the relative residual is {norms.scaled / self.criterion.scaled_b_norm:.2g}, "
+            "so x may be inaccurate."
+        )
+
+    def _flaw(self) -> tuple[diagnosis.Flaw, str]:
+        """What a probe finds wrong with A or else with M, and the same in words."""
+        system = self.state.engine.system
+        self.nmatvec += 0 if system.A.is_symmetric else diagnosis.PROBE_MATVECS
+        flaw = diagnosis.flaw_in(system.A, system.vectors)
+        if flaw.is_asymmetric:
+            return flaw, "A is not symmetric."
+        if flaw.rounding:
+            hint = ", as in single precision" if _SINGLE[0] < flaw.rounding < _SINGLE[1] else ""
+            return flaw, f"The products with A are only precise to {flaw.rounding:.0e}{hint}."
+        is_asymmetric = diagnosis.flaw_in(system.M, system.vectors).is_asymmetric
+        return diagnosis.Flaw(is_asymmetric), "M is not symmetric." * is_asymmetric
+
+    def _give_up(self, cause: Status) -> None:
+        """Choose the point to return, and find the status."""
+        by_choice, last, best = self._monitor.was_users_choice(cause), self.end, self._best
+        is_worse = cause is not Status.CALLBACK and not last.norm <= best.norm
+        if is_worse or not math.isfinite(last.norm):
+            best = best if best.f is not None else self.measure(best.x)[1]
+            best = best if best.norm <= self.start.norm else self.start
+            # Cut short, CG may have a larger residual and yet be nearer to the solution.
+            nearer = by_choice and last.f is not None and best.f is not None and last.f <= best.f
+            if not (last.norm <= best.norm or (nearer and math.isfinite(last.norm))):
+                self.end = best
+        if self.end.norm <= self.criterion.tolerance:
+            self.status = Status.CONVERGED
+        else:
+            self.status = cause if by_choice else self._diagnose(cause)
+
+    def _diagnose(self, cause: Status) -> Status:
+        state, spread = self.state, self._rows.spread if self._rows else 1.0
+        flaw, remark = self._flaw()
+        has_solution = cause is Status.STALLED and self._is_nearly_solved
+        has_met_null = diagnosis.has_met_null_vector(state.spectrum, state.spread, state.eps)
+        looks_singular = has_met_null and not has_solution
+        vectors = state.engine.system.vectors
+        status = diagnosis.deeper_cause(cause, flaw, looks_singular, spread, vectors)
+        has_stopped = status is Status.STALLED or (
+            status in (Status.DIVERGED, Status.MAX_ITERATIONS)
+            and PROGRESS * self._probed_norm < state.lowest
+        )
+        if remark:
+            self.remark = "" if status is Status.NOT_POSITIVE_DEFINITE else remark
+        elif status is Status.STALLED and (cause is Status.SINGULAR or looks_singular):
+            self.remark = f"The rows of A differ in scale by {spread:.0e}."
+        elif has_stopped and not has_solution:
+            self.remark = "The residual stopped falling: A looks singular or very ill-conditioned."
+        if cause is status is Status.STALLED and self.end.x is not None:
+            error = self._backward_error(self.end.x, self.measure(self.end.x)[0])
+            self.doubt = f"The backward error of x is {error.size:.1e}."
+            if error.is_at_rounding_level:
+                self._is_at_rounding_level, self.remark = True, remark
+        return status
+
+    @property
+    def _is_nearly_solved(self) -> bool:
+        return bool(diagnosis.is_nearly_solved(self.end.norm, self._b_norm, self.state.eps))
+
+    @property
+    def is_open(self) -> bool:
+        """Whether the run has not ended, or has failed in a way that plain iterations might not."""
+        if self.status is Status.STALLED:
+            return not (self._is_nearly_solved or self._is_at_rounding_level)
+        return self.status not in (Status.CONVERGED, Status.CALLBACK, Status.MAX_ITERATIONS)
+
+    @property
+    def best_iterate(self) -> Array:
+        """One from before the run went wrong, in memory of its own."""
+        return (self._answer or self._best).x
+
+    def offer(self, x: Array) -> None:
+        """Make `x` the answer of a run that has failed, if it is better."""
+        if (there := self.measure(x)[1]).norm < self.end.norm:
+            self.end = there
+
+    def count(self, nmatvec: int) -> None:
+        """Add matvecs that were spent elsewhere on behalf of this column."""
+        self.nmatvec += nmatvec
+
+    def leave_engine(self) -> None:
+        """Take over what the engine holds of this column, as it is about to be released."""
+        self.nmatvec += self.state.engine.nmatvec[self.state.index]
+        if self.status is not None:
+            self.end = self._kept(self.end)
+
+    def resume(self, x: Array) -> None:
+        """Go on from `x` with another system, as if the run began there."""
+        state = self.state
+        g, here = self.measure(x, exact=False)
+        self.status, self.remark, self._restarted_at = None, "", None
+        self.doubt = self.doubt if self._answer else ""
+        self.end = self.last_measured = self.start  # frees the old engine's vectors
+        passes = here.norm <= self.criterion.tolerance
+        self._test = self._test._replace(best=math.inf if passes else here.norm, failures=0)
+        self._probed_norm, self._next_probe = here.norm, state.nit + diagnosis.FIRST_PROBE
+        state.forget()
+        target = convergence.first_target(self.criterion, self._rows, state.engine.system.vectors)
+        state.restart(x, g, here.norm, target)
+        if passes:
+            self.check(Status.CONVERGED)

@@ -1,0 +1,135 @@
+"""The solve behind a derivative of x = A^-1 b. Eager and traced runs share all of it.
+
+Forward mode solves with A, and reverse mode with its adjoint. The two differ if A has Dirichlet
+rows. The right-hand side is arbitrary, so for a singular A it need not be in the range.
+
+Numbers may be traced, so nothing here branches on one; see `Control`.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from stepsizes._linear.diagnosis import Matvec
+from stepsizes._linear.probing import DirichletRows, dirichlet_rows
+from stepsizes._status import Status
+from stepsizes.operators._arrays import Array, Vectors
+
+# The rigid-body modes of a free solid, and one round to spare.
+_MOST_NULL_VECTORS = 7
+# A null vector is new if this much of it lies outside those that are known.
+_NEW = 1e-2
+# The asymmetry of a matrix that was once held in single precision; see `allowed_asymmetry`.
+_ALLOWED_ASYMMETRY = 1e-5
+
+
+class Attempt(NamedTuple):
+    """The outcome of a solve. After `SINGULAR`, `x` has run off along a null vector."""
+
+    x: Array
+    status: Status
+
+
+Solve = Callable[[Array], Attempt]
+
+
+def along(unit: Array, v: Array, vectors: Vectors) -> Array:
+    """The part of `v` along a vector of length 1."""
+    if not vectors.is_complex:
+        return vectors.reduce([vectors.dot(unit, v)])[0] * unit
+    real, imaginary = vectors.reduce(vectors.dots((unit, v), (1j * unit, v)))
+    return (real + 1j * imaginary) * unit
+
+
+class _Deflation(NamedTuple):
+    rhs: Array
+    attempt: Attempt
+    null: tuple[Array, ...]
+    """Orthonormal null vectors, the latest first, and then zeros."""
+    rounds: Any
+
+
+def by_pseudo_inverse(solve: Solve, rhs: Array, vectors: Vectors) -> Attempt:
+    """Solve for the part of `rhs` in the range, and remove the null vectors that were met."""
+    control, zeros = vectors.control, vectors.zeros()
+
+    def without(null: tuple[Array, ...], v: Array) -> Array:
+        for own in null:
+            v = v - along(own, v, vectors)
+        return v
+
+    def deflated(last: _Deflation) -> _Deflation:
+        met = last.attempt.x / vectors.norm(last.attempt.x)
+        new = without(last.null, met)
+        length = vectors.norm(new)
+        null = control.where(length > _NEW, (new / length, *last.null[:-1]), last.null)
+        return last._replace(rhs=without((*null, met), last.rhs), null=null)
+
+    def is_singular(last: _Deflation) -> Any:
+        return control.is_among(last.attempt.status, Status.SINGULAR)
+
+    def one_round(last: _Deflation) -> _Deflation:
+        new = last._replace(attempt=solve(last.rhs), rounds=last.rounds + 1)
+        return control.when(is_singular(new), lambda: deflated(new), new)
+
+    def goes_on(last: _Deflation) -> Any:
+        return is_singular(last) & (last.rounds <= _MOST_NULL_VECTORS)
+
+    start = _Deflation(rhs, Attempt(zeros, Status.SINGULAR), (zeros,) * _MOST_NULL_VECTORS, 0)
+    end = control.while_loop(goes_on, one_round, start)
+    x, status = end.attempt
+    return Attempt(control.when(end.rounds > 1, lambda: without(end.null, x), x), status)
+
+
+def solve_forward(solve: Solve, A: Matvec, rhs: Array, vectors: Vectors) -> Attempt:
+    """Solve A y = rhs for an A that may have Dirichlet rows."""
+    rows = dirichlet_rows(A, vectors)
+    known = rows.values(rhs, vectors.zeros(), vectors)
+    y, status = by_pseudo_inverse(solve, rows.free_part(rhs - A(known), vectors), vectors)
+    return Attempt(rows.values(rhs, y, vectors), status)
+
+
+def solve_adjoint(
+    solve: Solve, A: Matvec, adjoint: Matvec | None, rhs: Array, rtol: float, vectors: Vectors
+) -> Attempt:
+    """Solve A^H y = rhs for the same. Only Dirichlet columns need the `adjoint` product."""
+    control, xp, rows = vectors.control, vectors.xp, dirichlet_rows(A, vectors)
+    free_rhs = rows.free_part(rhs, vectors)
+    y, status = by_pseudo_inverse(solve, free_rhs, vectors)
+    y = rows.free_part(y, vectors)
+    conjugated = DirichletRows(rows.mask, xp.conj(rows.divisors)) if vectors.is_complex else rows
+    # Without the adjoint, the columns are taken for empty, which the test below then checks.
+    y = conjugated.values(rhs if adjoint is None else rhs - adjoint(y), y, vectors)
+
+    # For a random v with entries of about unit size, v.r is about as large as the norm of r.
+    v = math.sqrt(12) * (vectors.random(seed=8) - 1.5)
+    Av, Ay = control.map(A, [v, rows.free_part(y, vectors)])
+    solved = rows.values(rhs * rows.divisors, Ay, vectors)  # the right-hand side that y satisfies
+    by_adjoint, direct = vectors.reduce(vectors.dots((Av, y), (v, solved)))
+    terms = vectors.norm(xp.abs(Av) * xp.abs(y))
+    allowed = control.maximum(_ALLOWED_ASYMMETRY * terms, 3 * rtol * vectors.norm(rhs))
+    is_asymmetric = abs(by_adjoint - direct) > allowed
+    return Attempt(y, control.where(is_asymmetric, Status.NOT_SYMMETRIC, status))
+
+
+def judged(attempt: Attempt, solution: Status, vectors: Vectors) -> Attempt:
+    """A derivative with the status to warn of, given that of the `solution`.
+
+    It is NaN unless both solves have succeeded, or have merely fallen short of the tolerance.
+    """
+    control, (y, status) = vectors.control, attempt
+    inexact = Status.CONVERGED, Status.CALLBACK, Status.MAX_ITERATIONS, Status.STALLED
+    is_own_fault = control.is_among(solution, Status.CONVERGED) | (
+        control.is_among(solution, *inexact) & control.negate(control.is_among(status, *inexact))
+    )
+    status = control.where(is_own_fault, status, solution)
+    return Attempt(control.where(control.is_among(status, *inexact), y, math.nan * y), status)
+
+
+def warning_for(status: Status) -> str | None:
+    """What to say of a derivative. Loss scaling looks for NaN itself, and needs no warning."""
+    if status in (Status.CONVERGED, Status.NON_FINITE):
+        return None
+    if status in (Status.CALLBACK, Status.MAX_ITERATIONS, Status.STALLED):
+        return f"The derivative is inexact, as a solve behind it fell short. {status.message}"
+    return f"The derivative is NaN, as a solve behind it failed. {status.message}"

@@ -1,0 +1,176 @@
+"""The linear solver below everything else: one matrix, and all that outlives a solve with it."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from stepsizes._linear.auto.selector import Learnt, Selector
+from stepsizes._linear.initial_guess import MOST_COLUMNS, VECTOR_OPERATIONS, Guess, Projection
+from stepsizes._linear.operands import Operands
+from stepsizes._linear.options import Method, Request, default_maxiter
+from stepsizes._linear.preconditioned import PreconditionedSystem
+from stepsizes._linear.run import Run
+from stepsizes._monitor import Monitor
+from stepsizes._result import Result
+from stepsizes._status import Status
+from stepsizes.operators._arrays import Array, Space
+from stepsizes.operators._engines import plain_vectors
+from stepsizes.operators._internal import ComplexOutputError, Operand
+from stepsizes.operators._preconditioners import REDUCTION
+
+
+class Cache(NamedTuple):
+    """What is kept for one kind of vector. A solve replaces it as a whole."""
+
+    prepared: PreconditionedSystem
+    learnt: dict[str | bool, Learnt]
+    """By `Method.key`."""
+    projection: Projection | None
+
+    def with_new_values(self) -> "Cache":
+        """After an update."""
+        return Cache(
+            self.prepared.with_new_values(),
+            {key: own.with_new_values() for key, own in self.learnt.items()},
+            self.projection and self.projection._replace(is_stale=True),
+        )
+
+
+class Solver:
+    """Its matrix never changes: new values make a new solver, which inherits what still serves.
+
+    So a derivative that is taken later, or a solve in another thread, keeps its own matrix.
+    """
+
+    def __init__(
+        self, A: Operand, near_null: Array = None, is_reused: bool = False, projects: bool = False
+    ) -> None:
+        self.A, self.near_null, self._is_reused, self._projects = A, near_null, is_reused, projects
+        self.caches: dict[Any, Cache] = {}
+
+    def for_other(self, A: Operand) -> "Solver":
+        """One for a single use with an unrelated matrix."""
+        return Solver(A, self.near_null)
+
+    def updated(self, A: Operand) -> "Solver":
+        """One for the next matrix of a sequence."""
+        other = Solver(A, self.near_null, self._is_reused, self._projects)
+        other.caches = {key: own.with_new_values() for key, own in list(self.caches.items())}
+        return other
+
+    def with_near_null(self, near_null: Array) -> "Solver":
+        """Itself if it has these vectors, and otherwise a new one that does."""
+        is_same = np.array_equal(near_null, self.near_null)
+        return self if is_same else Solver(self.A, near_null, self._is_reused, self._projects)
+
+    def cache_for(self, space: Space) -> Cache:
+        """What is kept for such vectors, which may be nothing yet."""
+        return self.caches.get(space.key) or self._new_cache()
+
+    def _new_cache(self) -> Cache:
+        prepared = PreconditionedSystem(self.near_null, self._is_reused)
+        return Cache(prepared, {}, Projection() if self._projects else None)
+
+    def describe(self, method: Method) -> list[str]:
+        """What has been chosen for each kind of vector, and why."""
+        lines = []
+        for (library, _, type_name), (prepared, by_method, projection) in list(self.caches.items()):
+            learnt, in_use = by_method.get(method.key) or Learnt(), prepared.preconditioner
+            M = repr(in_use.name) if in_use else None if method.M is None else "the given one"
+            total, kept = learnt.total, len(projection.basis.vectors) if projection else 0
+            lines.append(
+                f"{library} {type_name}: M is {M}; {total.columns} right-hand sides have taken "
+                f"{total.iterations} iterations; {kept} vectors span earlier solutions."
+            )
+            none = [
+                "No further set-up has promised to repay its cost."
+            ] * method.chooses_preconditioner
+            lines += [f"  {reason}" for reason in learnt.reasons or none]
+        return lines
+
+    def choices(self, method: Method) -> list[tuple[Any, str | None, bool | None]]:
+        """For a pickle, in plain values: each kind of vector, its choice, and whether to probe."""
+        each = ((key, own.learnt.get(method.key)) for key, own in list(self.caches.items()))
+        return [(key, own.chosen, own.is_recoverable) for key, own in each if own]
+
+    def restore(self, method: Method, choices: list[tuple[Any, str | None, bool | None]]) -> None:
+        """Begin with those choices, whose set-up the next solve repeats."""
+        for key, chosen, is_recoverable in choices:
+            learnt = Learnt(chosen, is_recoverable=is_recoverable)
+            self.caches[key] = self._new_cache()._replace(learnt={method.key: learnt})
+
+    def run(self, operands: Operands, method: Method, request: Request) -> tuple[Result, bool]:
+        """Solve eagerly. Also return whether A is known to equal its adjoint."""
+        if method.ranks.count > 1:
+            operands.promote(*method.ranks.gather(operands.space.type_name))
+        try:
+            return self._attempt(operands, method, request)
+        except ComplexOutputError:  # a function turned out to be complex, so the solution is too
+            operands.promote("complex")
+            return self._attempt(operands, method, request)
+
+    def _attempt(self, operands: Operands, method: Method, request: Request) -> tuple[Result, bool]:
+        with operands.space.selected(), np.errstate(all="ignore"):
+            operands = operands.viewed_on_host()
+            bs = operands.split(operands.b, "b")
+            starts = [None] * len(bs) if operands.x0 is None else operands.split(operands.x0, "x0")
+            vectors = plain_vectors(operands.space, bs[0], method.ranks, method.workers)
+            cache, key = self.cache_for(operands.space), method.key
+            maxiter, watchers = (
+                request.maxiter,
+                (request.callback, request.history, request.progress),
+            )
+            with Monitor(
+                vectors, maxiter, *watchers, default_maxiter(vectors.total_size)
+            ) as monitor:
+                prepared = cache.prepared.for_solve(operands.A, operands.M, vectors, method)
+                selector = Selector(prepared, cache.learnt.get(key) or Learnt(), method, monitor)
+                selector.begin(bs)
+                projection, guesses = cache.projection, list[Guess]()
+                projects = projection and len(bs) <= MOST_COLUMNS and request.projects
+                if projection and projects and projection.basis.vectors:
+                    system = prepared.system
+                    projection, guesses, nmatvec = projection.guesses(bs, system.A, system.vectors)
+                    prepared.count(nmatvec)
+                run = Run(prepared, selector, method, monitor)
+                guessed = [guess.x for guess in guesses] or [None] * len(bs)
+                run.begin(bs, starts, guessed, request.tolerances(vectors.eps, method.is_auto))
+                run.finish(operands.join)
+                for index, column in enumerate(run.columns):
+                    if column.status is Status.SINGULAR and not request.is_for_derivative:
+                        run.approach_least_squares(index)
+            learnt = selector.finish(*run.usage())
+            if projection and projects:
+                projection = _learn_solutions(projection, guesses, run, selector, learnt, prepared)
+            results = run.results(returns_runaway=request.is_for_derivative)
+            A = prepared.system.A
+            # If another thread has finished since, its cache is as good, unless we set up more.
+            latest = self.caches.get(operands.space.key, cache)
+            if latest is cache or prepared.set_ups is not cache.prepared.set_ups:
+                prepared.detach()
+                self.caches[operands.space.key] = Cache(
+                    prepared, cache.learnt | {key: learnt}, projection
+                )
+            return monitor.announce(
+                operands.combine(results)
+            ), A.is_symmetric and not A.set_dirichlet
+
+
+def _learn_solutions(
+    projection: Projection,
+    guesses: list[Guess],
+    run: Run,
+    selector: Selector,
+    learnt: Learnt,
+    prepared: PreconditionedSystem,
+) -> Projection:
+    """Weigh what the projection has saved, and extend its basis if it pays."""
+    system, iteration = prepared.system, selector.iteration_cost()
+    spent = sum(column.state.nit - 1 for column in run.columns) * iteration
+    saved = run.guessed_reduction() * learnt.recent.rate / REDUCTION * iteration
+    cost = len(run.columns) * selector.cost_of(2, VECTOR_OPERATIONS)
+    projection, extends = projection.after(spent, saved, cost, system.vectors)
+    if not (extends and (xs := run.solutions())):
+        return projection
+    prepared.count(len(xs))
+    return projection.with_solutions(xs, guesses, system.A, system.vectors)
