@@ -4,8 +4,6 @@ SciPy's reader takes only real unsymmetric matrices, and only if no two fields t
 """
 
 import re
-from array import array
-from collections.abc import Iterator
 from typing import IO, Any
 
 import numpy as np
@@ -14,21 +12,13 @@ from scipy import sparse
 
 from stepsizes.problems.files import limits
 from stepsizes.problems.files.errors import line_error, quote
-from stepsizes.problems.files.numerals import NumberParser
+from stepsizes.problems.files.fortran import Lines, parse_format, read_numbers
 from stepsizes.problems.files.streams import decode_line
 from stepsizes.problems.files.symmetry import SymmetryError, assemble_sparse
 
 _SIGNATURE = re.compile(rb"(?i).*\n[ \d]+\r?\n *[rcipq][suhzr][ae](?: +\d+){3,4} *\r?\n *\(")
-_FORMATS = re.compile(r"\((?:[^()]|\([^()]*\))*\)")
-_FORMAT = re.compile(
-    r"\((?:(?P<scale>[-+]?\d{1,2})P,?)?(?P<repeat>[1-9]\d{0,3})?"
-    r"(?:\((?:(?P<inner_scale>[-+]?\d{1,2})P,?)?)?"
-    r"(?P<letter>[IFDG]|E[SN]?)(?P<width>[1-9]\d{0,2})(?:\.(?P<decimals>\d{1,2})(?:E\d)?)?\)+"
-)
-_EXPONENT = re.compile(r"[\d.][-+EDQ]")
+_FORMATS = re.compile(r"\((?:[^()]|\((?:[^()]|\([^()]*\))*\))*\)")
 _SYMMETRIES = {"S": "symmetric", "H": "hermitian", "Z": "skew-symmetric"}
-
-Lines = Iterator[tuple[int, bytes]]
 
 
 def is_harwell_boeing(head: bytes) -> bool:
@@ -81,40 +71,9 @@ def read_harwell_boeing(stream: IO[bytes], *, is_matrix: bool) -> sparse.csr_arr
 
 
 def _read_numbers(lines: Lines, layout: str, count: int, what: str) -> NDArray[np.float64]:
-    """Read `count` numbers as Fortran would under a format such as ``(1P,4D20.12)``."""
-    form = _FORMAT.fullmatch(layout)
-    if form is None or (what != "values" and form["letter"] != "I"):
+    form = parse_format(layout)
+    if form is None or (what != "values" and any(field.letter != "I" for field in form.first)):
         raise line_error(
             4, f"the {what} need a format like (16I5) or (4E20.12), not {quote(layout)}"
         )
-    per_line, width, is_whole = int(form["repeat"] or 1), int(form["width"]), form["letter"] == "I"
-    scale, decimals = int(form["scale"] or form["inner_scale"] or 0), int(form["decimals"] or 0)
-    numbers, parser = array("d"), NumberParser()
-    while expected := min(per_line, count - len(numbers)):
-        line, raw = next(lines, (0, b""))
-        # Writers pad on the left, so a short last line has lost digits.
-        if not raw.endswith(b"\n") and len(raw) < expected * width:
-            raise ValueError(f"it ends before its {count:,} {what} do; is the file cut short?")
-        for cell in _split(raw, expected, width, line):
-            if is_whole and not cell.lstrip("+-").isdigit():
-                raise line_error(line, f"{quote(cell)} among the {what} is not an integer")
-            value = parser.real(cell, line)
-            if not is_whole and "." not in cell:  # the format then places the point
-                value /= 10**decimals
-            if scale and not is_whole and not _EXPONENT.search(cell):
-                value /= 10**scale
-            numbers.append(value)
-    parser.finish()
-    return np.array(numbers)
-
-
-def _split(raw: bytes, expected: int, width: int, line: int) -> list[str]:
-    """Go by blanks where they suffice, since SciPy and others miss the width they declare."""
-    # Old compilers leave a blank for the plus of an exponent.
-    text = decode_line(raw).upper().rstrip().replace("E ", "E+").replace("D ", "D+")
-    cells = text.split()
-    if len(cells) != expected:
-        cells = [text[start : start + width].strip() for start in range(0, len(text), width)]
-    if len(cells) != expected:
-        raise line_error(line, f"expected {expected} fields of width {width} in {quote(text)}")
-    return cells
+    return read_numbers(lines, form, count, what)
