@@ -1,6 +1,7 @@
 """Name the formats that are not read, each with a way to convert it."""
 
 import re
+from typing import IO
 
 _UNPACK = "unpack it first"
 _SAVE_V7 = "load it in MATLAB or Octave, and save it again with save -v7"
@@ -33,11 +34,33 @@ _SIGNATURES = {
     rb"\x28\xb5\x2f\xfd": f"compressed with Zstandard; {_UNPACK}",
     rb"7z\xbc\xaf|Rar!\x1a": f"a 7-Zip or RAR archive; {_UNPACK}",
     rb"(?i)\s*<(?:!doctype )?html": "a web page; download the file that it links to",
+    # hypre begins with the ranges of a rank's rows and columns, and prints values with %.14e.
+    rb"(\d+) \d+ \1 \d+\r?\n\1 \d+ \S+\r?\n|(\d+) \d+\r?\n\2 -?\d\.\d{14}e[-+]\d+\r?\n": (
+        "in hypre's IJ format; join the ranks' files without their first lines, and head the "
+        "columns 'i j value', or 'index value' for a vector"
+    ),
+    rb"%?Mat Object:|%Vec Object:|Vec Object:.*\nProcess \[1\]": (
+        "a PETSc viewer's text; view it in the format ascii_matrixmarket, or keep only the values"
+    ),
+    rb"[^\n]{0,80}\n? *Processor +Row Index +Col Index": (
+        "printed by Trilinos; write it with its own Matrix Market writer"
+    ),
+    rb"(?:<[^>]*sparse[^>]*>\s*Coords\s+Values)?\s*\(\d+, ?\d+\)[ \t]+[-(\d]\S*\r?\n\s*\(": (
+        "a sparse matrix as SciPy or deal.II prints it, which may leave out entries or digits; "
+        "save it as Matrix Market"
+    ),
+    rb"(?:/\*.*\*/)?\s*FoamFile\s": "an OpenFOAM file; export it as Matrix Market",
+    rb"(?:\$[^\n]*\n)*DMIG[ *,]": f"a Nastran DMIG matrix; read it with pyNastran, and {_MMWRITE}",
 }
 
 
-def check_not_foreign(head: bytes) -> None:
-    """Refuse a file that begins like one of these formats."""
+def check_not_foreign(head: bytes, stream: IO[bytes]) -> None:
+    """Refuse a stream that begins with the `head` of one of these formats."""
     for signature, verdict in _SIGNATURES.items():
         if re.match(signature, head, re.DOTALL):
             raise ValueError(f"the file is {verdict}")
+    if head.startswith(b"# Created by Octave"):
+        # Only comments part its variables, which would be read as one table.
+        if sum(line.startswith(b"# name:") for line in stream) > 1:
+            raise ValueError(f"the file is Octave's text with several variables; {_SAVE_V7}")
+        stream.seek(0)

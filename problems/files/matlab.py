@@ -8,7 +8,7 @@ import io
 import math
 import struct
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import islice
 from typing import IO, Any, NamedTuple
 
@@ -37,6 +37,15 @@ class _Array(NamedTuple):
     shape: tuple[int, ...]
     parts: list[Element]
 
+    @property
+    def long_axes(self) -> int:
+        """0 for a scalar, 1 for a vector and 2 for a matrix."""
+        return sum(size > 1 for size in self.shape)
+
+    @property
+    def is_square(self) -> bool:
+        return len(set(self.shape)) == 1
+
 
 def is_matlab(head: bytes) -> bool:
     """Whether a file that begins so is one of these."""
@@ -45,17 +54,17 @@ def is_matlab(head: bytes) -> bool:
 
 def read_matlab(
     stream: IO[bytes], packed: int, *, is_matrix: bool
-) -> sparse.csr_array | NDArray[Any]:
-    """Read the matrix, or else the right-hand side, of a file that took `packed` bytes on disk."""
+) -> tuple[sparse.csr_array | NDArray[Any], str]:
+    """The matrix, or else the right-hand side, and its name. The file took `packed` bytes."""
     header = stream.read(_HEADER_BYTES)
     order = _BYTE_ORDERS[header[-4:]]
     with reporting_damage("MATLAB"):
         variables = _variables(memoryview(stream.read()), order, packed)
         arrays = dict(found for body in variables for found in _numeric_arrays(body, order))
-    array = arrays[_choose(arrays, is_matrix)]
+    name = _choose(arrays, is_matrix)
     with reporting_damage("MATLAB"):
-        _check_parts(array)
-        return _load(array, header, order)
+        _check_parts(arrays[name])
+        return _load(arrays[name], header, order), name
 
 
 def _elements(data: memoryview, order: str) -> Iterator[Element]:
@@ -112,21 +121,46 @@ def _numeric_arrays(body: memoryview, order: str, field: str = "") -> Iterator[t
 
 
 def _choose(arrays: dict[str, _Array], is_matrix: bool) -> str:
-    """Go by the usual name, and failing that by the shape."""
-    usual = "A" if is_matrix else "b"
-    found = [name for name in arrays if name.rpartition(".")[2] == usual]
-    if not found and "Problem.A" not in arrays:  # the collection's other fields are never b
-        found = [
-            name
-            for name, array in arrays.items()
-            if len(arrays) == 1 or sum(size > 1 for size in array.shape) == 1 + is_matrix
-        ]
+    found = _matrices(arrays) if is_matrix else _right_hand_sides(arrays)
     if len(found) != 1:
+        role, usual = ("matrix", "A") if is_matrix else ("right-hand side", "b")
         raise ValueError(
-            f"its numeric arrays are {quote_all(arrays)}, with no single "
-            f"{'matrix' if is_matrix else 'right-hand side'}; save one alone, or name it {usual}"
+            f"its numeric arrays are {quote_all(arrays)}, with no single {role}; "
+            f"save one alone, or name it {usual}"
         )
     return found[0]
+
+
+def _matrices(arrays: dict[str, _Array]) -> list[str]:
+    """The candidates for A. A scalar of that name is an area or the like if there is a matrix."""
+    matrices = [name for name, array in arrays.items() if array.long_axes == 2]
+    if not matrices and len(arrays) == 1:
+        return list(arrays)
+    return _named(matrices or arrays, "A") or matrices
+
+
+def _right_hand_sides(arrays: dict[str, _Array]) -> list[str]:
+    """The candidates for b."""
+    if "Problem.A" in arrays:  # the collection's other fields are never b
+        return _named(arrays, "b")
+    if len(arrays) == 1:
+        return list(arrays)
+    matrices = _matrices(arrays)
+    others = [name for name in arrays if [name] != matrices]
+    if len(matrices) == 1 and not arrays[matrices[0]].long_axes:
+        return _named(others, "b")
+    sized = [name for name in others if arrays[name].long_axes]
+    if usual := _named(sized, "b"):
+        return usual
+    # A second square matrix is a mass matrix or a preconditioner, and x a solution or a guess.
+    unfit = _named(sized, "x", "X", "x0", "X0")
+    fit = [name for name in sized if name not in unfit and not arrays[name].is_square]
+    return _named(fit, "B", "f", "F", "rhs", "RHS") or fit or _named(others, "b")
+
+
+def _named(names: Iterable[str], *wanted: str) -> list[str]:
+    """Those variables or fields of a structure that have one of the `wanted` names."""
+    return [name for name in names if name.rpartition(".")[2] in wanted]
 
 
 def _check_parts(array: _Array) -> None:

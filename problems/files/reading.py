@@ -50,11 +50,7 @@ def read_matrix(path: str | os.PathLike[str]) -> sparse.csr_array | NDArray[Any]
     --------
     read_vector
     """
-    with _naming_file(path):
-        matrix = _read(path, rows=None, is_matrix=True)
-        if matrix.ndim != 2:
-            raise ValueError(f"it holds an array of shape {matrix.shape}, not a matrix")
-        return matrix
+    return find_matrix(path)[0]
 
 
 def read_vector(path: str | os.PathLike[str], *, rows: int | None = None) -> NDArray[Any]:
@@ -87,8 +83,22 @@ def read_vector(path: str | os.PathLike[str], *, rows: int | None = None) -> NDA
     --------
     write_vector
     """
+    return find_vector(path, rows)[0]
+
+
+def find_matrix(path: str | os.PathLike[str]) -> tuple[sparse.csr_array | NDArray[Any], str | None]:
+    """What `read_matrix` returns, and its name in a MATLAB file or an archive."""
     with _naming_file(path):
-        found = _read(path, rows=rows, is_matrix=False)
+        matrix, name = _read(path, rows=None, is_matrix=True)
+        if matrix.ndim != 2:
+            raise ValueError(f"it holds an array of shape {matrix.shape}, not a matrix")
+        return matrix, name
+
+
+def find_vector(path: str | os.PathLike[str], rows: int | None) -> tuple[NDArray[Any], str | None]:
+    """What `read_vector` returns, and its name in a MATLAB file or an archive."""
+    with _naming_file(path):
+        found, name = _read(path, rows=rows, is_matrix=False)
         if not isinstance(found, np.ndarray):
             limits.check_implied_size(found.shape[0] * found.shape[1], found.nnz, "values")
             found = found.toarray()
@@ -96,24 +106,30 @@ def read_vector(path: str | os.PathLike[str], *, rows: int | None = None) -> NDA
         if values.ndim > 2:
             raise ValueError(f"it holds an array of shape {values.shape}, not a vector or table")
         is_one_vector = values.shape[-1] == 1 or (len(values) == 1 and rows != 1)
-        return values.ravel() if is_one_vector else values
+        return values.ravel() if is_one_vector else values, name
 
 
 def _read(
     path: str | os.PathLike[str], *, rows: int | None, is_matrix: bool
-) -> sparse.csr_array | NDArray[Any]:
+) -> tuple[sparse.csr_array | NDArray[Any], str | None]:
     with open_unpacked(path) as (stream, packed):
         head = peek(stream)
         if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-            return read_npz(stream, packed)
+            return read_npz(stream, packed), None
         if not head.startswith(_NPY_MAGIC):  # its values could spell the other signatures
             if is_tar(head):
-                name, member = open_member(stream, is_matrix=is_matrix)
+                name, member = open_member(stream, _declares_format, is_matrix=is_matrix)
                 with _naming_file(name):
-                    return _read_uncompressed(member, rows, is_matrix)
+                    return _read_uncompressed(member, rows, is_matrix), name
             if is_matlab(head):
                 return read_matlab(stream, packed, is_matrix=is_matrix)
-        return _read_uncompressed(stream, rows, is_matrix)
+        return _read_uncompressed(stream, rows, is_matrix), None
+
+
+def _declares_format(stream: IO[bytes]) -> bool:
+    head = peek(stream)
+    has_banner = b"%matrixmarket" in head.partition(b"\n")[0].lower()
+    return has_banner or head.startswith(_NPY_MAGIC) or is_harwell_boeing(head)
 
 
 def _read_uncompressed(

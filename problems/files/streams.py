@@ -74,7 +74,7 @@ def loader_options(load: Callable[..., object]) -> dict[str, bool]:
 def as_text(stream: IO[bytes]) -> IO[bytes]:
     """A stream of the same text in which ASCII is ASCII and each line ends in a line feed."""
     head = peek(stream)
-    check_not_foreign(head)
+    check_not_foreign(head, stream)
     for encoding, signature in _WIDE_ENCODINGS.items():
         if signature.match(head):
             stream = io.BytesIO(stream.read().decode(encoding, "replace").encode())

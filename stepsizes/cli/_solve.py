@@ -3,7 +3,7 @@
 import argparse
 import time
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,8 +15,22 @@ from stepsizes.cli._backends import Target, select, to_numpy
 from stepsizes.cli._common import add_run_options, check_outputs, report, shows_progress
 from stepsizes.cli._symmetry import advising_on_symmetry
 from stepsizes.operators._preconditioners import NAMES
+from stepsizes.problems.files.reading import find_matrix, find_vector
 
 _DEMO, _DEMO_SIZE = "laplace3d", 10**6
+
+
+class _System(NamedTuple):
+    """A, b and x0 on the target, and where they came from."""
+
+    A: Any
+    b: Any
+    x0: Any
+    b_source: str
+    matrix_as_read: Any = None
+    A_name: str | None = None
+    """The variable of a MATLAB file, or the member of an archive."""
+    b_name: str | None = None
 
 
 def register(commands: Any) -> None:
@@ -61,14 +75,15 @@ def run(arguments: argparse.Namespace) -> int:
     name, _ = choose_method(arguments.method, "solve")
     check_outputs(arguments)
     target = select(arguments.backend, arguments.device)
-    A, b, x0, source, matrix = _system(arguments, target)
+    system = _system(arguments, target)
+    A, b, x0 = system.A, system.b, system.x0
     plain = arguments.preconditioner == "none"
     b_norm = _largest_column_norm(to_numpy(b))
     atol = arguments.atol
     if x0 is not None and not b_norm and not atol:
         atol = (arguments.rtol or 1.5e-8) * _largest_column_norm(to_numpy(A @ x0))
     began = time.perf_counter()
-    with advising_on_symmetry(matrix):
+    with advising_on_symmetry(system.matrix_as_read):
         result = solve(
             A,
             b,
@@ -88,7 +103,9 @@ def run(arguments: argparse.Namespace) -> int:
     facts = {
         "problem": arguments.A or _DEMO,
         "n": A.shape[0],
-        "b": source,
+        "A_name": system.A_name,
+        "b": system.b_source,
+        "b_name": system.b_name,
         "columns": columns,
         "preconditioner": result.preconditioner,
         "nmatvec": result.nmatvec,
@@ -97,8 +114,8 @@ def run(arguments: argparse.Namespace) -> int:
         "seconds": seconds,
     }
     lines = {
-        "problem": f"{facts['problem']}, {A.shape[0]:,} unknowns",
-        "b": f"{source}, {columns:,} column{'s' * (columns != 1)}",
+        "problem": f"{_within(arguments.A or _DEMO, system.A_name)}, {A.shape[0]:,} unknowns",
+        "b": f"{_within(system.b_source, system.b_name)}, {columns:,} column{'s' * (columns != 1)}",
         "method": result.method
         + (f" with {result.preconditioner}" if result.preconditioner else ""),
         "work": f"{result.nit:,} steps, {result.nmatvec:,} products, {seconds:.2f} s",
@@ -109,27 +126,30 @@ def run(arguments: argparse.Namespace) -> int:
     return report(arguments, result, facts, lines)
 
 
+def _within(source: str, name: str | None) -> str:
+    return f"{name} in {source}" if name else source
+
+
 def _largest_column_norm(b: Any) -> float:
     return float(np.hypot.reduce(np.abs(b), axis=0, initial=0.0).max())
 
 
-def _system(arguments: argparse.Namespace, target: Target) -> tuple[Any, Any, Any, str, Any]:
-    """A, b and x0 on the target, where b came from, and A as its file gave it."""
-    name, x0, matrix = arguments.A or _DEMO, None, None
+def _system(arguments: argparse.Namespace, target: Target) -> _System:
+    name = arguments.A or _DEMO
     if arguments.A is None or (name.lower() in problems.names() and not Path(name).is_file()):
         if name.lower() not in problems.names("linear"):
             raise ValueError(f"{name} is not a linear system; see `stepsizes list`.")
         n = arguments.n or (None if arguments.A else _DEMO_SIZE)
         problem = problems.get(name, n, seed=arguments.seed, xp=target.xp, device=target.device)
         assert isinstance(problem, problems.Quadratic)
-        A, b, x0, source = problem.A, problem.b, problem.x0, "the problem's own"
+        system = _System(problem.A, problem.b, problem.x0, "the problem's own")
     elif not Path(name).exists():
         hint = suggestion(name, problems.names("linear"))
         raise FileNotFoundError(f"{name} is neither a file nor a built-in problem.{hint}")
     elif arguments.n is not None:
         raise ValueError("-n sets the size of a built-in problem, not of a file.")
     else:
-        matrix = problems.read_matrix(name)
+        matrix, A_name = find_matrix(name)
         if matrix.shape[0] != matrix.shape[1]:
             raise ValueError(
                 f"{name} holds a matrix of shape {matrix.shape}, but A must be square. If its "
@@ -141,8 +161,9 @@ def _system(arguments: argparse.Namespace, target: Target) -> tuple[Any, Any, An
             raise ValueError(
                 f"{name} is not finite: it holds NaN or infinity, or its rows overflow."
             )
-        A, b, source = target.matrix(matrix), target.array(b), "A times ones, as none was given"
+        source = "A times ones, as none was given"
+        system = _System(target.matrix(matrix), target.array(b), None, source, matrix, A_name)
     if arguments.b:
-        b = target.array(problems.read_vector(arguments.b, rows=A.shape[0]))
-        x0, source = None, arguments.b
-    return A, b, x0, source, matrix
+        b, b_name = find_vector(arguments.b, system.A.shape[0])
+        return system._replace(b=target.array(b), x0=None, b_source=arguments.b, b_name=b_name)
+    return system

@@ -56,6 +56,14 @@ def test_the_json_summary(capsys, choice, expected):
     assert facts["relative_residual"] <= 1.5e-8
 
 
+def test_the_summary_names_the_variables_of_a_matlab_file(capsys):
+    io.savemat("beam.mat", {"K": tridiagonal(20), "F": np.ones(20), "A": 0.01, "b": 0.3})
+    status, facts = summary(capsys, "solve", "beam.mat", "beam.mat")
+    assert (status, facts["n"], facts["A_name"], facts["b_name"]) == (0, 20, "K", "F")
+    main(["solve", "beam.mat", "beam.mat"])
+    assert re.search("K in beam.mat, 20 unknowns\nb +F in beam.mat", capsys.readouterr().out)
+
+
 def test_an_unconverged_x_is_saved_and_flagged(capsys):
     assert main(["solve", "A.mtx", "b.txt", "--maxiter", "2", "-o", "x.npy"]) == 1
     assert "x.npy (not converged" in capsys.readouterr().out
