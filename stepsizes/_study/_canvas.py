@@ -57,7 +57,21 @@ def add_legend(ax: "Axes", *, below: bool = False, title: str | None = None) -> 
         columns = math.ceil(len(lines) / _ENTRIES_PER_COLUMN)
         place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "ncols": columns}
     is_inside = place["loc"] == "best"
-    ax.legend(handles=lines, title=title, fontsize="small", frameon=is_inside, **place)
+    legend = ax.legend(handles=lines, title=title, fontsize="small", frameon=is_inside, **place)
+    for text in legend.get_texts():
+        if not _can_be_drawn(text.get_text()):
+            text.set_parse_math(False)
+
+
+def _can_be_drawn(label: str) -> bool:
+    """Matplotlib parses what stands between dollar signs only when it draws, and may then raise."""
+    try:
+        if matplotlib_module("matplotlib.cbook").is_math_text(label):
+            for line in label.split("\n"):
+                matplotlib_module("matplotlib.mathtext").MathTextParser("path").parse(line)
+    except (ValueError, RecursionError):
+        return False
+    return True
 
 
 def _labelled(ax: "Axes") -> list[Any]:

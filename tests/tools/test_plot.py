@@ -182,3 +182,13 @@ def test_a_failed_save_keeps_the_old_file(ax, tmp_path):
     with pytest.raises(ValueError, match="nonsense"):
         save_figure(ax.figure, path)
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
+@pytest.mark.parametrize(
+    ("label", "is_math"), [("$a^$", False), (r"$\nonsense$", False), (r"$\alpha_k$", True)]
+)
+def test_a_label_that_is_no_formula_stays_text(ax, tmp_path, label, is_math):
+    ss.plot.convergence({label: ss.solve(np.eye(2), np.ones(2), history=True)}, ax=ax)
+    save_figure(ax.figure, tmp_path / "out.png")
+    (text,) = ax.get_legend().get_texts()
+    assert (text.get_text(), text.get_parse_math()) == (label, is_math)
