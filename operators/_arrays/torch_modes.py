@@ -2,6 +2,7 @@
 
 import re
 import sys
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
@@ -20,38 +21,55 @@ UNMAPPED = (
 class _Modes(NamedTuple):
     device_type: str
     autocast: Any = None
-    """The type that products are cast to, if any."""
-    products: tuple[str, ...] = ()
-    """The precision of float32 products for each of `_libraries`, unless all have the full one."""
+    """The type that matrix products are cast to, if any."""
+    matmul: tuple[str, ...] = ()
+    """The settings of `_matmul_settings`, or nothing if they give full precision."""
 
 
 _USERS: ContextVar[_Modes | None] = ContextVar("users_modes", default=None)
-
-
-def _libraries() -> list[Any]:
-    backends = sys.modules["torch"].backends
-    return [backends.cuda.matmul, getattr(backends.mkldnn, "matmul", None)]
+# Since 2.9, PyTorch has a tree of settings, in which "none" takes the value of the parent.
+_PARENTS = ("generic", "all"), ("cuda", "all"), ("mkldnn", "all")
+_MATMULS = ("cuda", "matmul"), ("mkldnn", "matmul")
+# The settings belong to the process, and reading them changes them for a moment.
+_SETTINGS_LOCK = threading.Lock()
 
 
 def _current(device_type: str) -> _Modes:
     torch = sys.modules["torch"]
     casts = torch.amp.is_autocast_available(device_type) and torch.is_autocast_enabled(device_type)
-    if hasattr(torch.backends, "fp32_precision"):
-        products = tuple(library.fp32_precision for library in _libraries())
-    else:
-        products = (torch.get_float32_matmul_precision(),)
-    is_full = set(products) <= {"none", "ieee", "highest"}
     autocast = torch.get_autocast_dtype(device_type) if casts else None
-    return _Modes(device_type, autocast, () if is_full else products)
+    with _SETTINGS_LOCK:
+        return _Modes(device_type, autocast, _matmul_settings())
 
 
-def _set_products(precisions: tuple[str, ...]) -> None:
+def _matmul_settings() -> tuple[str, ...]:
+    """The older, global precision, and then what was set for each of `_MATMULS` itself."""
     torch = sys.modules["torch"]
     if not hasattr(torch.backends, "fp32_precision"):
-        return torch.set_float32_matmul_precision(*precisions or ["highest"])  # type: ignore[no-any-return]
-    for library, precision in zip(_libraries(), precisions or ("ieee",) * 2, strict=True):
-        library.fp32_precision = precision
-    return None
+        precision = torch.get_float32_matmul_precision()
+        return () if precision == "highest" else (precision,)
+    # The public attributes call these, but do not reach every parent.
+    get, put = torch._C._get_fp32_precision_getter, torch._C._set_fp32_precision_setter
+    if {get(*node) for node in _MATMULS} <= {"none", "ieee"}:
+        return ()
+    # A node shows its own value only while its parents have none. Writing back an inherited one
+    # would cut it off from them. The older getter raises unless the tree agrees or is empty.
+    own = {}
+    with ExitStack() as stack:
+        for node in (*_PARENTS, *_MATMULS):
+            own[node] = get(*node)
+            stack.callback(put, *node, own[node])
+            put(*node, "none")
+        return torch.get_float32_matmul_precision(), *(own[node] for node in _MATMULS)
+
+
+def _set_matmul(settings: tuple[str, ...]) -> None:
+    torch = sys.modules["torch"]
+    precision, *own = settings or ("highest",)
+    with _SETTINGS_LOCK:
+        torch.set_float32_matmul_precision(precision)  # which also sets each of `_MATMULS`
+        for node, value in zip(_MATMULS, own, strict=False):
+            torch._C._set_fp32_precision_setter(*node, value)
 
 
 @contextmanager
@@ -60,9 +78,9 @@ def _switched(before: _Modes, wanted: _Modes) -> Iterator[None]:
         if wanted.autocast != before.autocast:
             casting = {"dtype": wanted.autocast, "enabled": wanted.autocast is not None}
             stack.enter_context(sys.modules["torch"].autocast(wanted.device_type, **casting))
-        if wanted.products != before.products:
-            stack.callback(_set_products, before.products)
-            _set_products(wanted.products)
+        if wanted.matmul != before.matmul:
+            stack.callback(_set_matmul, before.matmul)
+            _set_matmul(wanted.matmul)
         yield
 
 
