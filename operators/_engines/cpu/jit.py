@@ -10,6 +10,8 @@ import numba
 import numpy as np
 from numba import extending
 
+from stepsizes.operators._engines.cpu.cache import enable_cache
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Kernels allocate nothing, so they need no reference counts, for which threads would contend.
@@ -34,11 +36,7 @@ def kernel(function: Function) -> Function:
     compile_lazily = numba.njit(nogil=True, **_OPTIONS)
     try:
         compiled = compile_lazily(function)
-        compiled.enable_caching()
-        # A full disk or a damaged cache file must cost a compilation, not the solve.
-        stored = compiled._cache
-        stored.load_overload = _forgiving(_checked(stored.load_overload))
-        stored.save_overload = _forgiving(stored.save_overload)
+        enable_cache(compiled)
     except (RuntimeError, AttributeError):
         # No folder is writable, or Numba has changed its cache: each process compiles for itself.
         compiled = compile_lazily(function)
@@ -55,31 +53,10 @@ def entry(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
 
 
 def _kind(value: Any) -> Any:
-    """All that Numba's type of a value depends on. Finding the type itself takes a dozen steps."""
+    """All that Numba's type of a value depends on. Finding the type itself takes far longer."""
     if isinstance(value, np.ndarray):
         return value.dtype, value.ndim, value.flags.num
     return (type(value), *map(_kind, value)) if isinstance(value, tuple) else type(value)
-
-
-def _checked(load: Callable[..., Any]) -> Callable[..., Any]:
-    """Processes that compile at the same time can leave one signature's code under another's."""
-
-    def load_fitting(signature: Any, context: Any) -> Any:
-        found = load(signature, context)
-        wanted = tuple(getattr(signature, "args", signature))
-        return found if found is not None and tuple(found.signature.args) == wanted else None
-
-    return load_fitting
-
-
-def _forgiving(access: Callable[..., Any]) -> Callable[..., Any]:
-    def attempt(*arguments: Any) -> Any:
-        try:
-            return access(*arguments)
-        except Exception:
-            return None
-
-    return attempt
 
 
 def subroutine(function: Function) -> Function:
