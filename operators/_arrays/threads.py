@@ -9,8 +9,10 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache, partial
 from itertools import pairwise
+from time import perf_counter_ns
 from typing import Any, TypeVar
 
+from stepsizes.operators._arrays.contention import THREAD_LIMIT
 from stepsizes.operators._arrays.machine import available_cores
 
 T = TypeVar("T")
@@ -43,20 +45,28 @@ def start(task: Callable[[], T]) -> Future[T]:
 
 def together(tasks: Sequence[Callable[[], T]], workers: int) -> list[T]:
     """Run the tasks, side by side if there are several workers, and return their results."""
-    if workers == 1:
+    count = len(tasks)
+    if workers == 1 or (threads := THREAD_LIMIT.allowed(count)) == 1:
         return [task() for task in tasks]
     # The pool lets go of a job late. It gets only an index, and so keeps no vector alive.
-    waiting = dict(enumerate(tasks))
+    waiting, results = dict(enumerate(tasks)), {}
 
-    def run(index: int) -> T:
-        return waiting.pop(index)()
+    def run(thread: int) -> None:
+        for index in range(thread, count, threads):
+            results[index] = waiting.pop(index)()
 
-    futures = {index: start(partial(run, index)) for index in range(1, len(tasks))}
-    first = run(0)
-    return [
-        first,
-        *(run(k) if future.cancel() else future.result() for k, future in futures.items()),
-    ]
+    began, waited = perf_counter_ns(), 0
+    futures = {thread: start(partial(run, thread)) for thread in range(1, threads)}
+    run(0)
+    for thread, future in futures.items():
+        if future.cancel():
+            run(thread)
+        else:
+            idle_since = perf_counter_ns()
+            future.result()
+            waited += perf_counter_ns() - idle_since
+    THREAD_LIMIT.record(threads, waited, perf_counter_ns() - began)
+    return [results.pop(index) for index in range(count)]
 
 
 def in_ranges(work: Callable[..., T], count: int, workers: int, *arguments: Any) -> list[T]:

@@ -1,4 +1,4 @@
-"""Atomic operations on int64 arrays, by which threads inside a kernel share out its work."""
+"""Atomic operations on int64 arrays, by which threads inside a kernel divide its work."""
 
 import ctypes
 import sys
@@ -9,7 +9,11 @@ from numba.core import cgutils, types
 
 from stepsizes.operators._engines.cpu.jit import intrinsic
 
-_YIELD = "stepsizes_give_way"
+_YIELD, _CLOCK = "stepsizes_give_way", "stepsizes_clock"
+# Python's own clock is the same call on every system, and needs no GIL. Since 3.13 it writes to an
+# address in place of returning the time.
+_CLOCK_WRITES = sys.version_info >= (3, 13)
+_PYTHONS_CLOCK = "PyTime_PerfCounterRaw" if _CLOCK_WRITES else "_PyTime_GetPerfCounter"
 
 
 def _system_yield() -> Any:
@@ -18,8 +22,9 @@ def _system_yield() -> Any:
     return ctypes.CDLL(None).sched_yield
 
 
-# Cached kernels name the symbol, and find this process's address when they are loaded.
+# Cached kernels name the symbols, and find this process's addresses when they are loaded.
 binding.add_symbol(_YIELD, ctypes.cast(_system_yield(), ctypes.c_void_p).value)
+binding.add_symbol(_CLOCK, ctypes.cast(ctypes.pythonapi[_PYTHONS_CLOCK], ctypes.c_void_p).value)
 
 
 def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -72,3 +77,22 @@ def give_way(_: Any) -> Any:
         builder.call(cgutils.get_or_insert_function(builder.module, kind, _YIELD), [])
 
     return types.void(), generate
+
+
+@intrinsic
+def now(_: Any) -> Any:
+    """Return `time.perf_counter_ns`."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def call(returned: Any, *arguments: Any) -> Any:
+            kind = ir.FunctionType(returned, [argument.type for argument in arguments])
+            clock = cgutils.get_or_insert_function(builder.module, kind, _CLOCK)
+            return builder.call(clock, arguments)
+
+        if not _CLOCK_WRITES:
+            return call(ir.IntType(64))
+        time = cgutils.alloca_once(builder, ir.IntType(64))
+        call(ir.IntType(32), time)
+        return builder.load(time)
+
+    return types.int64(), generate

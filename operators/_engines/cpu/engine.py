@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from stepsizes.operators._arrays import Array, DType, start
+from stepsizes.operators._arrays.contention import THREAD_LIMIT
 from stepsizes.operators._engines.array_api import Column
-from stepsizes.operators._engines.cpu.barrier import signal_count
+from stepsizes.operators._engines.cpu.barrier import has_waited_too_long, signal_count
 from stepsizes.operators._engines.cpu.fused_cg import (
     ALPHA,
     AT_REST,
@@ -50,7 +51,7 @@ class _Workspace:
         block = _BLOCK_ROWS // strip * strip
         blocks = -(-n // block)
         traffic = (layout.nbytes + 8 * n * real.itemsize) * columns
-        parts = max(1, min(vectors.workers, blocks, traffic // _BYTES_PER_PART))
+        self._most_parts = max(1, min(vectors.workers, blocks, traffic // _BYTES_PER_PART))
         self.longest_batch = max(1, min(_LONGEST_BATCH, _BYTES_PER_BATCH // traffic))
 
         def rows(name: str, length: int) -> Array:
@@ -73,26 +74,42 @@ class _Workspace:
             scalars=np.full((columns, 8), AT_REST),
             sums=np.zeros((columns, blocks, 8)),
             log=np.empty((columns, self.longest_batch, 4)),
-            cuts=_balanced_cuts(work, n, block, parts),
-            signals=np.zeros(signal_count(parts), dtype=np.int64),
+            cuts=None,
+            signals=None,
             conjugate=system.conjugate,
             bandwidth=-(-layout.bandwidth // WIDTH) * WIDTH,
             strip=strip,
             block=block,
         )
-        fixed = storage, shared, self.state
+        self._matrix, self._work = (storage, shared), work
+        self._helpers: dict[int, Future[int] | None] = {}
+        self._divide(THREAD_LIMIT.allowed(self._most_parts))
+
+    def _divide(self, parts: int) -> None:
+        """Cut the rows anew. Former helpers keep the old signals, on which no more work comes."""
+        self.dismiss_helpers()
+        self.state = self.state._replace(
+            cuts=_balanced_cuts(self._work, self.size, self.state.block, parts),
+            signals=np.zeros(signal_count(parts), dtype=np.int64),
+        )
+        fixed = *self._matrix, self.state
         self._take_part = partial(entry(take_part, *fixed, 0), *fixed)
-        self._helpers: dict[int, Future[int] | None] = dict.fromkeys(range(1, parts))
-        self._helper_is_missing = parts > 1
+        self._helpers = dict.fromkeys(range(1, parts))
+        self._parts, self._helper_is_missing = parts, parts > 1
 
     def run(self, task: int) -> int:
         """Lead the kernel's `task`, and return the iterations taken."""
+        if (parts := THREAD_LIMIT.allowed(self._most_parts)) != self._parts:
+            self._divide(parts)
         if self._helper_is_missing:
             for part, helper in self._helpers.items():
                 if helper is None or helper.done():
                     self._helpers[part] = start(partial(self._take_part, -part))
         taken: int = self._take_part(task)
         self._helper_is_missing = taken < 0
+        if parts > 1 and has_waited_too_long(self.state.signals):
+            THREAD_LIMIT.halve(parts)
+            self._divide(parts // 2)
         return abs(taken)
 
     def dismiss_helpers(self) -> None:

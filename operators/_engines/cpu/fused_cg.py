@@ -4,8 +4,8 @@ With g the gradient, m a diagonal preconditioner, d the direction and q = A d, o
 
     x -= alpha d;   g -= alpha q;   d = m g + beta d;   q = A d;   five inner products.
 
-A gradient method has beta = 0 and stores d alone. The updates run ahead of the product by the
-matrix's bandwidth, so the product finds its entries in cache. Each thread owns a range of rows; as
+A gradient method has beta = 0 and stores d alone. The updates run ahead of the matvec by the
+matrix's bandwidth, so the matvec finds its entries in cache. Each thread owns a range of rows; as
 its neighbours read the edges of that range, all edges are updated first.
 
 Inner products are summed in fixed blocks and then in order, so the bits do not depend on the
@@ -69,7 +69,7 @@ class FusedState(NamedTuple):
 
 @subroutine
 def _update(state: FusedState, column: int, begin: int, end: int) -> None:
-    if state.scalars[column, ALPHA] == 0:  # only the products are wanted
+    if state.scalars[column, ALPHA] == 0:  # only the matvec and the inner products are wanted
         return
     m = state.m
     x, g, d, q = state.x[column], state.g[column], state.d[column], state.q[column]
@@ -97,7 +97,7 @@ def _update(state: FusedState, column: int, begin: int, end: int) -> None:
 def _advance_block(
     storage: Any, state: FusedState, column: int, begin: int, inner_end: int
 ) -> None:
-    """Multiply one block of rows and sum its products. On the way, update up to `inner_end`."""
+    """Multiply one block of rows and sum its inner products, updating up to `inner_end`."""
     n, m = state.cuts[-1], state.m
     g, d, q = state.g[column], state.d[column], state.q[column]
     gg = gmg = dq = qmq = gmq = splat(0, d, _SUM_WIDTH)
@@ -165,7 +165,7 @@ def _choose_conjugate_steps(scalars: Array) -> None:
 
 
 @inlined
-def _add_up(state: FusedState, step: int) -> bool:
+def _add_up(state: FusedState, iteration: int) -> bool:
     """Total and log an iteration's inner products, and return whether every column may go on."""
     scalars, go_on = state.scalars, True
     for column in range(scalars.shape[0]):
@@ -176,7 +176,7 @@ def _add_up(state: FusedState, step: int) -> bool:
                     summed += state.sums[column, block, product]
                 scalars[column, product] = summed
                 if product < 4:
-                    state.log[column, step, product] = summed
+                    state.log[column, iteration, product] = summed
             gg, gmg, dq = scalars[column, 0], scalars[column, 1], scalars[column, 2]
             go_on &= scalars[column, CHECKPOINT] < gg < math.inf
             go_on &= 0 < gmg < math.inf and 0 < dq < math.inf
@@ -189,7 +189,7 @@ def take_part(storage: Any, shared: Interleaved | None, state: FusedState, task:
 
     Returns the iterations taken, negated if the leader had to stand in for a helper. A negative
     task is to help with part ``-task`` of each iteration, until none comes soon. With `shared`, the
-    products come from there, and `storage` is `Elsewhere`.
+    matvecs come from there, and `storage` is `Elsewhere`.
     """
     signals, parts, own = state.signals, state.cuts.size - 1, max(-task, 0)
     taken, ticket, go_on, stood_in = 0, 0, True, False
@@ -197,18 +197,24 @@ def take_part(storage: Any, shared: Interleaved | None, state: FusedState, task:
     while go_on:
         if task > 0:
             _choose_conjugate_steps(state.scalars)
-        ticket = barrier.await_ticket(signals, ticket) if own else barrier.issue_ticket(signals)
-        if not ticket:
-            break
+        is_shared = own > 0 or (parts > 1 and not barrier.has_waited_too_long(signals))
+        if own:
+            ticket = barrier.await_ticket(signals, own, ticket)
+            if not ticket:
+                break
+        elif is_shared:
+            ticket = barrier.issue_ticket(signals)
         for phase in range(2):
             for part in range(own, own + 1 if own else parts):
-                if barrier.wins(signals, own, part, phase, ticket):
+                if not is_shared or barrier.wins(signals, own, part, phase, ticket):
                     _run_part(storage, shared, state, phase, part)
                     barrier.report_part(signals)
                     stood_in |= part != own
-            if not (own and phase):
-                barrier.await_phase(signals, parts, phase, ticket)
+            if is_shared and not (own and phase):
+                barrier.await_phase(signals, own, parts, phase, ticket)
         if not own:
+            if is_shared:
+                barrier.end_round(signals)
             go_on = _add_up(state, taken) and taken + 1 < task
             taken += 1
     for column in range(0 if own else state.scalars.shape[0]):
