@@ -5,6 +5,8 @@ import sys
 import zipfile
 from functools import partial
 
+import pytest
+
 from tests.support import ROOT, run, run_python
 
 LARGE_SOLVE = """
@@ -87,7 +89,37 @@ assert take_part.signatures and type(take_part._cache).__name__ == "NullCache"
     run_python(change + LARGE_SOLVE + check)
 
 
-def test_a_cache_that_racing_processes_mixed_up_mends_itself(tmp_path):
+def swap_the_code(folder):
+    """As processes that compile at the same time can."""
+    one, other = folder.rglob("*.nbc")
+    swapped = other.read_bytes(), one.read_bytes()
+    one.write_bytes(swapped[0]), other.write_bytes(swapped[1])
+
+
+def zero_some_machine_code(folder):
+    for path in folder.rglob("*.nbc"):
+        content = bytearray(path.read_bytes())
+        start = max(content.find(b"\x7fELF"), 0) + 64
+        content[start : start + 512] = bytes(512)
+        path.write_bytes(content)
+
+
+def cut_short(pattern, folder):
+    for path in folder.rglob(pattern):
+        path.write_bytes(path.read_bytes()[:100])
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        swap_the_code,
+        zero_some_machine_code,
+        partial(cut_short, "*.nbi"),
+        partial(cut_short, "*.nbc"),
+    ],
+    ids=["swapped", "zeroed", "short index", "short code"],
+)
+def test_a_damaged_cache_costs_one_compilation(tmp_path, damage):
     (script := tmp_path / "twice.py").write_text(
         "import numpy as np\n"
         "from stepsizes.operators._engines.cpu.jit import kernel\n"
@@ -97,8 +129,26 @@ def test_a_cache_that_racing_processes_mixed_up_mends_itself(tmp_path):
     )
     again = partial(run, sys.executable, script, NUMBA_CACHE_DIR=str(tmp_path))
     assert again().split() == ["1.0", "1.0", "0"]
-    one, other = tmp_path.rglob("*.nbc")
-    swapped = other.read_bytes(), one.read_bytes()
-    one.write_bytes(swapped[0]), other.write_bytes(swapped[1])
+    damage(tmp_path)
     assert again().split() == ["1.0", "1.0", "0"]
     assert again().split() == ["1.0", "1.0", "2"]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces these limits")
+@pytest.mark.parametrize(("limit", "used"), [("RLIMIT_AS", "VmSize"), ("RLIMIT_DATA", "VmData")])
+def test_too_little_room_for_numba_means_plain_iterations_until_there_is_more(limit, used):
+    script = f"""
+        import re, resource, sys, warnings, numpy as np, pytest, stepsizes as ss
+        A, b = ss.operators.Laplacian((100, 100)).tocsr(), np.ones(10_000)
+        used = 1024 * int(re.search(r"{used}:\\s*(\\d+)", open("/proc/self/status").read())[1])
+        before = resource.getrlimit(resource.{limit})
+        resource.setrlimit(resource.{limit}, (used + 230 * 2**20, before[1]))
+        with pytest.warns(RuntimeWarning, match="Too little memory"):
+            assert ss.solve(A, b).success and ss.solve(A, b, M="amg").success
+            with pytest.raises(ImportError, match="Numba"):
+                ss.operators.Multigrid(A) @ b
+        assert "numba" not in sys.modules
+        resource.setrlimit(resource.{limit}, before)
+        print(ss.solve(A, b, M="amg").preconditioner)
+    """
+    assert run_python(script, OPENBLAS_NUM_THREADS="1").strip() == "amg"

@@ -12,7 +12,12 @@ THREAD_VARIABLES = ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS")
 _QUOTA_FILES = ("cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us")
 _MEMORY_FILES = ("memory.max", "memory.limit_in_bytes")
 # Up to this many bytes are not worth asking for.
-_TRIFLE = 2**24
+_ALWAYS_FITS = 2**24
+# What glibc reserves for a thread: a stack of 8 MiB and a heap of 64.
+_THREAD_BYTES = 72 * 2**20
+# OpenBLAS maps buffers of 32 MiB on first use, and hangs or exits if it cannot. NumPy and SciPy
+# each have a copy of it, and this leaves two buffers for each.
+_BLAS_BYTES = 128 * 2**20
 
 
 def available_cores() -> int:
@@ -23,7 +28,8 @@ def available_cores() -> int:
 
 def default_workers() -> int:
     """Every available core, unless the environment asks for fewer threads, as joblib's does."""
-    workers = available_cores()
+    # Threads may reserve a quarter of the address space that is left, and no more.
+    workers = int(min(available_cores(), 1 + free_address_space() / (4 * _THREAD_BYTES)))
     for name in THREAD_VARIABLES:
         if name in os.environ:
             # OpenMP allows a list, of which the first entry is for the outermost level.
@@ -34,28 +40,38 @@ def default_workers() -> int:
 
 def fits_in_memory(nbytes: float) -> bool:
     """Whether there is room for this much more. Linux grants what it lacks, and kills later."""
-    return nbytes < _TRIFLE or nbytes < _free_memory()
+    return nbytes < _ALWAYS_FITS or nbytes < min(_free_memory(), free_address_space() - _BLAS_BYTES)
 
 
-def _free_memory(root: Path = Path("/")) -> float:
-    def number(path: Path, *label: str, otherwise: float = math.inf) -> float:
-        words = _words(path)
-        places = (
-            k + len(label) for k in range(len(words)) if (*words[k : k + len(label)],) == label
-        )
-        word = "".join(words[next(places, len(words)) :][:1])
-        return int(word) if word.isdecimal() else otherwise
+def free_address_space() -> float:
+    """The bytes that may still be mapped under ``ulimit -v`` and ``ulimit -d``."""
+    if sys.platform != "linux":  # only there do these limits hold for mapped memory
+        return math.inf
+    import resource
 
-    mapped = 1024 * number(root / "proc/self/status", "VmSize:", otherwise=0)
-    rooms = [
-        1024 * number(root / "proc/meminfo", "MemAvailable:"),
-        number(root / "proc/self/limits", "Max", "address", "space") - mapped,
-    ]
+    free = math.inf
+    for kind, label in ((resource.RLIMIT_AS, "VmSize:"), (resource.RLIMIT_DATA, "VmData:")):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            free = min(free, limit - 1024 * _number(Path("/proc/self/status"), label, otherwise=0))
+    return max(free, 0)
+
+
+def _free_memory() -> float:
+    if sys.platform == "linux":
+        return _free_memory_on_linux()
+    import psutil
+
+    return float(psutil.virtual_memory().available)
+
+
+def _free_memory_on_linux(root: Path = Path("/")) -> float:
+    """Unlike psutil's figure, this one heeds a container's limit."""
+    rooms = [1024 * _number(root / "proc/meminfo", "MemAvailable:")]
     for folder in _control_groups(root, "memory"):
         used = max(
-            number(folder / "memory.stat", key, otherwise=0) for key in ("anon", "total_rss")
+            _number(folder / "memory.stat", key, otherwise=0) for key in ("anon", "total_rss")
         )
-        rooms += [number(folder / file) - used for file in _MEMORY_FILES]
+        rooms += [_number(folder / file) - used for file in _MEMORY_FILES]
     return min(rooms)
 
 
@@ -63,9 +79,10 @@ def _free_memory(root: Path = Path("/")) -> float:
 def _quota(root: Path = Path("/")) -> int:
     least = sys.maxsize
     for folder in _control_groups(root, "cpu"):
-        share = [word for file in _QUOTA_FILES for word in _words(folder / file)]
-        if len(share) == 2 and all(word.isdecimal() and int(word) for word in share):
-            least = min(least, math.ceil(int(share[0]) / int(share[1])))
+        times = [word for file in _QUOTA_FILES for word in _words(folder / file)]
+        if len(times) == 2 and all(word.isdecimal() and int(word) for word in times):
+            quota, period = map(int, times)
+            least = min(least, math.ceil(quota / period))
     return least
 
 
@@ -77,6 +94,14 @@ def _control_groups(root: Path, controller: str) -> Iterator[Path]:
             group = Path(name.lstrip("/"))
             for part in (group, *group.parents):
                 yield root / "sys/fs/cgroup" / controllers / part
+
+
+def _number(path: Path, *label: str, otherwise: float = math.inf) -> float:
+    """The number that follows the words of `label` in a file."""
+    words = _words(path)
+    places = (k + len(label) for k in range(len(words)) if (*words[k : k + len(label)],) == label)
+    word = "".join(words[next(places, len(words)) :][:1])
+    return int(word) if word.isdecimal() else otherwise
 
 
 def _words(path: Path) -> list[str]:

@@ -58,7 +58,7 @@ def _matmul_settings() -> tuple[str, ...]:
     with ExitStack() as stack:
         for node in (*_PARENTS, *_MATMULS):
             own[node] = get(*node)
-            stack.callback(put, *node, own[node])
+            stack.callback(put, *node, own[node])  # type: ignore[call-arg]
             put(*node, "none")
         return torch.get_float32_matmul_precision(), *(own[node] for node in _MATMULS)
 

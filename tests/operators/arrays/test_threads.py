@@ -1,13 +1,36 @@
+import itertools
 import os
 import sys
+import threading
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import stepsizes as ss
-from stepsizes.operators._arrays import machine, threads
-from stepsizes.operators._engines.cpu import engine
+from stepsizes.operators._arrays import contention, machine, threads
+from stepsizes.operators._engines.cpu import barrier, engine
 from tests.support import run_python
+
+SECOND = 10**9
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    """The time that the pool and the limit see, which passes only when a test says so."""
+    clock = SimpleNamespace(now=SECOND)
+    for module in (contention, threads):
+        monkeypatch.setattr(module, "perf_counter_ns", lambda: clock.now)
+    return clock
+
+
+@pytest.fixture
+def limit(monkeypatch, clock):
+    """A limit on threads that knows nothing of earlier tests."""
+    limit = contention.ThreadLimit()
+    for module in (engine, threads):
+        monkeypatch.setattr(module, "THREAD_LIMIT", limit)
+    return limit
 
 
 @pytest.mark.parametrize(
@@ -52,7 +75,7 @@ def test_a_containers_quota_is_read(tmp_path, files, expected):
 
 
 @pytest.mark.skipif((os.cpu_count() or 1) < 2, reason="one core")
-def test_these_tests_run_several_threads_by_default(monkeypatch):
+def test_these_tests_run_several_threads_by_default(monkeypatch, limit):
     helpers = []
     monkeypatch.setattr(
         engine, "start", lambda task: helpers.append(threads.start(task)) or helpers[-1]
@@ -61,7 +84,7 @@ def test_these_tests_run_several_threads_by_default(monkeypatch):
     assert any(not helper.cancelled() and helper.result(60) == 0 for helper in helpers)
 
 
-def test_a_run_goes_on_when_no_helper_ever_comes(monkeypatch):
+def test_a_run_goes_on_when_no_helper_ever_comes(monkeypatch, limit):
     A, b = ss.operators.Laplacian((100, 100)), np.ones(10_000)
     helped = ss.solve(A, b, method="cg", workers=2).x
     monkeypatch.setattr(engine, "start", lambda task: threads.Future())
@@ -79,14 +102,94 @@ def test_a_run_goes_on_when_no_helper_ever_comes(monkeypatch):
         ),
         ({"sys/fs/cgroup/memory.max": "max"}, float("inf")),
         ({"sys/fs/cgroup/memory/memory.limit_in_bytes": "500"}, 500),
-        (
-            {"proc/self/limits": "Max address space 5120 9", "proc/self/status": "VmSize: 3 kB"},
-            2048,
-        ),
     ],
 )
 def test_the_free_memory_is_read(tmp_path, files, expected):
     for name, text in files.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
-    assert machine._free_memory(tmp_path) == expected
+    assert machine._free_memory_on_linux(tmp_path) == expected
+
+
+def test_other_systems_ask_psutil_for_the_free_memory(monkeypatch):
+    psutil = SimpleNamespace(virtual_memory=lambda: SimpleNamespace(available=2**30))
+    monkeypatch.setitem(sys.modules, "psutil", psutil)
+    monkeypatch.setattr(machine, "sys", SimpleNamespace(platform="darwin"))
+    assert machine.fits_in_memory(2**29)
+    assert not machine.fits_in_memory(2**31)
+
+
+def test_threads_leave_most_of_a_limited_address_space(monkeypatch):
+    monkeypatch.setattr(machine, "available_cores", lambda: 64)
+    monkeypatch.setattr(machine, "free_address_space", lambda: 2**30)
+    assert machine.default_workers() == 4
+
+
+def test_waits_shorter_than_the_work_and_single_interruptions_are_borne(limit):
+    for _ in range(100):
+        limit.record(8, waited=SECOND // 2, elapsed=SECOND)
+        limit.record(8, waited=SECOND // 250, elapsed=SECOND // 250)
+    assert limit.allowed(8) == 8
+
+
+def test_long_waits_halve_the_threads_for_ever_longer_but_not_for_good(limit, clock):
+    pauses = []
+    for _ in range(8):
+        limit.record(8, waited=SECOND, elapsed=SECOND)
+        began = clock.now
+        assert (limit.allowed(8), limit.allowed(3)) == (4, 3)
+        while limit.allowed(8) < 8:
+            clock.now += SECOND // 20
+        pauses.append((clock.now - began) / SECOND)
+    assert pauses == [0.1, 0.2, 0.4, 0.8, 1.6, 2, 2, 2]
+
+
+def test_the_pool_keeps_its_ranges_on_fewer_threads_after_a_long_wait(monkeypatch, limit, clock):
+    offered = []
+
+    def start_slowly(task):
+        def result():
+            clock.now += SECOND
+            task()
+
+        offered.append(task)
+        return SimpleNamespace(cancel=lambda: False, result=result)
+
+    monkeypatch.setattr(threads, "start", start_slowly)
+    for helpers in (3, 1, 0):
+        offered.clear()
+        assert threads.in_ranges(range, 8, 4) == [range(k, k + 2) for k in (0, 2, 4, 6)]
+        assert len(offered) == helpers
+
+
+def test_the_kernel_gives_up_on_a_helper_that_loses_its_core(monkeypatch, limit):
+    A, b = ss.operators.Laplacian((100, 100)), np.ones(10_000)
+    expected = ss.solve(A, b, method="cg", workers=1)
+
+    def start_and_stall(task):
+        # Count one part too few as done, until well after the leader's patience has run out.
+        *_, state, _ = task.args
+        state.signals[barrier._FINISHED] -= 1
+        threading.Thread(target=resume, args=[state.signals]).start()
+        return threads.Future()
+
+    def resume(signals):
+        while signals[barrier._PARTS + barrier._WAITED] < SECOND // 5:
+            threading.Event().wait(0.01)
+        signals[barrier._FINISHED] += 1
+
+    monkeypatch.setattr(engine, "start", start_and_stall)
+    result = ss.solve(A, b, method="cg", workers=2)
+    assert limit.allowed(2) == 1
+    np.testing.assert_array_equal(result.x, expected.x)
+    monkeypatch.setattr(engine, "start", threads.start)
+    np.testing.assert_array_equal(ss.solve(A, b, method="cg", workers=2).x, expected.x)
+
+
+def test_the_bits_stay_while_the_threads_come_and_go(monkeypatch, limit):
+    A, b = ss.operators.Laplacian((150, 150)), np.ones(22_500)
+    counts = itertools.cycle([4, 1, 3, 2, 2])
+    monkeypatch.setattr(limit, "allowed", lambda most: min(most, next(counts)))
+    for method in ("cg", "bbq"):
+        one, several = (ss.solve(A, b, method=method, maxiter=300, workers=w) for w in (1, 4))
+        np.testing.assert_array_equal(one.x, several.x)
