@@ -1,9 +1,11 @@
 """CuPy's arrays and sparse matrices."""
 
 import sys
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from scipy import sparse
 
 from stepsizes.operators._arrays.backend import Backend
@@ -26,13 +28,17 @@ class _CuPy(Backend):
         return array.get()
 
     def matrix_to_host(self, matrix: Any) -> Any:
-        return sparse.csr_array(matrix.get()) if self.is_sparse(matrix) else matrix.get()
+        if not self.is_sparse(matrix):
+            return matrix.get()
+        # CuPy's own `get` makes a csr_matrix, which SciPy is retiring.
+        parts = matrix.data.get(), matrix.indices.get(), matrix.indptr.get()
+        return sparse.csr_array(parts, shape=matrix.shape)
 
     def sparse_from_host(self, matrix: Sparse, space: "Space") -> Any:
         from cupyx.scipy.sparse import csr_matrix
 
         matrix.sum_duplicates()
-        return csr_matrix(sparse.csr_matrix(matrix))
+        return _with_narrow_indices(csr_matrix(matrix))
 
     def namespace(self, array: Array) -> Namespace:
         return super().namespace(self.entries(array))
@@ -45,14 +51,26 @@ class _CuPy(Backend):
         with self.device(matrix):
             if not self.is_sparse(matrix):
                 return super().prepare(matrix, dtype, copy)
-            # Other formats are converted on every product, and a first product merges repeated
-            # entries in place. So work on a CSR matrix of our own.
-            own = matrix.copy().tocsr()
-            own.sum_duplicates()
-            return own if own.dtype == dtype else own.astype(dtype)
+            # Other formats are converted in every matvec, and the first matvec would merge repeated
+            # entries in the user's own matrix.
+            if copy or matrix.format != "csr" or not matrix.has_canonical_format:
+                matrix = matrix.copy().tocsr()
+                matrix.sum_duplicates()
+            return _with_narrow_indices(matrix if matrix.dtype == dtype else matrix.astype(dtype))
 
     def diagonal(self, matrix: Any) -> Array:
         return matrix.diagonal()
+
+    def is_diagonal(self, matrix: Any, diagonal: Callable[[], Array]) -> bool:
+        return self.is_sparse(matrix) and matrix.nnz == matrix.shape[0] and bool(diagonal().all())
+
+
+def _with_narrow_indices(matrix: Any) -> Any:
+    """CuPy keeps 64-bit indices since 14.1, but the fused kernel reads 32-bit ones."""
+    if matrix.indices.dtype == np.int32 or max(matrix.nnz, *matrix.shape) > np.iinfo(np.int32).max:
+        return matrix
+    parts = matrix.data, matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
+    return type(matrix)(parts, shape=matrix.shape)
 
 
 CUPY = _CuPy("CuPy")

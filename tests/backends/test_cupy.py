@@ -12,6 +12,7 @@ from scipy import sparse
 import stepsizes as ss
 from stepsizes import rules
 from stepsizes.cli import main
+from stepsizes.operators._arrays import CUPY
 from tests.support import GRADIENT_ONLY, SOLVE_METHODS, grid, noise, rotated, run, tridiagonal
 
 on_cupy = pytest.mark.parametrize("backend", ["cupy"], indirect=True)
@@ -20,7 +21,8 @@ A, b = rotated(np.geomspace(1, 1e5, 100))
 
 def test_the_gpu_suite_passes_on_the_stand_in():
     here = Path(__file__).parent
-    command = sys.executable, "-m", "pytest", "-q", here, "-k", "cupy and not stand_in"
+    files = __file__, here / "test_every_backend.py"  # as in `make test-gpu`
+    command = sys.executable, "-m", "pytest", "-q", *files, "-k", "cupy and not stand_in"
     assert "skipped" not in run(*command, PYTHONPATH=str(here / "cupy_double"))
 
 
@@ -89,7 +91,7 @@ def solving(backend, **options):
     "method", [m for m in SOLVE_METHODS if m not in ("cg", "cs", "acs", "bb-safeguarded")]
 )
 @pytest.mark.parametrize("M", [None, "jacobi"])
-def test_one_transfer_for_each_step(backend, transfers, method, M):
+def test_one_transfer_for_each_iteration(backend, transfers, method, M):
     added, *_ = transfers(solving(backend, method=method, M=M))
     assert abs(added - 48) <= 2  # verifying a kept point takes two
 
@@ -151,12 +153,93 @@ def laplacian(backend, form):
     ("form", "method", "most"),
     [("csr", "cg", 5), ("stencil", "cg", 4), ("csr", "bbq", 4), ("stencil", "abbmin", 4)],
 )
-def test_gpu_calls_for_each_step(backend, transfers, form, method, M, most):
+def test_gpu_calls_for_each_iteration(backend, transfers, form, method, M, most):
     given, rhs = laplacian(backend, form), backend.array(noise(200))
     solve = partial(ss.solve, given, rhs, method=method, M=M)
     assert transfers(lambda maxiter: solve(maxiter=maxiter), "calls")[0] <= most * 48
     if method == "cg":
         assert transfers(lambda maxiter: solve(maxiter=maxiter))[0] <= 48 / 16
+
+
+def calls_for_each_iteration(transfers, *system, **options):
+    solve = partial(ss.solve, *system, method="cg", **options)
+    return transfers(lambda maxiter: solve(maxiter=maxiter), "calls")[0] / 48
+
+
+def on_device(backend, matrix):
+    """As a user would move it, with its indices as they are."""
+    with backend.current():
+        return importlib.import_module("cupyx.scipy.sparse").csr_matrix(matrix)
+
+
+@on_cupy
+@pytest.mark.parametrize("prepare", [lambda matrix: matrix, ss.operators.as_operator])
+def test_wide_indices_keep_the_fused_matvec(backend, transfers, prepare):
+    wide = tridiagonal(200)
+    wide.indices, wide.indptr = wide.indices.astype(np.int64), wide.indptr.astype(np.int64)
+    given, rhs = on_device(backend, wide), backend.array(noise(200))
+    assert calls_for_each_iteration(transfers, prepare(given), rhs) < 3.5
+    assert given.indices.dtype == np.int64
+
+
+@on_cupy
+def test_a_sparse_diagonal_preconditioner_is_fused(backend, transfers):
+    given, rhs = laplacian(backend, "csr"), backend.array(noise(200))
+    with backend.current():
+        M = importlib.import_module("cupyx.scipy.sparse").diags(1 / given.diagonal())
+    assert calls_for_each_iteration(transfers, given, rhs, M=M) < 3.5
+
+
+@on_cupy
+def test_one_entry_in_each_row_need_not_be_a_diagonal(backend):
+    swap = on_device(backend, sparse.csr_array([[0.0, 1], [1, 0]]))
+    with backend.current():
+        assert not CUPY.is_diagonal(swap, swap.diagonal)
+
+
+@on_cupy
+@pytest.mark.parametrize(("length", "is_fused"), [(100, True), (2000, False)])
+def test_a_very_long_row_is_left_to_cusparse(backend, monkeypatch, length, is_fused):
+    engine = importlib.import_module("stepsizes.operators._engines.cuda.engine")
+    kernels, choose = [], engine.fused_product
+    monkeypatch.setattr(
+        engine, "fused_product", lambda *args: kernels.append(choose(*args)) or kernels[-1]
+    )
+    arrow = sparse.eye_array(2000, format="lil")
+    arrow[0, 1:length] = arrow[1:length, 0] = 0.01
+    x = ss.solve(on_device(backend, arrow.tocsr()), backend.array(np.ones(2000))).x
+    np.testing.assert_allclose(arrow @ x.get(), 1, rtol=1e-6)
+    assert (kernels[-1] is not None) == is_fused
+
+
+@on_cupy
+@pytest.mark.parametrize(
+    ("prepare", "expected"), [(lambda matrix: matrix, 0), (ss.operators.as_operator, 1)]
+)
+def test_only_as_operator_copies_a_canonical_matrix(backend, transfers, prepare, expected):
+    module = importlib.import_module("cupyx.scipy.sparse")
+    given, rhs = on_device(backend, tridiagonal(9)), backend.array(np.ones(9))
+    ss.solve(given, rhs)  # the first use of the kernels tests them
+    before = module.copies
+    assert ss.solve(prepare(given), rhs, M="jacobi").success
+    assert module.copies - before == expected
+
+
+@on_cupy
+def test_repeated_entries_stay_in_the_users_matrix(backend):
+    values = [1.0, 1.0, 4.0]
+    given = on_device(backend, sparse.csr_array((values, [0, 0, 1], [0, 2, 3])))
+    np.testing.assert_allclose(ss.solve(given, backend.array(np.ones(2))).x.get(), [0.5, 0.25])
+    assert given.data.get().tolist() == values
+
+
+@on_cupy
+def test_matrices_travel_without_scipys_matrix_classes(backend, monkeypatch):
+    matrix = grid(tridiagonal(12))
+    monkeypatch.delattr(sparse, "csr_matrix")
+    given = backend.target.matrix(matrix)
+    with backend.current():
+        assert (CUPY.matrix_to_host(given) != matrix).nnz == 0
 
 
 @on_cupy

@@ -21,6 +21,9 @@ _MOST_BLOCKS = 1024
 STATE_SIZE = 6 + 2 * _MOST_BLOCKS
 """The scalars of one right-hand side, and two partial sums for each block."""
 _LARGEST_INDEX = 2**30
+# A thread reads this many entries of a row in about the time that CuPy takes to call cuSPARSE. It
+# is an estimate from the latency of a GPU's memory, and has not been measured.
+_LONGEST_WALK = 256
 
 
 def source(type_name: str) -> str:
@@ -66,7 +69,7 @@ def optional(array: Array, vectors: Vectors) -> tuple[Array, Any]:
 
 
 def fused_product(stored: Any, vectors: Vectors) -> Launch | None:
-    """The kernel that multiplies by a sparse matrix or a stencil, if its indices have 32 bits."""
+    """The matvec kernel for a stencil, or for CSR with 32-bit indices and no very long row."""
     if stored is None or vectors.size > _LARGEST_INDEX:
         return None
     if isinstance(stored, StencilParts):
@@ -80,5 +83,9 @@ def fused_product(stored: Any, vectors: Vectors) -> Launch | None:
         return None
     # Each lane takes two to four entries of an average row.
     lanes = min(1 << max(stored.data.size // (4 * vectors.size), 0).bit_length(), _WARP)
+    # All wait for the lanes of the longest row, whereas cuSPARSE divides the entries evenly.
+    longest_row = int((stored.indptr[1:] - stored.indptr[:-1]).max())
+    if longest_row / lanes > max(_LONGEST_WALK, stored.data.size / (_MOST_BLOCKS * _THREADS)):
+        return None
     arrays = map(cupy.ascontiguousarray, (stored.indptr, stored.indices, stored.data))
     return Launch.of("csr_product", vectors, lanes, (*arrays, np.int32(lanes)))

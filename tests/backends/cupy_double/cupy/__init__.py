@@ -135,9 +135,11 @@ _OTHERS = [
     "itruediv",
 ]
 for _name in [f"__{n}__" for n in _BINARY + [f"r{n}" for n in _BINARY] + _OTHERS] + [
+    "all",
     "astype",
     "copy",
     "diagonal",
+    "max",
     "reshape",
 ]:
     setattr(ndarray, _name, _on_device(getattr(np.ndarray, _name)))
