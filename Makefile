@@ -1,6 +1,7 @@
 # Every target makes the virtual environment that it needs.
-PYTHON ?= python3
+PYTHON ?= $(if $(filter Windows_NT,$(OS)),python,python3)
 TORCH ?= torch==2.13.0
+TORCH_INDEX ?= https://download.pytorch.org/whl/cpu
 CUDA ?= cuda12
 COMMITS ?= -5 HEAD
 OLD ?= HEAD~1
@@ -15,31 +16,40 @@ endif
 
 # These would hold the peers' BLAS below its full speed.
 UNTHROTTLED = env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE
-PYTEST = -m pytest -q -rs -n auto
-ASV = .venv-bench/bin/asv
+PYTEST = -m pytest -q -rs -n auto -p tests.without_torch
+INSTALL = $(@D)/$(BIN)/python -m pip install --quiet --disable-pip-version-check
+ASV = .venv-bench/$(BIN)/asv
 
 packages_demo = -e .
-packages_test = $(TORCH) -e ".[plot,torch,jax,dask,mpi,test,lint,docs]"
+packages_test = -e ".[plot,jax,dask,mpi,test,lint,docs]"
 packages_core = -e ".[plot,test]"
 packages_oldest = "numpy==2.0.0" "scipy==1.13.0" "numba==0.61.0" "array-api-compat==1.12.0" \
 	$(packages_core)
-packages_bench = $(TORCH) -e ".[bench,jax,mpi]"
+packages_bench = -e ".[bench,jax,mpi]"
 packages_nvrtc = nvidia-cuda-nvrtc-cu12 -e ".[cuda12]"
-packages_gpu = -e ".[$(CUDA),test]"
+# With ctk, CuPy brings CUDA's libraries and needs only the driver.
+packages_gpu = "cupy-$(CUDA)x[ctk]>=14" -e ".[test]"
+
+# PyPI's PyTorch for Linux is a CUDA build of 5 GB, so ask for the CPU build: first from pip's own
+# sources, then from PyTorch's.
+install_torch = $(INSTALL) "$(TORCH)+cpu" 2>/dev/null \
+	|| $(INSTALL) --index-url $(TORCH_INDEX) "$(TORCH)" \
+	|| echo "No CPU build of $(TORCH) could be installed, so what needs PyTorch will be skipped."
 
 .PHONY: demo test test-core test-oldest test-gpu cuda-check lint docs bench bench-gpu asv-check asv-history asv-compare
 .PRECIOUS: .venv-%/ready
 
 .venv-%/ready: pyproject.toml
 	$(PYTHON) -m venv .venv-$*
-	.venv-$*/$(BIN)/python -m pip install --quiet --disable-pip-version-check $(packages_$*)
+	$(INSTALL) $(packages_$*)
+	$(if $(filter test bench,$*),$(install_torch))
 	touch $@
 
 demo: .venv-demo/ready
 	.venv-demo/$(BIN)/python examples/porous_flow.py
 
 test: .venv-test/ready
-	OMP_NUM_THREADS=1 .venv-test/bin/python $(PYTEST) $(ARGS)
+	OMP_NUM_THREADS=1 .venv-test/$(BIN)/python $(PYTEST) $(ARGS)
 
 test-core test-oldest: test-%: .venv-%/ready
 	OMP_NUM_THREADS=1 .venv-$*/$(BIN)/python $(PYTEST) --ignore tests/backends \
@@ -47,45 +57,45 @@ test-core test-oldest: test-%: .venv-%/ready
 		--ignore tests/test_installation.py --ignore tests/test_manual.py $(ARGS)
 
 lint: .venv-test/ready
-	.venv-test/bin/ruff check .
-	.venv-test/bin/ruff format --check .
-	.venv-test/bin/mypy
-	.venv-test/bin/lint-imports --no-logo
+	.venv-test/$(BIN)/ruff check .
+	.venv-test/$(BIN)/ruff format --check .
+	.venv-test/$(BIN)/mypy
+	.venv-test/$(BIN)/lint-imports --no-logo
 
 docs: .venv-test/ready
-	.venv-test/bin/mkdocs build --strict
+	.venv-test/$(BIN)/mkdocs build --strict
 
 cuda-check: .venv-nvrtc/ready
-	.venv-nvrtc/bin/python -P tests/backends/compile_cuda.py
+	.venv-nvrtc/$(BIN)/python -P tests/backends/compile_cuda.py
 
 # Looking first spares a machine without a GPU the download of CuPy.
 define with_gpu
 	@nvidia-smi -L 2>/dev/null | grep GPU || { echo "No GPU: nvidia-smi lists none."; exit 1; }
 	$(MAKE) .venv-gpu/ready
-	.venv-gpu/bin/python -m asv_benchmarks.peers.gpu --probe
+	.venv-gpu/$(BIN)/python -m asv_benchmarks.peers.gpu --probe
 endef
 
 test-gpu:
 	$(with_gpu)
-	.venv-gpu/bin/python -m pytest -q -rs -k "cupy and not stand_in" \
+	.venv-gpu/$(BIN)/python -m pytest -q -rs -k "cupy and not stand_in" \
 		tests/backends/test_every_backend.py tests/backends/test_cupy.py
 
 bench-gpu:
 	$(with_gpu)
-	.venv-gpu/bin/python -m asv_benchmarks.peers.gpu
+	.venv-gpu/$(BIN)/python -m asv_benchmarks.peers.gpu
 
 bench: .venv-bench/ready
-	$(UNTHROTTLED) .venv-bench/bin/python -m asv_benchmarks.peers $(ARGS)
+	$(UNTHROTTLED) .venv-bench/$(BIN)/python -m asv_benchmarks.peers $(ARGS)
 
 # The gate itself runs the benchmarks that count.
 asv-check: .venv-bench/ready
 	$(ASV) machine --yes > /dev/null
 	STEPSIZES_ROUNDS=1 $(ASV) run --python=same --quick --dry-run --show-stderr \
 		--bench 'time_|peakmem_|track_ratio|track_compilation'
-	.venv-bench/bin/python -m asv_benchmarks.gate $(ARGS)
+	.venv-bench/$(BIN)/python -m asv_benchmarks.gate $(ARGS)
 
 asv-history: .venv-bench/ready
-	.venv-bench/bin/python -m asv_benchmarks.history --commits="$(COMMITS)" --machine "$(MACHINE)" \
+	.venv-bench/$(BIN)/python -m asv_benchmarks.history --commits="$(COMMITS)" --machine "$(MACHINE)" \
 		--remote $(REMOTE) $(if $(PUSH),--push) $(ARGS)
 	@echo "To see the graphs: $(ASV) preview"
 

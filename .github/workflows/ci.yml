@@ -26,7 +26,7 @@ jobs:
     defaults:
       run: { shell: bash }
     steps:
-      - run: git config --global core.symlinks true && git config --global core.autocrlf false
+      - run: git config --global core.symlinks true
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5
         with: { python-version: "${{ matrix.python }}", check-latest: true }
