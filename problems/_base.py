@@ -154,7 +154,7 @@ class Quadratic(_Described):
         return self.A @ x - self.b
 
     def fun_and_jac(self, x: Array) -> tuple[Array, Array]:
-        """The value and the gradient at `x`, from one product with `A`."""
+        """The value and the gradient at `x`, from one matvec with `A`."""
         gradient = self.jac(x)
         return (_real_inner(x, gradient) - _real_inner(x, self.b)) / 2, gradient
 

@@ -98,9 +98,9 @@ class Space:
 
     def shifted(self, v: Array, *offsets: int) -> list[Array]:
         """For each offset k the vector whose entry i is v[i + k], or zero beyond the ends."""
-        reach = max(map(abs, offsets))
-        padded = self.pad(v, reach, reach)
-        return [padded[reach + k : reach + k + self.n] for k in offsets]
+        bandwidth = max(map(abs, offsets))
+        padded = self.pad(v, bandwidth, bandwidth)
+        return [padded[bandwidth + k : bandwidth + k + self.n] for k in offsets]
 
     def interleave(self, *parts: Array) -> Array:
         """The vector x whose slices x[0::k], ..., x[k-1::k] are the k `parts`."""

@@ -30,7 +30,7 @@ def convergence(
     f_min: float | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Draw the gradient's norm, or the error in f, over the steps.
+    """Draw the gradient's norm, or the error in f, over the iterations.
 
     Parameters
     ----------
@@ -65,13 +65,13 @@ def convergence(
         style = next_style(ax, label)
         for history in columns:
             values = _positive(history.grad_norm if f_min is None else history.fun - f_min)
-            # The dot at the end keeps a run of one step visible.
+            # The dot at the end keeps a run of one iteration visible.
             last = np.flatnonzero(np.isfinite(values))[-1:].tolist()
             ax.plot(values, ".", markevery=last, lw=1.1, **style)
             style["label"] = None
     is_residual = all(run.residual_norm is not None for run in runs)
     norm = "residual norm" if is_residual else "gradient norm"
-    return _over_steps(ax, norm if f_min is None else r"$f - f_\mathrm{min}$")
+    return _over_iterations(ax, norm if f_min is None else r"$f - f_\mathrm{min}$")
 
 
 def steps(
@@ -146,13 +146,13 @@ def steps(
             where = np.flatnonzero(chosen)
             ax.plot(where, inverse[where], marker, c=color, ms=size, mfc="none", label=label)
     ax.set_title(result.method, parse_math=False)
-    return _over_steps(ax, "1 / step length", below=True)
+    return _over_iterations(ax, "1 / step length", below=True)
 
 
 def eigencomponents(
     result: Result, problem: Any, iterates: Sequence[Array], *, ax: "Axes | None" = None
 ) -> "Axes":
-    """Draw the gradient's components along the eigenvectors of A over the steps.
+    """Draw the gradient's components along the eigenvectors of A over the iterations.
 
     The least and the greatest eigenvalue have a line each. The rest form up to six bands, each
     drawn as the norm of its components. The gradients are recomputed from the iterates, not
@@ -201,7 +201,7 @@ def eigencomponents(
         norms = _positive(np.linalg.norm(components[:, band], axis=1))
         ax.plot(at, norms, color=color, lw=1.1, label=label)
     ax.set_title(result.method, parse_math=False)
-    return _over_steps(ax, "size of the gradient's component", title="eigenvalues")
+    return _over_iterations(ax, "size of the gradient's component", title="eigenvalues")
 
 
 def profile(comparison: "Comparison", measure: str = "work", *, ax: "Axes | None" = None) -> "Axes":
@@ -212,7 +212,7 @@ def profile(comparison: "Comparison", measure: str = "work", *, ax: "Axes | None
     comparison : Comparison
         From `stepsizes.compare`.
     measure : {"work", "steps", "seconds"}
-        The cost to compare. Work is products or evaluations.
+        The cost to compare. Work is matvecs or evaluations.
     ax : matplotlib.axes.Axes, optional
 
     Returns
@@ -227,11 +227,11 @@ def profile(comparison: "Comparison", measure: str = "work", *, ax: "Axes | None
     >>> ss.plot.profile(comparison).get_legend_handles_labels()[1]
     ['cg', 'bb1']
     """
-    factors, shares = comparison.profile(measure)
+    factors, fractions = comparison.profile(measure)
     edges = np.append(factors, max(2.0, factors[-1] ** 1.08))  # room to see the last rise
     ax = axes(ax)
-    for method in sorted(shares, key=lambda name: -shares[name] @ np.diff(np.log(edges))):
-        heights = np.append(shares[method], shares[method][-1])
+    for method in sorted(fractions, key=lambda name: -fractions[name] @ np.diff(np.log(edges))):
+        heights = np.append(fractions[method], fractions[method][-1])
         # Earlier curves are wider, so that one still shows where a later one covers it.
         width = 1.2 + 2 * 0.7 ** len(ax.lines)
         ax.step(edges, heights, where="post", lw=width, **next_style(ax, method))
@@ -239,7 +239,7 @@ def profile(comparison: "Comparison", measure: str = "work", *, ax: "Axes | None
     if edges[-1] < 4:  # too narrow for powers of two alone
         ax.set_xticks([1, 1.2, 1.4, 1.6, 1.8, 2, 2.5, 3, 3.5])
     ax.xaxis.set_major_formatter("{x:g}")
-    ax.set(xlim=(1, edges[-1]), ylim=(-0.02, 1.02), ylabel="share of the problems solved")
+    ax.set(xlim=(1, edges[-1]), ylim=(-0.02, 1.02), ylabel="fraction of the problems solved")
     ax.set_xlabel(f"within this factor of the best method's {measure}")
     add_legend(ax)
     return ax
@@ -271,16 +271,16 @@ def _iterate_numbers(result: Result, count: int, name: str) -> Array:
     """The numbers of `count` iterates that end with the last. A callback never sees the start."""
     if count not in (result.nit, result.nit + 1):
         raise ValueError(
-            f"{name} must cover the run's {result.nit} steps, with or without the start, but its "
-            f"length is {count}."
+            f"{name} must cover the run's {result.nit} iterations, with or without the start, but "
+            f"its length is {count}."
         )
     return np.arange(result.nit + 1 - count, result.nit + 1)
 
 
-def _over_steps(ax: "Axes", ylabel: str, **legend: Any) -> "Axes":
+def _over_iterations(ax: "Axes", ylabel: str, **legend: Any) -> "Axes":
     if not any(np.isfinite(line.get_ydata()).any() for line in ax.lines):
         ax.set_ylim(0.1, 10)  # a logarithmic axis cannot scale itself to nothing
-    ax.set(xlabel="step", ylabel=ylabel, yscale="log")
+    ax.set(xlabel="iteration", ylabel=ylabel, yscale="log")
     ax.locator_params(axis="x", integer=True)
     add_legend(ax, **legend)
     return ax

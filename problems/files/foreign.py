@@ -56,9 +56,9 @@ _SIGNATURES = {
 
 def check_not_foreign(head: bytes, stream: IO[bytes]) -> None:
     """Refuse a stream that begins with the `head` of one of these formats."""
-    for signature, verdict in _SIGNATURES.items():
+    for signature, description in _SIGNATURES.items():
         if re.match(signature, head, re.DOTALL):
-            raise ValueError(f"the file is {verdict}")
+            raise ValueError(f"the file is {description}")
     if head.startswith(b"# Created by Octave"):
         # Only comments part its variables, which would be read as one table.
         if sum(line.startswith(b"# name:") for line in stream) > 1:

@@ -35,7 +35,7 @@ def add_run_options(parser: argparse.ArgumentParser) -> None:
     add("-n", type=whole_number, help="the number of unknowns of a built-in problem")
     add("--seed", type=whole_number, default=0, help="the seed of a built-in problem (default: 0)")
     add("--method", default="auto", help="a name from `stepsizes list` (default: auto)")
-    add("--maxiter", type=whole_number, help="the most steps to take")
+    add("--maxiter", type=whole_number, help="the most iterations to take")
     add("--workers", type=whole_number, help="threads (default: every core, up to OMP_NUM_THREADS)")
     add(
         "--backend",

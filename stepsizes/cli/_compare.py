@@ -51,7 +51,7 @@ def register(commands: Any) -> None:
         "--rtol", type=float, default=1e-6, help="the norm to reach, over its first (default: 1e-6)"
     )
     add("--atol", type=float, default=0.0, help="an absolute norm that will do (default: 0)")
-    add("--maxiter", type=whole_number, default=5000, help="the most steps (default: 5000)")
+    add("--maxiter", type=whole_number, default=5000, help="the most iterations (default: 5000)")
     add("--solver", choices=["solve", "minimize"], help="what runs linear systems (default: solve)")
     add("-o", "--output", metavar="FILE", help="save the rows as .csv or .json")
     add("--plot", metavar="FILE", help="draw the performance profiles, as .png, .svg or .pdf")

@@ -56,7 +56,7 @@ def run(arguments: argparse.Namespace) -> int:
     lines = {
         "problem": f"{name}, {n:,} variables",
         "method": result.method,
-        "work": f"{result.nit:,} steps, {result.nfev:,} evaluations, {seconds:.2f} s",
+        "work": f"{result.nit:,} iterations, {result.nfev:,} evaluations, {seconds:.2f} s",
         "f": f"{result.fun:.10g}{known}",
     }
     return report(arguments, result, {"problem": name, "n": n, **facts, "seconds": seconds}, lines)

@@ -64,7 +64,7 @@ def register(commands: Any) -> None:
         "--preconditioner",
         type=str.lower,
         choices=[*NAMES, "none"],
-        help="(default: whichever auto finds to pay)",
+        help="(default: whichever auto expects to be fastest)",
     )
     add_run_options(parser)
     parser.set_defaults(run=run)
@@ -118,7 +118,7 @@ def run(arguments: argparse.Namespace) -> int:
         "b": f"{_within(system.b_source, system.b_name)}, {columns:,} column{'s' * (columns != 1)}",
         "method": result.method
         + (f" with {result.preconditioner}" if result.preconditioner else ""),
-        "work": f"{result.nit:,} steps, {result.nmatvec:,} products, {seconds:.2f} s",
+        "work": f"{result.nit:,} iterations, {result.nmatvec:,} matvecs, {seconds:.2f} s",
         "residual": f"{result.residual_norm:.2e}"
         if relative is None
         else f"{relative:.2e} relative to b, recomputed",

@@ -201,9 +201,9 @@ def test_one_entry_in_each_row_need_not_be_a_diagonal(backend):
 @pytest.mark.parametrize(("length", "is_fused"), [(100, True), (2000, False)])
 def test_a_very_long_row_is_left_to_cusparse(backend, monkeypatch, length, is_fused):
     engine = importlib.import_module("stepsizes.operators._engines.cuda.engine")
-    kernels, choose = [], engine.fused_product
+    kernels, choose = [], engine.fused_matvec
     monkeypatch.setattr(
-        engine, "fused_product", lambda *args: kernels.append(choose(*args)) or kernels[-1]
+        engine, "fused_matvec", lambda *args: kernels.append(choose(*args)) or kernels[-1]
     )
     arrow = sparse.eye_array(2000, format="lil")
     arrow[0, 1:length] = arrow[1:length, 0] = 0.01
@@ -262,10 +262,12 @@ def test_cg_does_not_overshoot(backend, rtol):
 def irregular(n, entries, dtype):
     """Hermitian and definite, with rows of very different lengths."""
     rng = np.random.default_rng(0)
-    links = sparse.random_array((n, n), density=entries / n, rng=rng, dtype=dtype).tolil()
-    links[0] = 0.1
-    links = (links + links.conj().T).tocsr()
-    return sparse.csr_array(links + sparse.diags_array(1 + abs(links).sum(axis=1)), dtype=dtype)
+    couplings = sparse.random_array((n, n), density=entries / n, rng=rng, dtype=dtype).tolil()
+    couplings[0] = 0.1
+    couplings = (couplings + couplings.conj().T).tocsr()
+    return sparse.csr_array(
+        couplings + sparse.diags_array(1 + abs(couplings).sum(axis=1)), dtype=dtype
+    )
 
 
 @on_cupy

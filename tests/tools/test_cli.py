@@ -132,7 +132,7 @@ def test_node_numbers_are_not_solved(capsys):
     assert "row numbers" in capsys.readouterr().err
 
 
-def test_one_file_may_give_both_sides():
+def test_one_file_may_give_both_a_and_b():
     A, b = tridiagonal(20, corners=3), np.arange(20.0)
     io.savemat("system.mat", {"K": A, "f": b})
     assert main(["solve", "system.mat", "system.mat", "-o", "x.npy"]) == 0

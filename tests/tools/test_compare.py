@@ -74,11 +74,13 @@ def test_lbfgsb_stops_at_the_first_iterate_that_passes():
         callback=lambda x: norms.append(np.linalg.norm(optimize.rosen_der(x))),
         **direct,
     )
-    steps = 1 + int(np.argmax(np.array(norms) <= 0.05))
-    cut = optimize.minimize(optimize.rosen, ROSENBROCK.x0, options={"maxiter": steps}, **direct)
+    iterations = 1 + int(np.argmax(np.array(norms) <= 0.05))
+    cut = optimize.minimize(
+        optimize.rosen, ROSENBROCK.x0, options={"maxiter": iterations}, **direct
+    )
     (row,) = ss.compare(ROSENBROCK, "L-BFGS-B", rtol=0, atol=0.05).rows
-    assert steps < len(norms)
-    assert (row["method"], row["steps"], row["work"]) == ("scipy-lbfgsb", steps, cut.nfev)
+    assert iterations < len(norms)
+    assert (row["method"], row["steps"], row["work"]) == ("scipy-lbfgsb", iterations, cut.nfev)
 
 
 def test_df_sane_agrees_with_a_direct_call():
@@ -159,9 +161,9 @@ def test_every_form_of_a_matrix_gives_the_same_run(tmp_path):
         SimpleNamespace(A=lambda x: grid * x, b=grid, x0=None),
         SimpleNamespace(A=A.tolist(), b=SCALES[:, None].tolist(), x0=[0] * 12),
     ]
-    steps = ss.solve(A, SCALES, method="cg", rtol=1e-3).nit
+    iterations = ss.solve(A, SCALES, method="cg", rtol=1e-3).nit
     for form in forms:
-        assert column(ss.compare(form, ["cg", "scipy-cg"], rtol=1e-3), "steps") == [steps] * 2
+        assert column(ss.compare(form, ["cg", "scipy-cg"], rtol=1e-3), "steps") == [iterations] * 2
 
 
 def test_another_backend():
@@ -225,9 +227,9 @@ def test_profile_and_ranking_by_hand():
             "s": {"c": None, "b": 0, "a": 0},
         }
     )
-    factors, shares = comparison.profile()
+    factors, fractions = comparison.profile()
     assert factors.tolist() == [1, 2, 8]
-    assert {name: (4 * share).tolist() for name, share in shares.items()} == {
+    assert {name: (4 * solved).tolist() for name, solved in fractions.items()} == {
         "a": [2, 2, 3],
         "b": [1, 3, 3],
         "c": [1, 1, 1],

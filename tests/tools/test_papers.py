@@ -26,16 +26,16 @@ def jobs(paper, name):
     return table.jobs
 
 
-@pytest.mark.parametrize(("table", "method", "first_step", "steps"), TWO_POINT_TABLES)
-def test_barzilai_borwein_row_by_row(table, method, first_step, steps):
+@pytest.mark.parametrize(("table", "method", "first_step", "iterations"), TWO_POINT_TABLES)
+def test_barzilai_borwein_row_by_row(table, method, first_step, iterations):
     A, b = np.diag([20.0, 10, 2, 1]), np.ones(4)
     settings = {"method": method, "first_step": first_step, "rtol": 0}
     result = ss.solve(A, b, atol=1e-8, **settings)
-    assert (result.success, result.nit) == (True, steps)
+    assert (result.success, result.nit) == (True, iterations)
 
-    history = ss.solve(A, b, maxiter=steps + 2, history=True, **settings).history
+    history = ss.solve(A, b, maxiter=iterations + 2, history=True, **settings).history
     rows = published(f"barzilai-borwein-{table}")
-    assert rows[-1][0] - rows[0][0] == steps
+    assert rows[-1][0] - rows[0][0] == iterations
     for k, *entries in rows:
         taken = k - rows[0][0]
         norm, next_norm = history.grad_norm[taken : taken + 2]
@@ -47,9 +47,9 @@ def test_barzilai_borwein_row_by_row(table, method, first_step, steps):
         )
 
 
-def plane_history(method, steps):
+def plane_history(method, iterations):
     A, b, x0 = np.diag([0.2, 2]), np.zeros(2), np.full(2, 1000.0)
-    return ss.solve(A, b, x0, method=method, atol=1e-30, maxiter=steps, history=True).history
+    return ss.solve(A, b, x0, method=method, atol=1e-30, maxiter=iterations, history=True).history
 
 
 def test_dai_yuan_table_4_1():
@@ -59,9 +59,9 @@ def test_dai_yuan_table_4_1():
     np.testing.assert_allclose(1 / history.step, [*map(corrected, inverse_steps[:6])], rtol=1e-7)
 
 
-@pytest.mark.parametrize(("method", "steps"), [("sd", 20), ("bb1", 8), ("as", 7)])
-def test_dai_yuan_steps_in_the_plane(method, steps):
-    before, after = plane_history(method, steps).fun[-2:]
+@pytest.mark.parametrize(("method", "iterations"), [("sd", 20), ("bb1", 8), ("as", 7)])
+def test_dai_yuan_iterations_in_the_plane(method, iterations):
+    before, after = plane_history(method, iterations).fun[-2:]
     assert before > 1e-16 >= after
 
 
@@ -82,7 +82,7 @@ def shortened_steps(name, n, method):
 
 
 @pytest.mark.parametrize("n", [1000, 10000])
-def test_strictly_convex_1_takes_the_printed_steps(n):
+def test_strictly_convex_1_takes_the_printed_iterations(n):
     assert [shortened_steps("strictly_convex1", n, method) for method in WINDOWS] == [3, 5, 3]
 
 

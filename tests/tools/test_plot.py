@@ -162,7 +162,7 @@ def test_a_missing_matplotlib_names_the_extra(valley, monkeypatch, tmp_path, cap
     [
         ("solve laplace2d", "out.PNG", b"\x89PNG"),
         ("minimize mgh21", "out.pdf", b"%PDF"),
-        ("compare laplace2d --methods cg bbq", "out.svg", b"share of the problems solved"),
+        ("compare laplace2d --methods cg bbq", "out.svg", b"fraction of the problems solved"),
     ],
 )
 def test_commands_draw_without_pyplot(command, name, mark, tmp_path, monkeypatch):
@@ -171,7 +171,7 @@ def test_commands_draw_without_pyplot(command, name, mark, tmp_path, monkeypatch
     assert mark in (tmp_path / name).read_bytes()
 
 
-def test_a_run_of_no_steps_can_be_drawn(tmp_path):
+def test_a_run_of_no_iterations_can_be_drawn(tmp_path):
     save_history(ss.solve(A, 0 * b, history=True), tmp_path / "out.svg")
     assert "residual norm" in (tmp_path / "out.svg").read_text(encoding="utf-8")
 

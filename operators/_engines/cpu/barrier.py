@@ -18,12 +18,12 @@ from stepsizes.operators._engines.cpu.jit import inlined, subroutine
 _LINE = 8
 _TICKET, _FINISHED, _PARTS = 0, _LINE, 2 * _LINE
 _VISITS, _WAITED, _DELAY, _BEGAN = 2, 3, 4, 5
-# To give way takes longer than most waits, so a thread first looks this often.
-_LOOKS = 4000
+# To give way takes longer than most waits, so a thread first spins this often.
+_SPINS = 4000
 # How often a helper gives way before it goes to sleep.
-_PATIENCE = 400
+_YIELDS_BEFORE_SLEEP = 400
 # How often the leader gives way to a helper that is present, whose cache holds the part.
-_COURTESY = 8
+_YIELDS_TO_HELPER = 8
 
 _added_delay = inlined(added_delay)
 
@@ -49,7 +49,11 @@ def issue_ticket(signals: Array) -> int:
 @inlined
 def await_ticket(signals: Array, own: int, last: int) -> int:
     """As a helper, return the ticket after `last`, or 0 if none comes soon."""
-    return read(signals, _TICKET) if _reaches(signals, own, _TICKET, last + 1, _PATIENCE) else 0
+    return (
+        read(signals, _TICKET)
+        if _reaches(signals, own, _TICKET, last + 1, _YIELDS_BEFORE_SLEEP)
+        else 0
+    )
 
 
 @inlined
@@ -57,7 +61,7 @@ def wins(signals: Array, own: int, part: int, phase: int, ticket: int) -> bool:
     """Whether this thread is the one to do a part of a phase."""
     line = _PARTS + part * _LINE
     if part != own and read(signals, line + _VISITS) % 2:
-        _reaches(signals, own, line + phase, ticket, _COURTESY)
+        _reaches(signals, own, line + phase, ticket, _YIELDS_TO_HELPER)
     return read(signals, line + phase) < ticket and claim(signals, line + phase, ticket)  # type: ignore[no-any-return]
 
 
@@ -87,11 +91,11 @@ def has_waited_too_long(signals: Array) -> bool:
 
 
 @subroutine
-def _reaches(signals: Array, own: int, place: int, value: int, patience: int) -> bool:
-    """Wait for a signal to reach a value, giving way at most `patience` times."""
+def _reaches(signals: Array, own: int, place: int, value: int, yields: int) -> bool:
+    """Wait for a signal to reach a value, giving way at most `yields` times."""
     since = 0
-    for turn in range(patience):
-        for _ in range(_LOOKS):
+    for turn in range(yields):
+        for _ in range(_SPINS):
             if read(signals, place) >= value:
                 return True
         if turn == 0:

@@ -7,7 +7,7 @@ import cupy
 import numpy as np
 
 from stepsizes.operators._arrays import Array
-from stepsizes.operators._engines.cuda.launch import STATE_SIZE, Launch, fused_product, optional
+from stepsizes.operators._engines.cuda.launch import STATE_SIZE, Launch, fused_matvec, optional
 from stepsizes.operators._engines.interface import Engine, InnerProducts, System, Thresholds
 from stepsizes.operators._engines.queued import Queue, exact_thresholds
 
@@ -32,11 +32,11 @@ class CudaEngine(Engine):
         super().__init__(system, columns)
         vectors = self._vectors = system.vectors
         self._weights = optional(system.M.diagonal() if system.M else None, vectors)
-        self._fused = fused_product(system.A.stored, vectors)
-        self._product = self._fused or Launch.of("given_product", vectors)
-        self._conjugate_move, self._conjugate_turn, self._gradient_move = (
+        self._fused = fused_matvec(system.A.stored, vectors)
+        self._matvec = self._fused or Launch.of("given_matvec", vectors)
+        self._conjugate_move, self._conjugate_direction, self._gradient_move = (
             Launch.of(name, vectors)
-            for name in ("conjugate_move", "conjugate_turn", "gradient_move")
+            for name in ("conjugate_move", "conjugate_direction", "gradient_move")
         )
         self._log, self._finished = cupy.zeros((_LOG_ROWS, 4)), cupy.zeros(1, np.uint32)
         self._owners: list[int] = []
@@ -74,7 +74,7 @@ class CudaEngine(Engine):
             own = self._columns[column]
             for target in map(np.float64, [_FORCED] + [limits.target] * (length - 1)):
                 self._conjugate_move(*own.shared, own.x, own.g, own.d, own.q, target)
-                self._conjugate_turn(*own.shared, own.g, own.d)
+                self._conjugate_direction(*own.shared, own.g, own.d)
                 self._multiply(column)
         for column, limits in thresholds.items():
             real = self._queue.unfrozen(self.collect(column), limits)
@@ -88,7 +88,7 @@ class CudaEngine(Engine):
             own.q = cupy.ascontiguousarray(self.system.A.apply(own.d), self._vectors.dtype)
         if len(self._owners) == _LOG_ROWS:
             self._fetch()
-        self._product(*own.shared, own.d, own.q, self._log, np.int32(len(self._owners)))
+        self._matvec(*own.shared, own.d, own.q, self._log, np.int32(len(self._owners)))
         self._owners.append(column)
         self.nmatvec[column] += 1
 

@@ -1,4 +1,4 @@
-// The steps of CG and of the scalar rules. The scalars stay on the device, in `state`.
+// The iterations of CG and of the scalar rules. The scalars stay on the device, in `state`.
 //
 // REAL is float or double. With PARTS = 2, an entry is a real and an imaginary part side by side.
 // A block has a power of two of threads, and at most THREADS. Sums are formed in a fixed order,
@@ -67,8 +67,8 @@ struct Scaling {
 
 __device__ bool is_positive(double value) { return value > 0 && value - value == 0; }
 
-// Moves x and g by CG's step, unless g.g is at its `target` or the products are not sound. Then
-// the rest of the batch does nothing. A negative target forces the step.
+// Moves x and g by CG's step, unless g.g is at its `target` or an inner product is not positive.
+// Then the rest of the batch does nothing. A negative target forces the step.
 extern "C" __global__ void conjugate_move(
     SHARED_ARGUMENTS, real* x, real* g, const real* d, const real* q, double target
 ) {
@@ -94,7 +94,7 @@ extern "C" __global__ void conjugate_move(
 }
 
 // CG's next direction.
-extern "C" __global__ void conjugate_turn(SHARED_ARGUMENTS, const real* g, real* d) {
+extern "C" __global__ void conjugate_direction(SHARED_ARGUMENTS, const real* g, real* d) {
     if (!state[IS_MOVING]) return;
     const Scaling M = {weights, is_weighted};
     const real beta = state[BETA];
@@ -126,8 +126,8 @@ extern "C" __global__ void gradient_move(
     }
 }
 
-// A step ends with q = A d. These are its sums, and their way into a row of the log.
-struct Image {
+// An iteration ends with q = A d. These are its sums, and their way into a row of the log.
+struct MatvecSums {
     Scaling M;
     const real* d;
     real dq, qMq;
@@ -146,23 +146,23 @@ struct Image {
     }
 };
 
-#define PRODUCT_ARGUMENTS SHARED_ARGUMENTS, const real *d, real *q, double *log, int slot
-#define BEGIN_PRODUCT \
+#define MATVEC_ARGUMENTS SHARED_ARGUMENTS, const real *d, real *q, double *log, int slot
+#define BEGIN_MATVEC \
     if (!state[IS_MOVING]) return; \
-    Image image = {{weights, is_weighted}, d, 0, 0}
+    MatvecSums sums = {{weights, is_weighted}, d, 0, 0}
 
 // For an operator that has computed q by itself.
-extern "C" __global__ void given_product(PRODUCT_ARGUMENTS) {
-    BEGIN_PRODUCT;
-    EACH(i, PARTS * size) image.note(i, q[i]);
-    image.report(state, finished, log + 4 * slot);
+extern "C" __global__ void given_matvec(MATVEC_ARGUMENTS) {
+    BEGIN_MATVEC;
+    EACH(i, PARTS * size) sums.note(i, q[i]);
+    sums.report(state, finished, log + 4 * slot);
 }
 
 // Each row is shared by `lanes` neighbouring threads, so that they read neighbouring entries.
-extern "C" __global__ void csr_product(
-    PRODUCT_ARGUMENTS, const int* starts, const int* columns, const real* values, int lanes
+extern "C" __global__ void csr_matvec(
+    MATVEC_ARGUMENTS, const int* starts, const int* columns, const real* values, int lanes
 ) {
-    BEGIN_PRODUCT;
+    BEGIN_MATVEC;
     const unsigned rows = blockDim.x / lanes, lane = threadIdx.x % lanes;
     // All threads of a block go round together, as its barriers require.
     for (place top = (place)blockIdx.x * rows; top < size; top += (place)gridDim.x * rows) {
@@ -178,19 +178,19 @@ extern "C" __global__ void csr_product(
         Pair sum = {re, im};
         if (lanes > 1) sum = add_neighbours(sum, lanes);
         if (row < size && lane == 0) {
-            image.note(PARTS * row, q[PARTS * row] = sum.first);
-            if (PARTS == 2) image.note(2 * row + 1, q[2 * row + 1] = sum.second);
+            sums.note(PARTS * row, q[PARTS * row] = sum.first);
+            if (PARTS == 2) sums.note(2 * row + 1, q[2 * row + 1] = sum.second);
         }
     }
-    image.report(state, finished, log + 4 * slot);
+    sums.report(state, finished, log + 4 * slot);
 }
 
 // The grid has three axes, of which the first ones may have length 1.
-extern "C" __global__ void stencil_product(
-    PRODUCT_ARGUMENTS, int length0, int length1, int length2, const int* shifts,
+extern "C" __global__ void stencil_matvec(
+    MATVEC_ARGUMENTS, int length0, int length1, int length2, const int* shifts,
     const real* values, int count, const real* added, int has_added
 ) {
-    BEGIN_PRODUCT;
+    BEGIN_MATVEC;
     const Scaling diagonal = {added, has_added};
     EACH(i, PARTS * size) {
         const int point = i / PARTS, line = point / length2;
@@ -204,7 +204,7 @@ extern "C" __global__ void stencil_product(
                 sum += values[k] * d[PARTS * (place)((to0 * length1 + to1) * length2 + to2) + i % PARTS];
             }
         }
-        image.note(i, q[i] = sum);
+        sums.note(i, q[i] = sum);
     }
-    image.report(state, finished, log + 4 * slot);
+    sums.report(state, finished, log + 4 * slot);
 }

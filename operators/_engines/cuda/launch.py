@@ -23,7 +23,7 @@ STATE_SIZE = 6 + 2 * _MOST_BLOCKS
 _LARGEST_INDEX = 2**30
 # A thread reads this many entries of a row in about the time that CuPy takes to call cuSPARSE. It
 # is an estimate from the latency of a GPU's memory, and has not been measured.
-_LONGEST_WALK = 256
+_MOST_ENTRIES_PER_THREAD = 256
 
 
 def source(type_name: str) -> str:
@@ -68,7 +68,7 @@ def optional(array: Array, vectors: Vectors) -> tuple[Array, Any]:
     return cupy.ascontiguousarray(array, vectors.dtype), np.int32(1)
 
 
-def fused_product(stored: Any, vectors: Vectors) -> Launch | None:
+def fused_matvec(stored: Any, vectors: Vectors) -> Launch | None:
     """The matvec kernel for a stencil, or for CSR with 32-bit indices and no very long row."""
     if stored is None or vectors.size > _LARGEST_INDEX:
         return None
@@ -78,14 +78,16 @@ def fused_product(stored: Any, vectors: Vectors) -> Launch | None:
         shifts = cupy.asarray(np.pad(stored.shifts, ((0, 0), (missing, 0))).ravel(), np.int32)
         values = cupy.asarray(stored.weights, vectors.real_type)
         last = *lengths, shifts, values, np.int32(values.size), *optional(stored.added, vectors)
-        return Launch.of("stencil_product", vectors, last=last)
+        return Launch.of("stencil_matvec", vectors, last=last)
     if not stored.indptr.dtype == stored.indices.dtype == np.int32:
         return None
     # Each lane takes two to four entries of an average row.
     lanes = min(1 << max(stored.data.size // (4 * vectors.size), 0).bit_length(), _WARP)
     # All wait for the lanes of the longest row, whereas cuSPARSE divides the entries evenly.
     longest_row = int((stored.indptr[1:] - stored.indptr[:-1]).max())
-    if longest_row / lanes > max(_LONGEST_WALK, stored.data.size / (_MOST_BLOCKS * _THREADS)):
+    if longest_row / lanes > max(
+        _MOST_ENTRIES_PER_THREAD, stored.data.size / (_MOST_BLOCKS * _THREADS)
+    ):
         return None
     arrays = map(cupy.ascontiguousarray, (stored.indptr, stored.indices, stored.data))
-    return Launch.of("csr_product", vectors, lanes, (*arrays, np.int32(lanes)))
+    return Launch.of("csr_matvec", vectors, lanes, (*arrays, np.int32(lanes)))

@@ -24,9 +24,9 @@ _HAS_PASSED: dict[tuple[int, str], bool] = {}
 def cuda_engine(system: System, columns: int) -> CudaEngine | None:
     """None where the kernels have nothing to offer, or do not work."""
     A, M, space = system.A, system.M, system.vectors.space
-    has_block_product = columns > 1 and A.apply_block and A.stored is None
+    has_block_matvec = columns > 1 and A.apply_block and A.stored is None
     if (
-        has_block_product
+        has_block_matvec
         or not system.vectors.size
         or (M and not (M.is_diagonal and M.is_symmetric))
     ):
@@ -81,7 +81,7 @@ def _examples(space: Space) -> Iterator[tuple[System, Array]]:
 
 
 def _run(engine: Engine, g: Array) -> tuple[Array, Array]:
-    """The iterate and all products after two steps."""
+    """The iterate and all inner products after two iterations."""
     vectors = engine.system.vectors
     engine.restart(0, g, vectors.copy(g))
     products = engine.collect(0)

@@ -167,7 +167,7 @@ def test_the_kernel_gives_up_on_a_helper_that_loses_its_core(monkeypatch, limit)
     expected = ss.solve(A, b, method="cg", workers=1)
 
     def start_and_stall(task):
-        # Count one part too few as done, until well after the leader's patience has run out.
+        # Count one part too few as done, until the leader has waited far too long.
         *_, state, _ = task.args
         state.signals[barrier._FINISHED] -= 1
         threading.Thread(target=resume, args=[state.signals]).start()
