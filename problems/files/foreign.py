@@ -45,7 +45,7 @@ _SIGNATURES = {
     rb"[^\n]{0,80}\n? *Processor +Row Index +Col Index": (
         "printed by Trilinos; write it with its own Matrix Market writer"
     ),
-    rb"(?:<[^>]*sparse[^>]*>\s*Coords\s+Values)?\s*\(\d+, ?\d+\)[ \t]+[-(\d]\S*\r?\n\s*\(": (
+    rb"\s*(?:<[^>]*sparse |\(np\.int\d+\(|\(\d+, ?\d+\)[ \t]+[-(\d]\S*\r?\n\s*\()": (
         "a sparse matrix as SciPy or deal.II prints it, which may leave out entries or digits; "
         "save it as Matrix Market"
     ),
