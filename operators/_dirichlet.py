@@ -66,6 +66,7 @@ def _eliminate(A: Matrix, vectors: Vectors) -> Eliminated | None:
     backend, prepared = vectors.backend, A._prepared(vectors, "A")
     given, diagonal = prepared.matrix, backend.to_host(prepared.diagonal)
     matrix = sparse.csr_array(backend.matrix_to_host(given), copy=True)
+    matrix.sum_duplicates()
     if not matrix.data.all():
         matrix.eliminate_zeros()
     is_dirichlet = (np.diff(matrix.indptr) == 1) & (diagonal != 0)

@@ -2,7 +2,7 @@
 
 import math
 import sys
-import weakref
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from stepsizes.operators._engines import BoundOperator
 from stepsizes.operators._matrix import Matrix, allowed_asymmetry, valid_matrix
 
 _HALO_TAG = 22249
+_SPARE: list[Any] = []
 
 
 class DistributedMatrix(BaseOperator):
@@ -40,9 +41,7 @@ class DistributedMatrix(BaseOperator):
 
     def __init__(self, rows: Any, comm: Any) -> None:
         MpiRanks(comm)  # refuses anything else
-        # On a duplicate, no message of the user's can meet ours, and the user may free theirs.
-        comm = comm.Dup()
-        weakref.finalize(self, _free, comm).atexit = False
+        comm = _private_duplicate(comm)
         ranks = MpiRanks(comm)
         with ranks.agreeing():
             rows = sparse.csr_array(valid_matrix(rows, "rows"))
@@ -98,6 +97,28 @@ class DistributedMatrix(BaseOperator):
         return bound
 
 
-def _free(comm: Any) -> None:
-    if not sys.modules["mpi4py.MPI"].Is_finalized():
-        comm.Free()
+def _private_duplicate(comm: Any) -> Any:
+    """A communicator on which no message of the user's can meet ours, and that outlives theirs.
+
+    Freeing one is collective, which the garbage collector is not, and MPI has only some thousands.
+    So each communicator of the user's has one duplicate, which passes to the next one with the
+    same ranks once they have freed theirs.
+    """
+    duplicate = comm.Get_attr(_key())
+    if duplicate is None:
+        congruent = sys.modules["mpi4py.MPI"].CONGRUENT
+        duplicate = next((own for own in _SPARE if comm.Compare(own) == congruent), None)
+        if duplicate is None:
+            duplicate = comm.Dup()
+        else:
+            _SPARE.remove(duplicate)
+        comm.Set_attr(_key(), duplicate)
+    return duplicate
+
+
+@cache
+def _key() -> int:
+    def keep(comm: Any, key: int, duplicate: Any) -> None:
+        _SPARE.append(duplicate)
+
+    return sys.modules["mpi4py.MPI"].Comm.Create_keyval(delete_fn=keep)  # type: ignore[no-any-return]

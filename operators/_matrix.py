@@ -264,6 +264,6 @@ def _indices_fit(matrix: Any) -> bool:
         starts.shape == (rows + 1,)
         and starts[0] == 0
         and (starts[:-1] <= starts[1:]).all()
-        and starts[-1] <= len(matrix.indices) == len(matrix.data)
+        and starts[-1] <= min(len(matrix.indices), len(matrix.data))
         and below(matrix.indices[: starts[-1]], columns)
     )

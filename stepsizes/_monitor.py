@@ -102,7 +102,8 @@ class Monitor:
             self.maxiter = default_maxiter if maxiter is None else count("maxiter", maxiter)
             if callback is not None and not callable(callback):
                 raise TypeError(f"callback must be a function, but got {callback!r}.")
-        self._callback, self.has_own_maxiter = callback, maxiter is not None
+        self._callback = None if callback is None else vectors.backend.as_called(callback)
+        self.has_own_maxiter = maxiter is not None
         self.keeps_history, self.has_callback = bool(history), callback is not None
         if ranks.count > 1:
             ranks.require_same(maxiter=self.maxiter)

@@ -148,7 +148,8 @@ class Backend:
 
     def is_diagonal(self, matrix: Any, diagonal: Callable[[], Array]) -> bool:
         """Whether a prepared matrix is known to store its `diagonal` and nothing else."""
-        return False
+        is_csr = getattr(matrix, "format", None) == "csr"  # as SciPy and CuPy have it
+        return is_csr and matrix.nnz == matrix.shape[0] and bool(diagonal().all())
 
     def entries(self, matrix: Any) -> Array:
         """A dense array that holds the stored values."""

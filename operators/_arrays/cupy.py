@@ -1,7 +1,6 @@
 """CuPy's arrays and sparse matrices."""
 
 import sys
-from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Any
 
@@ -60,9 +59,6 @@ class _CuPy(Backend):
 
     def diagonal(self, matrix: Any) -> Array:
         return matrix.diagonal()
-
-    def is_diagonal(self, matrix: Any, diagonal: Callable[[], Array]) -> bool:
-        return self.is_sparse(matrix) and matrix.nnz == matrix.shape[0] and bool(diagonal().all())
 
 
 def _with_narrow_indices(matrix: Any) -> Any:

@@ -27,6 +27,17 @@ class _NumPy(Backend):
     def is_sparse(self, matrix: Any) -> bool:
         return bool(sparse.issparse(matrix))
 
+    def held(self, array: Array) -> Array:
+        if not (self.is_sparse(array) and array.format in ("csr", "csc", "bsr")):
+            return array
+        # SciPy allows strided arrays and room to spare, but not all of its routines take them.
+        starts, stored = array.indptr, array.indptr[-1]
+        is_contiguous = array.data.flags.forc & array.indices.flags.forc & starts.flags.forc
+        if len(array.data) == len(array.indices) == stored and is_contiguous:
+            return array
+        parts = array.data[:stored], array.indices[:stored], starts
+        return type(array)(tuple(map(np.ascontiguousarray, parts)), array.shape)
+
     def prepare(self, matrix: Any, dtype: DType, copy: bool) -> Any:
         if not self.is_sparse(matrix):
             return np.array(matrix, dtype=dtype, copy=copy or None)
@@ -53,9 +64,6 @@ class _NumPy(Backend):
 
     def diagonal(self, matrix: Any) -> Array:
         return matrix.diagonal()
-
-    def is_diagonal(self, matrix: Any, diagonal: Callable[[], Array]) -> bool:
-        return self.is_sparse(matrix) and matrix.nnz == matrix.shape[0] and bool(diagonal().all())
 
 
 def _bare_product(name: str, matrix: Any, workers: int = 1) -> Callable[[Array], Array] | None:

@@ -51,6 +51,9 @@ class ArrayEngine(Engine):
     def x(self, column: int) -> Array:
         return self.columns[column].x
 
+    def d(self, column: int) -> Array:
+        return self.columns[column].d
+
     def q(self, column: int) -> Array:
         return self.columns[column].q
 

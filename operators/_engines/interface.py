@@ -69,6 +69,10 @@ class Engine(ABC):
         """The iterate. The next iteration may overwrite it."""
 
     @abstractmethod
+    def d(self, column: int) -> Array:
+        """The direction. The next iteration may overwrite it."""
+
+    @abstractmethod
     def q(self, column: int) -> Array:
         """A times the direction. The next iteration may overwrite it."""
 
@@ -90,7 +94,7 @@ class Engine(ABC):
 
     @abstractmethod
     def release(self) -> None:
-        """Give up the work vectors, and with them what `x` and `q` have returned."""
+        """Give up the work vectors, and with them what `x`, `d` and `q` have returned."""
 
     def thresholds(self, target: float, checkpoint: float) -> Thresholds:
         """The thresholds for these two norms of g. An engine may leave out the checkpoint."""

@@ -144,9 +144,11 @@ class TiedSolve:
             together = run(operands.b).columns or ()
             if all(own.status is not Status.SINGULAR for own in together):
                 return [Attempt(own.x, own.status) for own in together]
-        if self._is_symmetric:
-            return [derivatives.by_pseudo_inverse(solve, own, vectors) for own in columns]
         bound = A.bind(vectors, "A", False)
+        if self._is_symmetric:
+            return [
+                derivatives.by_pseudo_inverse(solve, bound.exact, own, vectors) for own in columns
+            ]
         if not is_adjoint:
             return [derivatives.solve_forward(solve, bound.exact, own, vectors) for own in columns]
         adjoint = self._recording[2] if self._recording else A.adjoint(vectors)

@@ -48,6 +48,8 @@ class Column:
         self.nmatvec = 0
         """Those of the checks, and of engines that have been left."""
         self._needs_f = monitor.keeps_history or monitor.has_callback or monitor.has_own_maxiter
+        self.null = diagnosis.NullVector(None)
+        """The best that the run has met."""
         self._test = State()
         self._answer: Point | None = None
         """The best point that passes the test, while the run goes on towards its target."""
@@ -75,7 +77,7 @@ class Column:
             asked, b, self._b_norm, self._rows, system.vectors,
             condensed_norm=condensed_norm, warm_norm=warm_norm,
         )  # fmt: skip
-        if start.norm <= 2 * self.criterion.tolerance and system.A.layout:
+        if start.norm <= 2 * self.criterion.tolerance and self._has_fast_matvec:
             g, start = self.measure(start.x)
         self.start = self.end = self.last_measured = self._best = start
         self._probed_norm, self._test = start.norm, State(best=start.norm)
@@ -98,12 +100,18 @@ class Column:
         if x is None:
             return -self._b, Point(None, self._b_norm, 0.0)
         self.nmatvec += 1
-        matvec = A.exact if exact or A.set_dirichlet or not A.layout else A.apply
+        matvec = A.apply if not exact and self._has_fast_matvec else A.exact
         (g,) = vectors.settle(vectors.update(matvec(x), -1.0, self._b))
         if not self._needs_f:
             return g, Point(x, vectors.norm(g), math.nan)
         xg, xb, gg = vectors.reduce(vectors.dots((x, g), (x, self._b), (g, g)))
         return g, Point(x, vectors.norm(g, gg), (xg - xb) / 2)
+
+    @property
+    def _has_fast_matvec(self) -> bool:
+        """Whether a layout serves for a residual that decides no success."""
+        A, ranks = self.state.engine.system.A, self.state.engine.system.vectors.ranks
+        return A.layout is not None and not A.set_dirichlet and ranks.count == 1
 
     @property
     def checkpoint(self) -> float:
@@ -144,9 +152,19 @@ class Column:
             self._best = self.start  # frees a vector for the matvec below
         g, here = self.measure(state.x)
         self.end = self.last_measured = here
+        if here.norm > tolerance and (reason is Status.SINGULAR or state.has_met_null_vector):
+            self._note_null_vectors(g)
         if goes_back and not (here.norm <= tolerance or self._answer):
             (g, here), reason, updated = self.measure(self._best.x), Status.STALLED, math.inf
         self._decide(g, here, reason, updated)
+
+    def _note_null_vectors(self, g: Array) -> None:
+        engine, index = self.state.engine, self.state.index
+        pairs = [(engine.x(index), g + self._b)]
+        if engine.q(index) is not None:  # an engine need not multiply its last direction
+            pairs.append((engine.d(index), engine.q(index)))
+        for v, Av in pairs:
+            self.null = diagnosis.better_null_vector(self.null, v, Av, engine.system.vectors)
 
     def _decide(self, g: Array, here: Point, reason: Status, updated: float = math.inf) -> None:
         vectors, rows, before = self.state.engine.system.vectors, self._rows, self._test
@@ -245,8 +263,7 @@ class Column:
         state, spread = self.state, self._rows.spread if self._rows else 1.0
         flaw, remark = self._flaw()
         has_solution = cause is Status.STALLED and self._is_nearly_solved
-        has_met_null = diagnosis.has_met_null_vector(state.spectrum, state.spread, state.eps)
-        looks_singular = has_met_null and not has_solution
+        looks_singular = state.has_met_null_vector and not has_solution
         vectors = state.engine.system.vectors
         status = diagnosis.deeper_cause(cause, flaw, looks_singular, spread, vectors)
         has_stopped = status is Status.STALLED or (

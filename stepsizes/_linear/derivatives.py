@@ -10,13 +10,14 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from stepsizes._linear.convergence import ROUNDING_EPS
 from stepsizes._linear.diagnosis import Matvec
 from stepsizes._linear.probing import DirichletRows, dirichlet_rows
 from stepsizes._status import Status
 from stepsizes.operators._arrays import Array, Vectors
 
-# The rigid-body modes of a free solid, and one round to spare.
-_MOST_NULL_VECTORS = 7
+# The rigid-body modes of a free solid. Each takes a round, and one may have to be refined.
+_MOST_NULL_VECTORS, _MOST_ROUNDS = 6, 9
 # A null vector is new if this much of it lies outside those that are known.
 _NEW = 1e-2
 # The asymmetry of a matrix that was once held in single precision; see `allowed_asymmetry`.
@@ -24,7 +25,7 @@ _ALLOWED_ASYMMETRY = 1e-5
 
 
 class Attempt(NamedTuple):
-    """The outcome of a solve. After `SINGULAR`, `x` has run off along a null vector."""
+    """The outcome of a solve. After `SINGULAR`, `x` is a null vector of length 1."""
 
     x: Array
     status: Status
@@ -49,9 +50,13 @@ class _Deflation(NamedTuple):
     rounds: Any
 
 
-def by_pseudo_inverse(solve: Solve, rhs: Array, vectors: Vectors) -> Attempt:
+def by_pseudo_inverse(solve: Solve, A: Matvec, rhs: Array, vectors: Vectors) -> Attempt:
     """Solve for the part of `rhs` in the range, and remove the null vectors that were met."""
     control, zeros = vectors.control, vectors.zeros()
+    # The constants are the usual null vector, and finding them by iterating is slow and inexact.
+    constant, u = zeros + 1 / math.sqrt(max(vectors.total_size, 1)), vectors.random(seed=8) - 1.5
+    images = [vectors.norm(own) for own in control.map(A, [constant, u / vectors.norm(u)])]
+    is_null = images[0] < ROUNDING_EPS * vectors.eps * images[1]
 
     def without(null: tuple[Array, ...], v: Array) -> Array:
         for own in null:
@@ -59,11 +64,15 @@ def by_pseudo_inverse(solve: Solve, rhs: Array, vectors: Vectors) -> Attempt:
         return v
 
     def deflated(last: _Deflation) -> _Deflation:
-        met = last.attempt.x / vectors.norm(last.attempt.x)
+        met = last.attempt.x
         new = without(last.null, met)
         length = vectors.norm(new)
-        null = control.where(length > _NEW, (new / length, *last.null[:-1]), last.null)
-        return last._replace(rhs=without((*null, met), last.rhs), null=null)
+        new = new * control.ratio(1.0, length)
+        null = control.where(length > _NEW, (new, *last.null[:-1]), last.null)
+        # A vector that A does not annihilate would give a wrong derivative, so it ends the rounds.
+        is_sound = vectors.norm(A(met)) < math.sqrt(vectors.eps) * images[1]
+        rounds = control.where(is_sound, last.rounds, _MOST_ROUNDS)
+        return _Deflation(without((null[0], met), last.rhs), last.attempt, null, rounds)
 
     def is_singular(last: _Deflation) -> Any:
         return control.is_among(last.attempt.status, Status.SINGULAR)
@@ -72,20 +81,23 @@ def by_pseudo_inverse(solve: Solve, rhs: Array, vectors: Vectors) -> Attempt:
         new = last._replace(attempt=solve(last.rhs), rounds=last.rounds + 1)
         return control.when(is_singular(new), lambda: deflated(new), new)
 
-    def goes_on(last: _Deflation) -> Any:
-        return is_singular(last) & (last.rounds <= _MOST_NULL_VECTORS)
-
-    start = _Deflation(rhs, Attempt(zeros, Status.SINGULAR), (zeros,) * _MOST_NULL_VECTORS, 0)
-    end = control.while_loop(goes_on, one_round, start)
+    first = control.where(is_null, constant, zeros)
+    null = first, *[zeros] * (_MOST_NULL_VECTORS - 1)
+    start = _Deflation(without((first,), rhs), Attempt(zeros, Status.SINGULAR), null, 0)
+    end = control.while_loop(
+        lambda last: is_singular(last) & (last.rounds < _MOST_ROUNDS), one_round, start
+    )
     x, status = end.attempt
-    return Attempt(control.when(end.rounds > 1, lambda: without(end.null, x), x), status)
+    return Attempt(
+        control.when(is_null | (end.rounds > 1), lambda: without(end.null, x), x), status
+    )
 
 
 def solve_forward(solve: Solve, A: Matvec, rhs: Array, vectors: Vectors) -> Attempt:
     """Solve A y = rhs for an A that may have Dirichlet rows."""
     rows = dirichlet_rows(A, vectors)
     known = rows.values(rhs, vectors.zeros(), vectors)
-    y, status = by_pseudo_inverse(solve, rows.free_part(rhs - A(known), vectors), vectors)
+    y, status = by_pseudo_inverse(solve, A, rows.free_part(rhs - A(known), vectors), vectors)
     return Attempt(rows.values(rhs, y, vectors), status)
 
 
@@ -95,7 +107,7 @@ def solve_adjoint(
     """Solve A^H y = rhs for the same. Only Dirichlet columns need the `adjoint` product."""
     control, xp, rows = vectors.control, vectors.xp, dirichlet_rows(A, vectors)
     free_rhs = rows.free_part(rhs, vectors)
-    y, status = by_pseudo_inverse(solve, free_rhs, vectors)
+    y, status = by_pseudo_inverse(solve, A, free_rhs, vectors)
     y = rows.free_part(y, vectors)
     conjugated = DirichletRows(rows.mask, xp.conj(rows.divisors)) if vectors.is_complex else rows
     # Without the adjoint, the columns are taken for empty, which the test below then checks.

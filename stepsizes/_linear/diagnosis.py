@@ -53,6 +53,24 @@ def has_met_null_vector(spectrum: Spectrum, spread: Any, eps: float) -> Any:
     return spectrum.least * spread < ROUNDING_EPS * eps * spectrum.greatest
 
 
+class NullVector(NamedTuple):
+    """A vector of length 1, and the length of its image under A."""
+
+    vector: Array
+    image: Any = math.inf
+
+
+def better_null_vector(known: NullVector, v: Array, Av: Array, vectors: Vectors) -> NullVector:
+    """`v`, if A shrinks it more. CG's x runs off along one, unless its direction is one at once."""
+    length = vectors.norm(v)
+    new = NullVector(
+        v * vectors.control.ratio(1.0, length), vectors.control.ratio(vectors.norm(Av), length)
+    )
+    return vectors.control.where(
+        (new.image < known.image) & (length > 0) & (length < math.inf), new, known
+    )
+
+
 def is_nearly_solved(norm: Any, b_norm: Any, eps: float) -> Any:
     """Whether a residual is so small that b must be in the range of A."""
     return norm < _NEARLY_SOLVED * math.sqrt(eps) * b_norm

@@ -49,7 +49,7 @@ class Request(NamedTuple):
     projects: bool = True
     """Whether the solve may use earlier solutions, and add to them."""
     is_for_derivative: bool = False
-    """Then a singular system returns the iterate that ran off along a null vector."""
+    """Then a singular system returns a null vector of length 1 in place of x."""
 
     def tolerances(self, eps: float, is_auto: bool) -> Tolerances:
         """With the default filled in."""

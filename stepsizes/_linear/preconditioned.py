@@ -47,7 +47,8 @@ class PreconditionedSystem:
         self._near_null = near_null
         self.spares: list[Any] | None = [] if is_reused else None
         """Where an engine may leave its workspace for the next solve."""
-        self.has_kernels = False
+        self.wants_kernels = False
+        """The same on all ranks, though some may be unable to load them."""
         self.set_ups: dict[str, SetUp] = {}
         self.preconditioner: BuiltIn | None = None
         """The built-in one in use."""
@@ -80,7 +81,7 @@ class PreconditionedSystem:
         """A copy that is bound to these vectors, with the user's own `M` or none."""
         own = object.__new__(PreconditionedSystem)  # copy() takes five times as long
         vars(own).update(vars(self), nmatvec=0, preconditioner=None, _M=M)
-        vectors = with_kernels(vectors) if self.has_kernels else vectors
+        vectors = with_kernels(vectors) if self.wants_kernels else vectors
         check, conjugate = method.check, method.rule is None
         settings = vectors.workers, vectors.has_kernels, check
         if self._bound and self._bound[0] == settings:
@@ -88,7 +89,7 @@ class PreconditionedSystem:
         else:
             own._symmetric, A = given.bind_symmetric(vectors, check)
             # The user's code is bound anew each time, since it runs in the caller's modes.
-            if A.matrix and vectors.on_host and given.comm is None:
+            if A.matrix and vectors.on_host and vectors.ranks.count == 1:
                 own._bound = settings, own._symmetric, A
         if not (A.matrix or given.array is not None or self._recovered):
             own._age_set_ups()  # a function may read data that has changed
@@ -103,9 +104,9 @@ class PreconditionedSystem:
     def load_kernels(self) -> None:
         """Move the same A and M to the kernels, if those can run."""
         system = self.system
-        if system.vectors.has_kernels or not (vectors := with_kernels(system.vectors)).has_kernels:
+        self.wants_kernels, vectors, M = True, with_kernels(system.vectors), system.M
+        if vectors is system.vectors:
             return
-        self.has_kernels, M = True, system.M
         if self._M is not None and M is not None and M.entries and not M.is_diagonal:
             M = _rebound(self._M, "M", M, vectors)
         A = _rebound(self._A, "A", system.A, vectors)

@@ -166,13 +166,11 @@ class Run:
         return self._monitor.stops(x, state.nit, norm(worst), step)
 
     def approach_least_squares(self, index: int) -> None:
-        """X has run off along a null vector. Without that vector, b has a solution."""
+        """The run has met a null vector. Without its part along that, b has a solution."""
         vectors, b, column = self._vectors, self._bs[index], self.columns[index]
-        runaway = column.last_measured.x
-        if runaway is None or not 0 < (length := vectors.norm(runaway)) < math.inf:
+        if column.null.vector is None:
             return
-        null = runaway * vectors.normaliser(length)
-        outside = along(null / vectors.norm(null), b, vectors)
+        outside = along(column.null.vector, b, vectors)
         self._selector.stop()
         unwatched = Monitor(vectors, column.state.nit, None, False, False, 0)
         second = Run(self._prepared, self._selector, self._method, unwatched)
@@ -219,21 +217,20 @@ class Run:
         )
         return [own.end.x for own in self.columns] if is_unscaled and are_solved else []
 
-    def results(self, returns_runaway: bool) -> list[Result]:
+    def results(self, returns_null: bool) -> list[Result]:
         """The outcome for each right-hand side. This releases the engine."""
         self.columns[0].count(self._prepared.nmatvec)
         # A workspace that is not kept makes room for the answers; another solve may take the rest.
         if self._prepared.spares is None:
             self._engine.release()
-        results = [self._result(index, returns_runaway) for index in range(len(self.columns))]
+        results = [self._result(index, returns_null) for index in range(len(self.columns))]
         if self._prepared.spares is not None:
             self._engine.release()
         return results
 
-    def _result(self, index: int, returns_runaway: bool) -> Result:
+    def _result(self, index: int, returns_null: bool) -> Result:
         vectors, scale, column = self._vectors, self._b_scales[index], self.columns[index]
         status, remark, end = column.status or Status.CALLBACK, column.remark, column.end
-        end = column.last_measured if returns_runaway and status is Status.SINGULAR else end
         x, tolerance = self._unscaled(index, end.x), column.criterion.tolerance
         if end.x is not None and scale != self._A_scale:
             # Near the ends of the floating range, undoing the scale is no longer exact.
@@ -247,6 +244,8 @@ class Run:
             ):
                 status = Status.STALLED if status is Status.CONVERGED else status
                 remark = "The solution underflows its floating type; rescale A or b."
+        if returns_null and status is Status.SINGULAR:
+            x = vectors.zeros() if column.null.vector is None else column.null.vector
         norm, preconditioner, state = end.norm / scale, self._prepared.preconditioner, column.state
         sizes = f"The residual is {norm:.2g}, for a tolerance of {tolerance / scale:.2g}."
         history = ends = None

@@ -4,7 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stepsizes._linear.auto.selector import Learnt, Selector
+from stepsizes._linear.auto.learnt import Learnt
+from stepsizes._linear.auto.selector import Selector
 from stepsizes._linear.initial_guess import MOST_COLUMNS, VECTOR_OPERATIONS, Guess, Projection
 from stepsizes._linear.operands import Operands
 from stepsizes._linear.options import Method, Request, default_maxiter
@@ -111,7 +112,9 @@ class Solver:
 
     def _attempt(self, operands: Operands, method: Method, request: Request) -> tuple[Result, bool]:
         with operands.space.selected(), np.errstate(all="ignore"):
-            operands = operands.viewed_on_host()
+            backend, operands = operands.space.backend, operands.viewed_on_host()
+            if callable(request.callback) and backend is not operands.space.backend:
+                request = request._replace(callback=backend.as_called(request.callback))
             bs = operands.split(operands.b, "b")
             starts = [None] * len(bs) if operands.x0 is None else operands.split(operands.x0, "x0")
             vectors = plain_vectors(operands.space, bs[0], method.ranks, method.workers)
@@ -142,7 +145,7 @@ class Solver:
             learnt = selector.finish(*run.usage())
             if projection and projects:
                 projection = _learn_solutions(projection, guesses, run, selector, learnt, prepared)
-            results = run.results(returns_runaway=request.is_for_derivative)
+            results = run.results(returns_null=request.is_for_derivative)
             A = prepared.system.A
             # If another thread has finished since, its cache is as good, unless we set up more.
             latest = self.caches.get(operands.space.key, cache)

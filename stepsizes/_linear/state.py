@@ -6,7 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stepsizes._linear.diagnosis import Spectrum, cause_of_breakdown, is_numerically_null
+from stepsizes._linear.diagnosis import (
+    Spectrum,
+    cause_of_breakdown,
+    has_met_null_vector,
+    is_numerically_null,
+)
 from stepsizes._linear.record import Record
 from stepsizes._linear.spectrum import ritz_extremes
 from stepsizes._status import Status
@@ -65,6 +70,11 @@ class IterationState:
     def x(self) -> Array:
         """The iterate. The next iteration may overwrite it."""
         return self.engine.x(self.index)
+
+    @property
+    def has_met_null_vector(self) -> bool:
+        """Whether some direction had no more curvature than rounding gives."""
+        return bool(has_met_null_vector(self.spectrum, self.spread, self.eps))
 
     def restart(self, x: Array, g: Array, norm: float, target: float | None = None) -> None:
         """Go on from `x`, whose true gradient is `g`, and by default to the same target."""

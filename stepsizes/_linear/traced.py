@@ -95,6 +95,7 @@ def solve_traced(solver: Solver, operands: Operands, method: Method, request: Re
                 own if own is None else operands.table(own, "b")
                 for own in (operands.b, operands.x0)
             )
+            size = space.xp.max(abs(diagonal), initial=0) if diagonal is not None else None
             weights = M.diagonal() if M and M.is_diagonal and not A.matrix else None
         checks_entries = operands.A.is_matrix and method.check and not prepared
         settings = Settings(
@@ -110,7 +111,7 @@ def solve_traced(solver: Solver, operands: Operands, method: Method, request: Re
             has_dirichlet_rows=A.set_dirichlet is not None,
             probes_for_penalties=method.chooses_preconditioner and not (A.matrix or M),
         )
-        system = TracedSystem(*programs, diagonal, weights)  # type: ignore[call-arg]
+        system = TracedSystem(*programs, diagonal, weights, size)  # type: ignore[call-arg]
         rules = engine.Rules(traced_run.solve, traced_run.solve_for_derivative, _warn)
         x, (status, remark, nit, nmatvec, norm) = engine.solve((rules, settings), system, b, x0)
     xp = space.xp
@@ -119,7 +120,7 @@ def solve_traced(solver: Solver, operands: Operands, method: Method, request: Re
 
 
 _Prepared = tuple[BoundOperator, BoundOperator | None, str | None, Array]
-"""A, M, the name of M, and the diagonal of A if its rows may be badly scaled."""
+"""A, M, the name of M, and the diagonal of A if it may be badly scaled."""
 
 
 def _prepared(
@@ -135,7 +136,9 @@ def _prepared(
             prepared.use_current(method.named)
         elif method.chooses_preconditioner:
             prepared.use_diagonal()
-        is_badly_scaled = prepared.system.A.matrix and prepared.row_scales(method.is_auto)
+        known = prepared.diagonal if prepared.system.A.matrix else None
+        is_extreme = known and vectors.scale_for(known.greatest) != 1
+        is_badly_scaled = known and (is_extreme or prepared.row_scales(method.is_auto))
     except TracedError:
         if method.named and not (method.named == "jacobi" and operands.A.array is not None):
             raise TypeError(

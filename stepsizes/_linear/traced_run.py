@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from stepsizes._linear import convergence, derivatives, diagnosis, probing
 from stepsizes._linear.convergence import Criterion, Residuals, RowScales, State, Tolerances
 from stepsizes._linear.derivatives import Attempt
-from stepsizes._linear.diagnosis import Flaw, Matvec, Spectrum
+from stepsizes._linear.diagnosis import Flaw, Matvec, NullVector, Spectrum
 from stepsizes._linear.probing import DirichletRows
 from stepsizes._status import Status
 from stepsizes.operators._arrays import Array, Vectors
@@ -40,6 +40,7 @@ class Settings(NamedTuple):
     has_dirichlet_rows: bool
     """Whether they have been checked, and found to have some."""
     probes_for_penalties: bool
+    seeks_null_vector: bool = False
 
 
 class TracedSystem(NamedTuple):
@@ -50,6 +51,8 @@ class TracedSystem(NamedTuple):
     diagonal: Array
     weights: Array
     """The diagonal of M, which shows the scales of the rows if A gives none."""
+    size: Any
+    """The greatest entry of the diagonal of A."""
 
 
 class Outcome(NamedTuple):
@@ -93,6 +96,7 @@ class _Round(NamedTuple):
     outcome: Outcome
     spectrum: Spectrum
     probes: _Probes
+    null: NullVector
 
 
 class _Run:
@@ -139,7 +143,9 @@ class _Run:
         )  # fmt: skip
         outcome = Outcome(Status.NON_FINITE, Remark.NONE, 0, nmatvec, norm)
         probes = _Probes(diagnosis.FIRST_PROBE, math.inf, Flaw(self._is_asymmetric), 0)
-        start = _Round(x, g, State(best=norm), 0.0, False, x, outcome, Spectrum(), probes)
+        start = _Round(
+            x, g, State(best=norm), 0.0, False, x, outcome, Spectrum(), probes, NullVector(x)
+        )
         reason = Status.CONVERGED if self._settings.maxiter else Status.MAX_ITERATIONS
         reason = self._control.where(self._is_asymmetric, Status.NOT_SYMMETRIC, reason)
         checked = self._checked(start, x, g, reason, Residuals(norm))
@@ -179,9 +185,13 @@ class _Run:
                     False,
                 )
             )
+        null = last.null
+        if self._settings.seeks_null_vector:
+            for v, Av in ((at.x, g + self._b), (at.d, at.q)):
+                null = diagnosis.better_null_vector(null, v, Av, vectors)
         nmatvec = last.outcome.nmatvec + batch.nit - last.outcome.nit + 2
         outcome = last.outcome._replace(nit=batch.nit, nmatvec=nmatvec)
-        last = last._replace(outcome=outcome, spectrum=spectrum, probes=probes)
+        last = last._replace(outcome=outcome, spectrum=spectrum, probes=probes, null=null)
         return self._checked(last, at.x, g, reason, norms)
 
     def _is_at_rounding_level(self, x: Array, earlier: Array, g: Array) -> Any:
@@ -285,7 +295,7 @@ class _Run:
             residual_norm=where(takes, norms.true, last.outcome.residual_norm),
         )
         g, answer = where(test.has_passed, reducible, g), where(takes, x, last.answer)
-        return _Round(x, g, test, decision.target, decision.restarts, answer, outcome, *last[-2:])
+        return _Round(x, g, test, decision.target, decision.restarts, answer, outcome, *last[-3:])
 
     def diagnosed(self, end: _Round) -> Outcome:
         """The outcome, with the deeper cause of a failure."""
@@ -354,9 +364,11 @@ def _row_scales(
 def _solve(
     settings: Settings, system: TracedSystem, b: Array, x0: Array, vectors: Vectors
 ) -> tuple[Array, Array, Outcome]:
-    """The answer, the last iterate, and the outcome."""
+    """The answer, a null vector if one was sought, and the outcome."""
     control, peak = vectors.control, vectors.peak(b)
     scale = vectors.normaliser(peak)  # so that no square overflows
+    if system.size is not None:  # nor d.Ad, which is about g.g times that size, or divided by it
+        scale = scale * vectors.normaliser(system.size ** (0.25 if system.M is None else -0.25))
     asked = settings.asked._replace(atol=settings.asked.atol * scale)
     if x0 is not None:
         x0 = control.where((peak > 0) | (settings.asked.atol > 0), x0 * scale, 0 * b)
@@ -368,7 +380,7 @@ def _solve(
         status=control.where(is_finite, outcome.status, Status.NON_FINITE),
         residual_norm=outcome.residual_norm / scale,
     )
-    return control.where(is_finite, x, vectors.zeros()), end.x, outcome
+    return control.where(is_finite, x, vectors.zeros()), end.null.vector, outcome
 
 
 def solve(
@@ -389,15 +401,16 @@ def solve_for_derivative(
 ) -> Attempt:
     """Solve with A or its adjoint, for a derivative of the solution that had the outcome `of`."""
     rtol, is_default = settings.asked.rtol or math.sqrt(vectors.eps), settings.asked.is_default
-    own = settings._replace(asked=Tolerances(rtol, 0.0, is_default, settings.asked.is_auto))
+    asked = Tolerances(rtol, 0.0, is_default, settings.asked.is_auto)
+    own = settings._replace(asked=asked, seeks_null_vector=True)
 
     def attempt(b: Array) -> Attempt:
-        x, last, outcome = _solve(own, system, b, None, vectors)
+        x, null, outcome = _solve(own, system, b, None, vectors)
         is_singular = vectors.control.is_among(outcome.status, Status.SINGULAR)
-        return Attempt(vectors.control.where(is_singular, last, x), outcome.status)
+        return Attempt(vectors.control.where(is_singular, null, x), outcome.status)
 
     if settings.is_symmetric:
-        found = derivatives.by_pseudo_inverse(attempt, rhs, vectors)
+        found = derivatives.by_pseudo_inverse(attempt, system.A, rhs, vectors)
     elif is_adjoint:
         adjoint = system.A.adjoint(vectors.template)
         found = derivatives.solve_adjoint(attempt, system.A, adjoint, rhs, rtol, vectors)

@@ -16,7 +16,7 @@ from stepsizes._descent.feasible import feasible_set
 from stepsizes._nonlinear.start import Start
 from stepsizes._study._labels import distinct, labelled
 from stepsizes.operators._arrays import Array, Ranks, backend_of, common_space, shape_of
-from stepsizes.operators._internal import adapt, checked
+from stepsizes.operators._internal import Operand, adapt, checked
 
 
 @dataclass(frozen=True)
@@ -78,8 +78,8 @@ class Task:
 
     def _take_system(self, problem: Any) -> None:
         shape = shape_of(problem.b, "b")
-        operator = adapt(problem.A, "A", shape)
-        if (operator._count_columns(shape, "b", "A") or 1) > 1:
+        operator = Operand.of(problem.A, "A", shape)
+        if (operator.count_columns(shape) or 1) > 1:
             raise ValueError("It has many right-hand sides; make a problem of each.")
         space = common_space({"b": problem.b, "x0": problem.x0}, (operator.dtype,))
         b = space.convert(problem.b, "b")
@@ -87,8 +87,8 @@ class Task:
         self.start = Start(space.xp.reshape(x0, shape), Ranks(), None)
         # Checked and analysed here, the matrix costs no method any time to set up. Unlike
         # `as_operator`, this lets no run change the next one.
-        self.A, self.b = checked(operator), b
-        self.product = self.A._bind(self.start.vectors, "A", False).exact
+        self.A, self.b = checked(operator.operator), b
+        self.product = operator.bind(self.start.vectors, "A", False).exact
         quadratic = problems.Quadratic(_Product(self.product), self.flat(b))
         self.residual, self.fun_and_jac = quadratic.jac, quadratic.fun_and_jac
         self.hessp = lambda x, v: self.product(v)
@@ -168,11 +168,11 @@ def _load(item: Any, options: Options) -> Any:
         item = problems.read_matrix(item)
     if hasattr(item, "x0") or not hasattr(item, "shape"):
         return item
-    operator = adapt(item, "A", None)
-    space = common_space({"A": operator._array}, (operator.dtype,))
-    ones = space.xp.ones(operator.shape[0], dtype=space.dtype, device=space.device)
+    operand = Operand.of(item, "A", None)
+    space = common_space({"A": operand.array}, (operand.dtype,))
+    ones = space.xp.ones(operand.shape[0], dtype=space.dtype, device=space.device)
     with np.errstate(all="ignore"):
-        return SimpleNamespace(A=operator, b=operator @ ones, x0=None)
+        return SimpleNamespace(A=operand.operator, b=operand.operator @ ones, x0=None)
 
 
 def _kind_of(problem: Any, solver: str | None) -> str:

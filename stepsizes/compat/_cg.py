@@ -17,7 +17,7 @@ from stepsizes._result import Result
 from stepsizes._status import ConvergenceWarning, Status
 from stepsizes.operators._arrays import Array, Ranks, common_space, shape_of
 from stepsizes.operators._engines import plain_vectors
-from stepsizes.operators._internal import adapt, is_matrix
+from stepsizes.operators._internal import Operand, is_matrix
 
 
 def cg(
@@ -64,7 +64,9 @@ def cg(
         space = common_space({"b": b}, (getattr(A, "dtype", None),))
         b = space.convert(b, "b")[:, 0]
     if isinstance(x0, str) and x0 == "Mb":
-        x0 = b if M is None else adapt(M, "M", shape[:1]) @ b
+        x0 = b if M is None else Operand.of(M, "M", shape[:1]).operator @ b
+    if atol is None or isinstance(atol, str):  # older versions of SciPy took None and "legacy"
+        raise ValueError(f"atol must be a number that is not negative, but got {atol!r}.")
     rtol, atol = (sys.float_info.max if own == math.inf else own for own in (rtol, atol))
     watch = None if callback is None else _Watch(callback)
     options = {"rtol": rtol, "atol": atol, "maxiter": maxiter, "M": M}
@@ -116,7 +118,7 @@ def _unguarded_cg(
     from scipy.sparse.linalg import cg as scipy_cg
 
     n, space = failed.x.shape[0], common_space({"x": failed.x})
-    steps = itertools.count(1)
+    iterations = itertools.count(1)
 
     def fetched(given: Any) -> Array:
         return space.backend.to_host(space.convert(given, "b")).reshape(n)
@@ -124,13 +126,13 @@ def _unguarded_cg(
     def on_host(given: Any, name: str) -> Any:
         if given is None or isinstance(given, str):
             return None
-        action = adapt(given, name, (n,))._bind(vectors, name, check=False)
+        bound = Operand.of(given, name, (n,)).bind(vectors, name, check=False)
         return LinearOperator(
-            (n, n), lambda v: fetched(action.apply(space.convert(v, "x"))), dtype=space.type_name
+            (n, n), lambda v: fetched(bound.apply(space.convert(v, "x"))), dtype=space.type_name
         )
 
     def unseen(x: Array) -> None:
-        if watch and next(steps) > failed.nit:
+        if watch and next(iterations) > failed.nit:
             watch.callback(space.convert(x.copy(), "x"))
 
     # Only curvature of the wrong sign ends our own run early enough for a longer one to succeed.

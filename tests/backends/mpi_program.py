@@ -1,5 +1,6 @@
 """Runs on every rank under mpiexec. A failed assertion aborts all of them."""
 
+import gc
 import warnings
 
 import numpy as np
@@ -27,10 +28,10 @@ comm = CountingComm(MPI.COMM_WORLD)
 is_last = comm.rank == comm.size - 1
 
 
-def system(side, shift=1.0, shares=(0, 0.2, 0.9)):
+def system(side, shift=1.0, fractions=(0, 0.2, 0.9)):
     rng, n = np.random.default_rng(0), side * side
     A = ss.operators.Laplacian((side, side), diagonal=shift * rng.uniform(1, 2, n)).tocsr()
-    cuts = [int(share * n) for share in shares[: comm.size]] + [n]
+    cuts = [int(fraction * n) for fraction in fractions[: comm.size]] + [n]
     return A, rng.standard_normal(n), slice(*cuts[comm.rank : comm.rank + 2])
 
 
@@ -41,7 +42,7 @@ def alike(result):
 
 def every_method_of_solve():
     # The large grid puts one rank on the fused kernels; the last case leaves rank 0 empty.
-    for A, b, own in (system(9), system(120), system(5, shares=(0, 0, 0.5))):
+    for A, b, own in (system(9), system(120), system(5, fractions=(0, 0, 0.5))):
         matrix, exact = DistributedMatrix(A[own], comm), spsolve(A.tocsc(), b)
         np.testing.assert_allclose(matrix @ b[own], (A @ b)[own], atol=1e-13)
         for method in ["auto", *ss.methods("solve")]:
@@ -53,6 +54,36 @@ def every_method_of_solve():
     np.testing.assert_allclose(
         result.x / [1, 1e200j], spsolve(A.tocsc(), b)[own, None] * [1, 1], atol=1e-6
     )
+
+
+def a_sequence_of_systems():
+    A, b, own = system(40, shift=0.001)
+    kept = ss.operators.as_operator(DistributedMatrix(A[own], comm))
+    gc.collect()
+    assert alike(ss.solve(kept, b[own])).success
+    for M in (None, "amg", "cholesky"):
+        solver, counts = ss.LinearSolver(DistributedMatrix(A[own], comm), M=M), []
+        for k in range(8):
+            now, rhs = A + k // 4 * sparse.diags_array(b * b), b + np.cos(k / 9 * np.sin(b))
+            if k == 4:
+                solver.update(DistributedMatrix(now[own], comm))
+            counts.append((result := alike(solver.solve(rhs[own]))).nit)
+            np.testing.assert_allclose(result.x, spsolve(now.tocsc(), rhs)[own], atol=1e-4)
+        assert counts[3] < counts[0]
+    for spoilt in (sparse.triu(A, format="csr"), A * (np.nan if is_last else 1)):
+        with pytest.raises(ValueError, match=r"not symmetric|not finite"):
+            solver.update(DistributedMatrix(spoilt[own], comm))
+    np.testing.assert_allclose(alike(solver.solve(rhs[own])).x, result.x, atol=1e-4)
+
+
+def communicators_are_neither_collected_nor_used_up():
+    A, _, own = system(3)
+    duplicates = set()
+    for _ in range(4):
+        users = MPI.COMM_WORLD.Dup()
+        duplicates |= {DistributedMatrix(A[own], users)._comm.py2f() for _ in range(2)}
+        users.Free()
+    assert len(duplicates) == 1
 
 
 def minimize_and_root():
@@ -74,7 +105,7 @@ def minimize_and_root():
         assert result.fun == pytest.approx(serial @ (A @ serial / 2 - b + serial**3 / 4))
 
 
-def reductions_for_each_step():
+def reductions_for_each_iteration():
     A, b, own = system(60, shift=0)
     matrix = DistributedMatrix(A[own], comm)
     for method, check_every, expected in [
@@ -146,8 +177,10 @@ def trouble_on_one_rank_hangs_none():
 if __name__ == "__main__":
     warnings.simplefilter("error")
     every_method_of_solve()
+    a_sequence_of_systems()
+    communicators_are_neither_collected_nor_used_up()
     minimize_and_root()
-    reductions_for_each_step()
+    reductions_for_each_iteration()
     our_messages_and_the_users_stay_apart()
     trouble_on_one_rank_hangs_none()
     print("finished")

@@ -152,6 +152,9 @@ class FusedEngine(Engine):
     def x(self, column: int) -> Array:
         return self._workspace.state.x[column, : self._workspace.size].view(self._dtype)
 
+    def d(self, column: int) -> Array:
+        return self._workspace.state.d[column, : self._workspace.size].view(self._dtype)
+
     def q(self, column: int) -> Array:
         return self._workspace.state.q[column, : self._workspace.size].view(self._dtype)
 

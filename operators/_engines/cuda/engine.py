@@ -47,6 +47,9 @@ class CudaEngine(Engine):
     def x(self, column: int) -> Array:
         return self._columns[column].x
 
+    def d(self, column: int) -> Array:
+        return self._columns[column].d
+
     def q(self, column: int) -> Array:
         return self._columns[column].q
 

@@ -54,16 +54,39 @@ class TracedControl(Control):
         return jnp.where(numerator == 0, 0, self._typed(numerator) / denominator)
 
     def when(self, condition: Any, compute: Callable[[], T], otherwise: T) -> T:
-        # Under vmap a cond would compute both branches, while a loop may still make no pass.
-        state = condition, otherwise
-        return self.while_loop(lambda own: own[0], lambda _: (False, compute()), state)[1]
+        branches = lambda: _map(self._typed, compute()), lambda: _map(self._typed, otherwise)
+        return jax.lax.cond(condition, *branches)  # type: ignore[no-any-return]
 
     def map(self, function: Callable[[T], T], vectors: list[T]) -> list[T]:
         return list(jax.lax.map(function, jnp.stack(vectors)))
 
     def while_loop(self, goes_on: Callable[[T], Any], body: Callable[[T], T], state: T) -> T:
-        start = _map(self._typed, state)
-        return jax.lax.while_loop(goes_on, lambda own: _map(self._typed, body(own)), start)  # type: ignore[no-any-return]
+        # XLA compiles and launches a kernel for each array that a loop carries, however small.
+        # So the scalars travel in two arrays.
+        leaves, structure = jax.tree_util.tree_flatten(_map(self._typed, state))
+        kinds = ["v" if own.ndim else own.dtype.kind for own in leaves]
+
+        def packed(state: T) -> dict[str, Any]:
+            groups: dict[str, Any] = {"v": [], "f": [], "i": []}
+            for kind, own in zip(kinds, structure.flatten_up_to(state), strict=True):
+                own = self._typed(own)
+                groups["i" if kind == "b" else kind].append(
+                    own.astype(np.int32) if kind == "b" else own
+                )
+            return {k: jnp.stack(own) if own and k != "v" else own for k, own in groups.items()}
+
+        def unpacked(groups: dict[str, Any]) -> T:
+            each = {k: iter(own) for k, own in groups.items()}
+            values = (next(each["i"]) != 0 if kind == "b" else next(each[kind]) for kind in kinds)
+            return structure.unflatten(values)  # type: ignore[no-any-return]
+
+        return unpacked(
+            jax.lax.while_loop(
+                lambda own: goes_on(unpacked(own)),
+                lambda own: packed(body(unpacked(own))),
+                packed(state),
+            )
+        )
 
 
 class TracedVectors(ShardedVectors):
@@ -81,8 +104,7 @@ class TracedVectors(ShardedVectors):
         return jnp.ldexp(jnp.ones((), self.real_type), 1 - jnp.frexp(size)[1])
 
     def norm(self, x: Array, square: float | None = None) -> Any:
-        peak = jnp.clip(self.peak(x), self.tiny, 1 / self.tiny)
-        return jnp.sqrt(self.dot(x / peak, x / peak)) * peak
+        return jnp.sqrt(self.dot(x, x))  # b has been scaled, and a guard costs two more kernels
 
     def random(self, seed: int, may_repeat: bool = False) -> Array:
         # MurmurHash3's finaliser compiles in a fraction of the time of JAX's own generator.

@@ -82,6 +82,9 @@ class CompiledEngine(Engine):
     def x(self, column: int) -> Array:
         return self._iterates[column].x
 
+    def d(self, column: int) -> Array:
+        return self._iterates[column].d
+
     def q(self, column: int) -> Array:
         return self._iterates[column].q
 

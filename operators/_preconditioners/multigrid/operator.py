@@ -90,8 +90,10 @@ class Multigrid(Preconditioner):
 
     @classmethod
     def _estimate(cls, info: MatrixInfo, table: CostTable) -> Cost | None:
-        if not (info.is_large and info.entries):
-            return None
+        return cls._cost(info, table) if info.is_large and info.entries else None
+
+    @staticmethod
+    def _cost(info: MatrixInfo, table: CostTable) -> Cost:
         unit = table.iteration(info) * (1 if info.is_regular else _IRREGULAR)
         fixed = _LEVELS * table.switch
         return Cost(

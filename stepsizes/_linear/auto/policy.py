@@ -106,6 +106,12 @@ def choose(
     return Drop() if best.name is None else Switch(best)
 
 
+def forecast_with(cost: Cost, forecast: Forecast) -> Forecast:
+    """The rest of a solve with a candidate, whose set-up counts as so many iterations."""
+    whole = cost.solve(forecast.reduction) + cost.setup / forecast.columns
+    return forecast._replace(iterations=whole / cost.iteration, iteration=cost.iteration)
+
+
 def kernels_pay(to_come: float, so_far: float, info: MatrixInfo, table: CostTable) -> bool:
     """Whether to move to the kernels, given the iterations of all columns and solves."""
     plain = table.plain_iteration(info)

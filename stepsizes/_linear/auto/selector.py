@@ -2,9 +2,9 @@
 
 import math
 from enum import Enum, auto
-from typing import NamedTuple
 
 from stepsizes._linear.auto import policy
+from stepsizes._linear.auto.learnt import Learnt
 from stepsizes._linear.auto.policy import Candidate, Drop, Forecast, Switch, Usage
 from stepsizes._linear.options import Method
 from stepsizes._linear.preconditioned import PreconditionedSystem
@@ -17,7 +17,6 @@ from stepsizes.operators._preconditioners import (
     REDUCTION,
     BuiltIn,
     Cost,
-    MatrixInfo,
     estimates,
     iterations_for,
     matrix_info,
@@ -33,35 +32,6 @@ _GRACE, _PATIENCE = 24, 200
 _ENDLESS = 1e9
 # Between solves, the choice is reviewed whenever their iterations have grown by this factor.
 _GROWTH = 1.25
-# The reasons that a solver keeps for printing.
-_MOST_REASONS = 8
-
-
-class Learnt(NamedTuple):
-    """What the solves so far have shown. It outlives a change of values."""
-
-    chosen: str | None = None
-    """The preconditioner in use, unless it is Jacobi or none."""
-    refused: frozenset[str] = frozenset()
-    is_recoverable: bool | None = None
-    """Whether probing gives the matrix of the operator; None before an attempt."""
-    info: MatrixInfo | None = None
-    usage: Usage = Usage()
-    """Since the last switch."""
-    recent: Usage = Usage()
-    """Since the preconditioner last got values."""
-    rebuilt_rate: float = 0.0
-    """Its rate after its last whole set-up; 0 until a solve has shown that."""
-    refreshed_rate: float = 0.0
-    """The same after it last got values."""
-    reviewed_at: int = 0
-    """The iterations in `usage` at the last review between solves."""
-    total: Usage = Usage()
-    reasons: tuple[str, ...] = ()
-
-    def with_new_values(self) -> "Learnt":
-        """After an update."""
-        return self._replace(usage=self.usage.plus(Usage(updates=1)), info=None)
 
 
 class Change(Enum):
@@ -98,29 +68,29 @@ class Selector:
         """Set up what the user or the earlier solves call for."""
         prepared, method, system = self._prepared, self._method, self._prepared.system
         self._info = matrix_info(system.A, system.vectors)
-        if self._is_reused and self._info.is_large and not prepared.has_kernels:
+        if self._is_reused and self._info.is_large and not prepared.wants_kernels:
             self._load_kernels()  # to keep a large matrix is to announce many iterations
         if method.named:
             self._begin_named(method.named, len(columns))
         elif method.chooses_preconditioner:
             self._begin_automatically(columns)
         due = policy.FIRST_SWITCH if self._may_switch else math.inf
-        if self._wants_kernels() or self._is_stale:
+        if self._may_load_kernels() or self._watches_rate:
             due = policy.FIRST_REVIEW
         self.next_review = max(due, self._unreviewed_iterations())
 
     def _begin_named(self, name: str, columns: int) -> None:
         prepared = self._prepared
         needs = requirements(name, prepared.system.A)
-        # A broken Numba has been warned of, and must not stop the solve.
-        name = "jacobi" if needs.kernels and not cpu.numba_works() else name
+        if needs.kernels and not all(prepared.system.vectors.ranks.gather(cpu.numba_works())):
+            name = "jacobi"  # that has been warned of, and must not stop the solve
         with self._monitor.busy(f"setting up {name}"):
             if needs.entries:
                 self._recover()
             if needs.kernels:
                 self._load_kernels()
             known = prepared.set_ups.get(name)
-            if known and self.learnt.chosen and self._method.rule is None:
+            if known and self.learnt.chosen:
                 prepared.use(known.preconditioner)
                 return self._review_between_solves(columns)
             prepared.use_current(name)
@@ -156,7 +126,7 @@ class Selector:
         self.learnt = self.learnt._replace(chosen=None)
         if self._may_switch and self._prepared.system.A.matrix:
             self._decide(
-                Forecast(columns, _ENDLESS, self.iteration_cost(), REDUCTION), 0, None, name
+                Forecast(columns, _ENDLESS, self.iteration_cost(), REDUCTION), 0, only=name
             )
 
     # The facts.
@@ -167,9 +137,20 @@ class Selector:
         chosen = self.learnt.chosen
         return chosen is not None and not self._prepared.set_ups[chosen].is_current
 
+    @property
+    def _is_renewable(self) -> bool:
+        """Whether it has those values, or an analysis that was made for them."""
+        return self._is_stale or self.learnt.is_refreshed
+
+    @property
+    def _watches_rate(self) -> bool:
+        """Whether a renewal may come within the solve. A rule's rate is too erratic for that."""
+        return self._is_renewable and self._method.rule is None
+
     def _cost_in_use(self) -> Cost | None:
         in_use = self._prepared.preconditioner
-        return in_use and in_use.cost(self._info, self._table)
+        cost = in_use and in_use.cost(self._info, self._table)
+        return cost and max(self._prepared.system.vectors.ranks.gather(cost))  # the slowest rank's
 
     def iteration_cost(self) -> float:
         """That of one iteration, as the system now is."""
@@ -185,9 +166,9 @@ class Selector:
         # The earlier solves have paid for the reviews of this one.
         return policy.unreviewed_iterations(self._info, self._table) - self.learnt.total.iterations
 
-    def _wants_kernels(self) -> bool:
+    def _may_load_kernels(self) -> bool:
         info, prepared = self._info, self._prepared
-        may_gain = not prepared.has_kernels and prepared.system.vectors.on_host
+        may_gain = not prepared.wants_kernels and prepared.system.vectors.on_host
         may_load = info.is_large or self._is_reused
         return may_gain and may_load and bool(info.entries or is_threaded(info.size))
 
@@ -212,21 +193,6 @@ class Selector:
             candidates.append(Candidate(name, cost))
         return candidates
 
-    def _renewals(self) -> list[Candidate]:
-        """New values for the preconditioner in use, or a whole new set-up, at their last rates."""
-        learnt, cost = self.learnt, self._cost_in_use()
-        assert cost is not None
-        # A direct method is exact after either, and any other is no better than it was.
-        rates = [
-            cost.iterations and (rate or cost.iterations)
-            for rate in (learnt.refreshed_rate, learnt.rebuilt_rate)
-        ]
-        rebuilt = Candidate(learnt.chosen, cost._replace(iterations=rates[1]))
-        refreshed = Candidate(
-            learnt.chosen, cost._replace(setup=cost.refresh, iterations=rates[0]), True
-        )
-        return [refreshed, rebuilt]
-
     # The reviews.
 
     def _review_between_solves(self, columns: int) -> None:
@@ -242,7 +208,7 @@ class Selector:
             rate = max(rate, policy.rate_after_drift(fresh or 0.0, drift))
         iterations = min(max(rate * reduction / REDUCTION, 1), _ENDLESS)
         self.learnt = learnt._replace(reviewed_at=learnt.usage.iterations) if is_due else learnt
-        self._decide(Forecast(columns, iterations, self.iteration_cost(), reduction), 0, None)
+        self._decide(Forecast(columns, iterations, self.iteration_cost(), reduction), 0)
 
     def review(self, nit: int, states: list[IterationState]) -> Change | None:
         """Decide during a solve, whose unfinished columns have these states."""
@@ -251,23 +217,25 @@ class Selector:
         counts, reductions, are_stuck = zip(*each, strict=True)
         slowest, columns = states[counts.index(max(counts))], len(states)
         ahead = Extrapolation(sum(counts) / columns, sum(reductions) / columns, all(are_stuck))
-        due = policy.next_review(nit, ahead.iterations, self._may_switch)
+        due = policy.next_review(nit, ahead.iterations, self._may_switch or self._watches_rate)
         self.next_review = max(due, nit + self._unreviewed_iterations())
-        if self._is_stale or (self._may_switch and nit >= policy.FIRST_SWITCH):
+        if self._watches_rate or (self._may_switch and nit >= policy.FIRST_SWITCH):
             if self.learnt.chosen:
                 self._review_preconditioner(nit, columns, ahead, slowest)
             else:
                 self._review_plain(nit, columns, ahead, slowest)
         change = None if prepared.system is before else Change.PRECONDITIONER
         so_far = self.learnt.total.iterations + columns * nit
-        if self._wants_kernels() and policy.kernels_pay(
+        if self._may_load_kernels() and policy.kernels_pay(
             columns * ahead.iterations, so_far, self._info, self._table
         ):
             least, greatest = slowest.spectrum
             prepared.note_condition(greatest / least if least else math.inf)
             self._load_kernels()
-            change = change or (Change.KERNELS if prepared.has_kernels else None)
-        if not (self._may_switch or self._is_stale or self._wants_kernels()):
+            change = change or (
+                None if prepared.system.vectors is before.vectors else Change.KERNELS
+            )
+        if not (self._may_switch or self._watches_rate or self._may_load_kernels()):
             self.next_review = math.inf
         return change
 
@@ -290,16 +258,17 @@ class Selector:
             iterations = min(
                 iterations, policy.iterations_by_spectrum(first, second, ahead.reduction)
             )
-            self._decide(forecast._replace(iterations=max(iterations, least)), nit, None)
+            self._decide(forecast._replace(iterations=max(iterations, least)), nit)
 
     def _review_preconditioner(
         self, nit: int, columns: int, ahead: Extrapolation, slowest: IterationState
     ) -> None:
         tried, plain = nit - self._switched_at, None
-        if tried < (_PATIENCE if ahead.is_stuck else _GRACE) and not self._is_stale:
+        grace = _PATIENCE if ahead.is_stuck and not self.learnt.is_refreshed else _GRACE
+        if tried < grace and not self._is_stale:
             return
         iterations = min(ahead.iterations, policy.TRUST / 2 * tried)
-        if self._may_switch and ahead.iterations >= tried and not self._is_stale:
+        if self._may_switch and ahead.iterations >= tried and not self._is_renewable:
             iterations = _ENDLESS if ahead.is_stuck else iterations
             plain = self._plain_candidate(slowest.x)
         self._decide(
@@ -315,23 +284,30 @@ class Selector:
         return Candidate(None, Cost(0.0, 0.0, self._table.iteration(self._info), iterations))
 
     def _decide(
-        self, forecast: Forecast, nit: int, plain: Candidate | None, only: str | None = None
+        self, forecast: Forecast, nit: int, plain: Candidate | None = None, only: str | None = None
     ) -> None:
+        """Weigh a renewal of the present preconditioner, and then any other against that."""
+        renewal, best = None, forecast
+        if self._is_renewable and (cost := self._cost_in_use()):
+            candidates = self.learnt.renewals(cost, self._is_stale)
+            if isinstance(
+                decision := policy.choose(forecast, candidates, self.learnt.recent), Switch
+            ):
+                renewal, best = decision.to, policy.forecast_with(decision.to.cost, forecast)
         try:
             while self._may_switch:
-                candidates = self._other_kinds() + ([plain] if plain else [])
-                candidates = [own for own in candidates if only in (None, own.name)]
-                decision = policy.choose(forecast, candidates, self.learnt.usage)
+                candidates = [own for own in self._other_kinds() if only in (None, own.name)]
+                decision = policy.choose(
+                    best, [*candidates, plain] if plain else candidates, self.learnt.usage
+                )
                 if isinstance(decision, Drop):
                     return self._drop(nit)
                 if not isinstance(decision, Switch):
                     break
                 if self._switch(decision.to, forecast, nit):
                     return None
-            if self._is_stale:
-                decision = policy.choose(forecast, self._renewals(), self.learnt.recent)
-                if isinstance(decision, Switch):
-                    self._renew(decision.to, forecast, nit)
+            if renewal:
+                self._renew(renewal, forecast, nit)
         except MemoryError:
             if not self._may_switch:
                 raise
@@ -341,7 +317,7 @@ class Selector:
     # The actions.
 
     def _load_kernels(self) -> None:
-        if not self._prepared.has_kernels:
+        if not self._prepared.wants_kernels:
             with self._monitor.busy("loading the kernels"):
                 self._prepared.load_kernels()
             self._info = matrix_info(self._prepared.system.A, self._prepared.system.vectors)
@@ -379,7 +355,7 @@ class Selector:
         if not (known and known.is_current):
             if requirements(name, prepared.system.A).kernels:
                 self._load_kernels()
-                if not prepared.has_kernels:
+                if not prepared.system.vectors.has_kernels:
                     self._unavailable.add(name)
                     return False
             if not fits_in_memory(to.cost.memory):
@@ -412,13 +388,8 @@ class Selector:
         if renewed.is_indefinite and not self._method.named:
             return self.fall_back(nit, f"M={name!r} broke down")
         prepared.use(renewed)
-        self._switched_at = nit
-        self.learnt = learnt._replace(
-            usage=learnt.usage.plus(Usage(setup=to.cost.setup)),
-            recent=Usage(),
-            refreshed_rate=0.0,
-            rebuilt_rate=learnt.rebuilt_rate if to.is_refresh else 0.0,
-        )
+        self._switched_at, self.next_review = nit, nit + _GRACE
+        self.learnt = learnt.after_renewal(to)
         done = "Refreshed the values of" if to.is_refresh else "Rebuilt"
         return self._say(f"{done} M={name!r} {self._occasion(forecast, nit)}.")
 
@@ -437,19 +408,9 @@ class Selector:
         self.stop()
 
     def _leave_preconditioner(self, nit: int, refuse: bool) -> None:
-        learnt, self._switched_at = self.learnt, nit
-        left = {learnt.chosen} if learnt.chosen else set()
-        for name in left:
-            self._prepared.discard(name)
-        refused = learnt.refused | left if refuse else learnt.refused
-        self.learnt = Learnt(
-            None,
-            refused,
-            learnt.is_recoverable,
-            learnt.info,
-            total=learnt.total,
-            reasons=learnt.reasons,
-        )
+        if self.learnt.chosen:
+            self._prepared.discard(self.learnt.chosen)
+        self.learnt, self._switched_at = self.learnt.without_choice(refuse), nit
 
     def stop(self) -> None:
         """Keep the system as it is for the rest of this solve."""
@@ -466,17 +427,8 @@ class Selector:
 
     def _say(self, remark: str) -> None:
         self.remarks.append(remark)
-        reasons = (*self.learnt.reasons, remark)[-_MOST_REASONS:]
-        self.learnt = self.learnt._replace(reasons=reasons)
+        self.learnt = self.learnt.with_reason(remark)
 
     def finish(self, whole: Usage, latest: Usage) -> Learnt:
         """What has been learnt, given all of a solve, and its part since the last change of M."""
-        learnt, is_fresh = self.learnt, not self._is_stale
-        recent = learnt.recent.plus(latest)
-        return learnt._replace(
-            usage=learnt.usage.plus(latest),
-            recent=recent,
-            total=learnt.total.plus(whole),
-            refreshed_rate=recent.rate if is_fresh else learnt.refreshed_rate,
-            rebuilt_rate=learnt.rebuilt_rate or recent.rate * is_fresh,
-        )
+        return self.learnt.after_solve(whole, latest, is_fresh=not self._is_stale)
