@@ -34,12 +34,12 @@ _ENOUGH_TRIALS = 20
 
 @dataclass(frozen=True, kw_only=True)
 class LineSearch(ABC):
-    """The settings that all line searches share. They are keywords only.
+    """The settings that all line searches have. They are keywords only.
 
     Parameters
     ----------
     decrease : float
-        The share of the decrease predicted by the gradient that a step must achieve.
+        The fraction of the decrease predicted by the gradient that a step must achieve.
     rounding : float, optional
         When f changes by less than this, relative to itself, the change is computed from the
         gradients instead. The default is 1e-10 in double precision; 0 turns it off.
@@ -137,7 +137,7 @@ class _Backtracking(LineSearch):
 
 
 def _parabola(trial: Point, change: float) -> float:
-    """Where the parabola through what is known has its minimum, as a share of the trial step."""
+    """Where the parabola through what is known has its minimum, as a fraction of the trial step."""
     if not (trial.is_finite and change > trial.slope):
         return 0.1
     return min(max(trial.slope / (trial.slope - change) / 2, 0.1), 0.5)
@@ -189,7 +189,7 @@ class DaiFletcher(_Backtracking):
     Parameters
     ----------
     patience : int
-        After this many steps without a new lowest value, the reference falls to the largest
+        After this many iterations without a new lowest value, the reference falls to the largest
         value among them.
     """
 
@@ -220,7 +220,7 @@ class ZhangHager(_Backtracking):
     Parameters
     ----------
     eta : float
-        The weight that the past keeps at each step: 0 is monotone, and 1 the plain mean.
+        The weight that the past keeps at each iteration: 0 is monotone, and 1 the plain mean.
     """
 
     eta: float = 0.85
@@ -245,7 +245,7 @@ class Sweep(_Backtracking):
         reference = 0.0
         while True:
             change = yield reference
-            reference = reference - change if path.continues_sweep else 0.0
+            reference = reference - change if path.move.continues_sweep else 0.0
 
 
 class _End(NamedTuple):
@@ -253,7 +253,7 @@ class _End(NamedTuple):
 
     step: float
     rise: float
-    share: float
+    slope: float
 
 
 _AT_START, _OPEN = _End(0.0, 0.0, 1.0), _End(math.inf, math.nan, math.nan)
@@ -283,26 +283,26 @@ class _Bracketing(LineSearch):
                 -math.inf < change <= self.decrease * trial.slope < 0
                 and path.complete(trial).is_finite
             ):
-                share = trial.end_slope / trial.slope
+                slope = trial.end_slope / trial.slope
                 # A longer step is pointless once bounds keep the move from growing.
                 is_blocked = (
                     high is _OPEN and trial.slope >= 1.05 * low_slope and not path.region.is_free
                 )
-                if abs(share - sigma) <= tau or is_blocked or trial.norm == 0:
+                if abs(slope - sigma) <= tau or is_blocked or trial.norm == 0:
                     return trial
                 if change < best_change:
                     best_step, best_change = step, change
-                end = _End(step, -step * (change / trial.slope), share)
-                low, high = (end, high) if share > sigma else (low, end)
+                end = _End(step, -step * (change / trial.slope), slope)
+                low, high = (end, high) if slope > sigma else (low, end)
                 low_slope = trial.slope
             else:
                 rejections = rejections or _Rejections(path)
                 rejections.reject(trial, change)
-                share = 2 * change / trial.slope - 1  # the slope that a parabola would have here
+                slope = 2 * change / trial.slope - 1  # the slope that a parabola would have here
                 if self._measures_rejects and path.objective.is_joint and trial.is_finite:
-                    share = path.complete(trial).end_slope / trial.slope
+                    slope = path.complete(trial).end_slope / trial.slope
                 high = _End(
-                    step, -step * (change / trial.slope) if trial.slope < 0 else math.nan, share
+                    step, -step * (change / trial.slope) if trial.slope < 0 else math.nan, slope
                 )
             if trials >= _ENOUGH_TRIALS and (best_step or low.step):
                 break
@@ -324,7 +324,7 @@ class Wolfe(_Bracketing):
     Parameters
     ----------
     curvature : float
-        The largest magnitude of the slope at the step, as a share of that at the start.
+        The largest magnitude of the slope at the step, as a fraction of that at the start.
     """
 
     curvature: float = 0.9
@@ -343,10 +343,10 @@ class Wolfe(_Bracketing):
             return 10 * low.step
         # Nocedal and Wright (2006), (3.59).
         width = high.step - low.step
-        d1 = -low.share - high.share - 3 * (high.rise - low.rise) / width if width else math.nan
-        square = d1 * d1 - low.share * high.share
+        d1 = -low.slope - high.slope - 3 * (high.rise - low.rise) / width if width else math.nan
+        square = d1 * d1 - low.slope * high.slope
         d2 = math.sqrt(square) if 0 <= square < math.inf else math.nan
-        part = 1 - (d2 - d1 - high.share) / (low.share - high.share + 2 * d2 or math.nan)
+        part = 1 - (d2 - d1 - high.slope) / (low.slope - high.slope + 2 * d2 or math.nan)
         part = min(max(part, 0.1 if low.step else 0.02), 0.6) if math.isfinite(part) else 0.1
         return low.step + width * part
 
@@ -381,12 +381,12 @@ class Shortened(_Bracketing):
     def _start(self, path: Path) -> _Search:
         windows = cycle(self.windows)
         return lambda step: self._search(
-            path, self.first_trial / path.unit if self.first_trial else step, *next(windows)
+            path, self.first_trial / path.move.unit if self.first_trial else step, *next(windows)
         )
 
     def _next_trial(self, low: _End, high: _End, sigma: float) -> float:
         if high is _OPEN:
-            growth = (1 - sigma) / (1 - low.share) if low.share < 1 else math.inf
+            growth = (1 - sigma) / (1 - low.slope) if low.slope < 1 else math.inf
             return low.step * min(max(growth, 1.1), 10)
-        part = (low.share - sigma) / (low.share - high.share) if high.share < sigma else 0.1
+        part = (low.slope - sigma) / (low.slope - high.slope) if high.slope < sigma else 0.1
         return low.step + (high.step - low.step) * min(max(part, 0.1), 0.9)

@@ -1,33 +1,16 @@
-"""`minimize`: its arguments and its result."""
+"""`minimize`: its signature and its documentation."""
 
 import math
 from collections.abc import Callable
 from typing import Any
 
-from stepsizes._arguments import (
-    evaluation_limit,
-    number,
-    optional_step,
-    optional_workers,
-    with_hints,
-)
-from stepsizes._descent.convergence import ConvergenceTest, Tolerances
-from stepsizes._descent.feasible import feasible_set
-from stepsizes._descent.loop import Descent, Onlooker
-from stepsizes._descent.objective import Objective
-from stepsizes._descent.pairing import pair_up, refuse_unfit
-from stepsizes._descent.path import Path
-from stepsizes._descent.plan import AutomaticPlan, FixedPlan
-from stepsizes._methods import choose_method, is_auto
-from stepsizes._monitor import Callback, Monitor
-from stepsizes._nonlinear.start import Start
+from stepsizes._arguments import with_hints
+from stepsizes._descent.call import Arguments, run_minimize
+from stepsizes._monitor import Callback
 from stepsizes._result import Result
-from stepsizes._status import Status, sentences
 from stepsizes.directions._base import Direction
 from stepsizes.line_searches import LineSearch
-from stepsizes.operators._arrays import Array, common_space, ranks_of
-from stepsizes.operators._engines import BoundOperator
-from stepsizes.operators._internal import adapt_preconditioner
+from stepsizes.operators._arrays import Array
 from stepsizes.rules import Rule
 
 
@@ -71,8 +54,8 @@ def minimize(
     Parameters
     ----------
     fun : callable
-        ``fun(x, *args)`` gives a real number. With `comm`, it gives this rank's share, and the
-        shares are added.
+        ``fun(x, *args)`` gives a real number. With `comm`, it gives this rank's term, and the
+        terms are added.
     x0 : array
         A real start of any shape and backend.
     args : tuple
@@ -105,7 +88,8 @@ def minimize(
     norm : float
         The order of the tested norm, from 1 to infinity.
     maxiter, maxfev : int, optional
-        Hard limits on steps and on evaluations of `fun`. The default is ``max(10 n, 20000)`` steps.
+        Hard limits on iterations and on evaluations of `fun`. The default is ``max(10 n, 20000)``
+        iterations.
     first_step : float, optional
         The first trial step. The default is ``1 / max|g|``.
     callback, history, progress, workers, comm
@@ -119,7 +103,7 @@ def minimize(
     Raises
     ------
     ValueError, TypeError
-        If the input is wrong before any step.
+        If the input is wrong before any iteration.
 
     Warns
     -----
@@ -133,76 +117,4 @@ def minimize(
     >>> ss.minimize(rosen, [-1.2, 1.0], jac=rosen_der).x.round(5)
     array([1., 1.])
     """
-    ranks = ranks_of(comm)
-    with ranks.agreeing():
-        name, chosen = choose_method(method, "minimize")
-        given = {"gtol": gtol, "rtol": rtol}
-        tolerances = Tolerances(*(v if v is None else number(k, v) for k, v in given.items()))
-        norm = norm if norm == math.inf else number("norm", norm, 1)
-        most_evaluations = evaluation_limit(maxfev)
-        first_step, workers = optional_step(first_step), optional_workers(workers)
-        chosen, search = pair_up(chosen, line_search, hess is not None or hessp is not None)
-    ranks.require_same(
-        method=name, line_search=search, **given, norm=norm, maxfev=maxfev, first_step=first_step,
-        M=M is None, bounds=bounds is None, project=project is None, jac=bool(jac),
-        auto=(is_auto(method), is_auto(line_search)),
-    )  # fmt: skip
-    with Start(x0, ranks, workers) as start:
-        vectors, shape = start.vectors, start.shape
-        with ranks.agreeing():
-            if vectors.is_complex:
-                raise TypeError(
-                    "x0 is complex, but minimize takes real variables: stack the real and "
-                    "imaginary parts in one real array."
-                )
-            region = feasible_set(bounds, project, vectors, shape)
-            objective = Objective(fun, jac, args, vectors, shape, most_evaluations, region.box)
-        inverse = _preconditioner(M, start)
-        with ranks.agreeing():
-            refuse_unfit(name, chosen, region, inverse)
-        hessian = objective.hessian(hess, hessp)
-        path = Path(vectors, objective, region, inverse, norm)
-
-        # These three arguments are meant for a step rule.
-        is_free_to_choose = is_auto(line_search) and project is None and first_step is None
-        kind = AutomaticPlan if is_auto(method) and is_free_to_choose else FixedPlan
-        plan = kind(path, name, chosen, search, hessian, first_step)
-        test = ConvergenceTest(path, tolerances)
-        onlooker = callback if isinstance(callback, Onlooker) else None
-        callback = onlooker.callback if onlooker else callback
-        with Monitor(vectors, maxiter, callback, history, progress, start.most_steps) as monitor:
-            descent = Descent(path, plan, test, monitor, start.shaped, onlooker)
-            status = descent.run(lambda: region.nearest(start.x))
-        end = test.end
-        sizes = f"The gradient's norm is {end.norm:.2g}, for a tolerance of {test.target:.2g}."
-        result = Result(
-            x=start.shaped(end.x),
-            success=status is Status.CONVERGED,
-            status=status,
-            message=sentences(
-                test.reason or status.message,
-                plan.remark,
-                sizes if math.isfinite(end.norm) else "",
-            ),
-            method=plan.name,
-            nit=descent.nit,
-            fun=end.f,
-            jac=None if end.g is None else start.shaped(end.g / end.scale),
-            grad_norm=end.norm,
-            nfev=objective.nfev,
-            njev=objective.njev,
-            history=descent.trace.history() if descent.trace else None,
-        )
-    return monitor.announce(result)
-
-
-def _preconditioner(M: Any, start: Start) -> BoundOperator | None:
-    if M is None:
-        return None
-    with start.vectors.ranks.agreeing():
-        if isinstance(M, str):
-            raise ValueError(f"M={M!r} is for solve; here pass a matrix, operator or function.")
-        operator = adapt_preconditioner(M, start.shape)
-        assert operator is not None
-        common_space({"x0": start.x, "M": operator._array})
-    return operator._bind(start.vectors, "M", check=True)
+    return run_minimize(Arguments(**locals()))

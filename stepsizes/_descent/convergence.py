@@ -7,12 +7,12 @@ from stepsizes._descent.path import Path, Point
 from stepsizes._nonlinear.stagnation import Stagnation
 from stepsizes._status import RunEnded, Status
 
-# A fall of this power of epsilon times what the first move promised is a fall without end: 1e39
-# in double precision, beyond any badly scaled problem and yet reached in a few dozen steps.
-_ENDLESS_FALL = -2.5
+# f is unbounded once it has decreased by this power of epsilon times what the first move promised:
+# 1e39 in double precision, beyond any badly scaled problem, yet reached in a few dozen iterations.
+_UNBOUNDED_DECREASE = -2.5
 # How often a second difference step may refuse a success before the run gives up.
-_MOST_DOUBTS = 12
-# Steps by differences are expensive, and their noise keeps x moving, so fewer may pass without
+_MOST_REFUSALS = 12
+# Iterations by differences are expensive, and their noise keeps x moving, so fewer may pass without
 # progress.
 _DIFFERENCED_PATIENCE = 50
 
@@ -42,28 +42,28 @@ class ConvergenceTest:
         self._differences = path.objective.differences
         self.reason = ""
         """Why the run ended, where its status alone would mislead."""
-        self._floor, self._doubts, self._returned_to = -math.inf, 0, math.inf
+        self._floor, self._refusals, self._returned_to = -math.inf, 0, math.inf
         self._restarted_at = 0, math.inf, math.inf
-        self._aim(1.0)
+        self._set_targets(1.0)
 
-    def _aim(self, first_norm: float) -> None:
+    def _set_targets(self, first_norm: float) -> None:
         eps = self._differences.precision if self._differences else self._path.vectors.eps
         self._first_norm = first_norm
-        self.target, self._enough = self._tolerances.thresholds(first_norm, eps)
+        self.target, self._acceptable = self._tolerances.thresholds(first_norm, eps)
         if self._differences:
             self._differences.target = self.target
 
-    def is_spent(self, here: Point) -> bool:
+    def differences_are_exhausted(self, here: Point) -> bool:
         """Whether differences have nothing more to tell."""
         own = self._differences
-        return bool(own and own.is_exhausted and here.norm <= max(self._enough, own.noise))
+        return bool(own and own.is_exhausted and here.norm <= max(self._acceptable, own.noise))
 
-    def _last_resort(self) -> float:
+    def _acceptable_norm(self) -> float:
         """The norm that will do once precision has run out."""
         is_default = self._tolerances == (None, None)
         if is_default and self._differences and self._differences.is_exhausted:
-            return self._enough * max(self._first_slope, 1)  # then a relative test will do too
-        return self._enough
+            return self._acceptable * max(self._first_slope, 1)  # then a relative test will do too
+        return self._acceptable
 
     def begin(self) -> Status | None:
         """Take in the start."""
@@ -74,7 +74,7 @@ class ConvergenceTest:
             return Status.NON_FINITE
         self._first_f, self._first_slope = start.f, math.sqrt(start.gg) / start.scale
         self._watch_for_stagnation()
-        self._aim(start.norm)
+        self._set_targets(start.norm)
         return None
 
     def _watch_for_stagnation(self) -> None:
@@ -84,45 +84,46 @@ class ConvergenceTest:
     def expect(self, slope: float) -> None:
         """Take in the change in f that the first move promised."""
         vectors, promised = self._path.vectors, abs(self._first_f) - slope
-        self._floor = max(-promised * vectors.eps**_ENDLESS_FALL, -vectors.huge * vectors.eps)
+        self._floor = max(-promised * vectors.eps**_UNBOUNDED_DECREASE, -vectors.huge * vectors.eps)
 
     def note(self, here: Point, has_search: bool) -> Status | None:
-        """Take in an accepted point, and say whether it ends the stretch."""
+        """Take in an accepted point, and say whether the method must stop there."""
         lowest = self.end
         if here.f < lowest.f or (here.f == lowest.f and here.norm < lowest.norm):
             self.end = here
         if here.f < self._floor < 0:
             return Status.UNBOUNDED
-        fell = here.f < lowest.f - 4 * self._path.vectors.eps * abs(here.f)
-        if self._stagnation.is_final(here.norm, fell, here.x):
+        has_decreased = here.f < lowest.f - 4 * self._path.vectors.eps * abs(here.f)
+        if self._stagnation.is_final(here.norm, has_decreased, here.x):
             has_grown = here.norm > self._first_norm and not has_search
             return Status.DIVERGED if has_grown else Status.STALLED
         return None
 
-    def judge(self, status: Status | None, nit: int, may_restart: bool) -> Status | None:
-        """The decision after a stretch. None has the run go on, from where this puts the path."""
+    def decide(self, status: Status | None, nit: int, may_restart: bool) -> Status | None:
+        """Decide once the method has stopped. None restarts it, from where this puts the path."""
         path, end = self._path, self.end
         if status is Status.GRADIENT_MISMATCH and self._differences:
             status = Status.STALLED
         is_stuck = status in (Status.STALLED, Status.LINE_SEARCH_FAILED)
-        is_astray = self.is_astray(path.here)
-        if is_astray and (is_stuck or status in (None, Status.CONVERGED)):
+        is_outside = self.has_left_basin(path.here)
+        if is_outside and (is_stuck or status in (None, Status.CONVERGED)):
             if not end.f < self._returned_to:  # only steps without a search can leave it again
                 return Status.DIVERGED
-            path.here, self._returned_to = end, end.f
+            path.return_to(end)
+            self._returned_to = end.f
             self._watch_for_stagnation()
             return None
         if status is None:
             return None
-        threshold = self._last_resort() if status is Status.STALLED else self.target
-        for point in (end,) if is_astray else (path.here, end):
+        threshold = self._acceptable_norm() if status is Status.STALLED else self.target
+        for point in (end,) if is_outside else (path.here, end):
             if point.norm <= threshold:
                 return self._confirm(point, threshold, status, nit)
         if is_stuck and self._differences:  # its steps may be too long
-            self._doubts += _MOST_DOUBTS // 3
+            self._refusals += _MOST_REFUSALS // 3
             return self._confirm(end, threshold, Status.STALLED, nit)
         if is_stuck and may_restart and self._has_advanced(nit):
-            path.here = end
+            path.return_to(end)
             return None
         return self._stalled() if status is Status.STALLED else status
 
@@ -131,7 +132,7 @@ class ConvergenceTest:
         terms = 100 * self._path.vectors.eps * abs(self._first_f)
         return self._path.objective.rounding * abs(self.end.f) + terms
 
-    def is_astray(self, point: Point) -> bool:
+    def has_left_basin(self, point: Point) -> bool:
         """Whether a point lies higher above the lowest than it could in the same convex basin."""
         gap, vectors = point.f - self.end.f - self._rounding_in_f(), self._path.vectors
         if not gap > 0:
@@ -151,21 +152,21 @@ class ConvergenceTest:
         if differences:
             differences.target = threshold
             try:
-                raw, is_smooth = differences.second_opinion(point.x, point.f)
+                raw, is_smooth = differences.confirming_gradient(point.x, point.f)
             except RunEnded as ending:
                 return ending.status
             path.objective.njev += 1
-            path.here = point
+            path.return_to(point)
             path.rescale(raw)
-            threshold = max(threshold, min(differences.noise, self._last_resort()))
+            threshold = max(threshold, min(differences.noise, self._acceptable_norm()))
             if not (is_smooth and max(path.here.norm, point.norm, differences.noise) <= threshold):
-                self.end, self._doubts = path.here, self._doubts + 1
+                self.end, self._refusals = path.here, self._refusals + 1
                 if status not in (Status.CONVERGED, Status.STALLED):
                     return status
-                is_hopeless = differences.noise > max(self._last_resort(), path.here.norm / 10)
-                if is_hopeless or not is_smooth or self._doubts > _MOST_DOUBTS:
+                is_hopeless = differences.noise > max(self._acceptable_norm(), path.here.norm / 10)
+                if is_hopeless or not is_smooth or self._refusals > _MOST_REFUSALS:
                     return self._stalled()
-                self._aim(self._first_norm if nit else path.here.norm)
+                self._set_targets(self._first_norm if nit else path.here.norm)
                 differences.is_exhausted = False
                 return None
         self.end, self.target = point, self.target if point.norm <= self.target else threshold

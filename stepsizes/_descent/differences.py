@@ -12,16 +12,16 @@ from stepsizes.operators._arrays import Array, Box, Vectors
 _HINT = 100
 # Far from the tolerance, a gradient need only be this accurate.
 _ACCURACY = 1e-3
-# Rounding may lengthen a step so many times, up to this share of its variable's scale.
-_STRETCH, _LONGEST = 300, 0.05
+# Rounding may lengthen a step so many times, up to this fraction of its variable's scale.
+_MOST_GROWTH, _LONGEST = 300, 0.05
 # The confirming step is shorter by this factor, and a useless step changes by the next.
-_SECOND, _LEAP = 4, 30
+_SECOND, _RESIZE = 4, 30
 _MOST_ROUNDS = 8
 _SINGLE = float(np.finfo(np.float32).eps)
 
 
 class Differencing(NamedTuple):
-    """Settings that the drop-in passes as ``jac``."""
+    """Settings of finite differences, which only the drop-in changes."""
 
     most: float = 1000
     """The limit on variables. One gradient costs twice as many evaluations."""
@@ -50,8 +50,8 @@ class _Stencil(NamedTuple):
 
     def per_step(self, rise: Array) -> Array:
         """What an error in the rises does to the slopes."""
-        reach = np.abs(self.offsets).max(axis=0)
-        return np.where(reach > 0, rise / reach / 2, 0)
+        widths = np.abs(self.offsets).max(axis=0)
+        return np.where(widths > 0, rise / widths / 2, 0)
 
 
 class Differences:
@@ -67,9 +67,9 @@ class Differences:
         self._values, self._vectors, self._settings = values, vectors, settings
         limits: list[Array] = [*map(vectors.backend.to_host, box)] if box else [-np.inf, np.inf]
         self._lower, self._upper = limits
-        # A step is its variable's share of |x|, or of its scale if that is larger.
+        # A step is its variable's fraction of |x|, or of its scale if that is larger.
         self._scales: Array = None
-        self._shares: Array = None
+        self._fractions: Array = None
         self._latest: tuple[Array, _Stencil] | None = None
         self._wanted, self._extrapolates = 0.0, False
         self.precision = vectors.eps
@@ -107,30 +107,34 @@ class Differences:
 
     def _steps(self, x: Array, f: float) -> Array:
         # Even the confirming step must lift the differences clear of rounding.
-        audible = 2 * _SECOND * self.precision * abs(f) / (self._wanted or self.target or math.inf)
-        natural = self._shares * np.maximum(np.abs(x), self._scales)
-        longest = np.minimum(_STRETCH * natural, _LONGEST * np.maximum(np.abs(x), 1))
-        return np.maximum(natural, np.minimum(audible, longest))
+        above_rounding = (
+            2 * _SECOND * self.precision * abs(f) / (self._wanted or self.target or math.inf)
+        )
+        natural = self._fractions * np.maximum(np.abs(x), self._scales)
+        longest = np.minimum(_MOST_GROWTH * natural, _LONGEST * np.maximum(np.abs(x), 1))
+        return np.maximum(natural, np.minimum(above_rounding, longest))
 
     def _learn(self, x: Array, f: float, stencil: _Stencil, steps: Array) -> None:
-        """Lengthen the steps that f did not feel, and shorten those that left its domain."""
+        """Lengthen the steps that left f unchanged, and shorten those that left its domain."""
         slopes = stencil.fit()[0]
         free = self._unblocked(x, slopes)
         largest = np.max(np.abs(free), initial=0, where=np.isfinite(free))
         self._wanted = max(self.target, _ACCURACY * largest)
-        is_deaf = (stencil.rises == 0).all(axis=0) & (steps > 0) & (self._lower < self._upper)
-        longer = np.minimum(_LEAP * steps / np.maximum(np.abs(x), 1), _LONGEST)
-        self._shares = np.where(is_deaf, np.maximum(self._shares, longer), self._shares)
-        # A start that looked like a scale was none, if f can hardly feel it.
+        is_unchanged = (stencil.rises == 0).all(axis=0) & (steps > 0) & (self._lower < self._upper)
+        longer = np.minimum(_RESIZE * steps / np.maximum(np.abs(x), 1), _LONGEST)
+        self._fractions = np.where(
+            is_unchanged, np.maximum(self._fractions, longer), self._fractions
+        )
+        # A start that looked like a scale was none, if a step of its size hardly changes f.
         self._scales[np.abs(stencil.rises).max(axis=0) <= _HINT * self.precision * abs(f)] = 1.0
-        self._shares[~np.isfinite(slopes)] /= _LEAP**2
+        self._fractions[~np.isfinite(slopes)] /= _RESIZE**2
 
     def _shortened(self, stencil: _Stencil, x: Array, f: float, factor: int) -> _Stencil:
         shorter = _Stencil.empty(x.size)
         self._measure(shorter, x, f, stencil.offsets / factor, np.ones(x.size, bool))
         return shorter
 
-    def second_opinion(self, point: Array, f: float) -> tuple[Array, bool]:
+    def confirming_gradient(self, point: Array, f: float) -> tuple[Array, bool]:
         """The gradient by shorter steps, and whether f is smooth on their scale.
 
         Steps that this shows to be too long are shortened for the rest of the run.
@@ -147,19 +151,19 @@ class Differences:
         assert self._latest is not None
         x, first = self._vectors.backend.to_host(point), self._latest[1]
         second, self._latest = self._shortened(first, x, f, _SECOND), None
-        (rough, rough_bends), (slopes, bends) = first.fit(), second.fit()
+        (rough, rough_curvatures), (slopes, curvatures) = first.fit(), second.fit()
         rounding, heights = self.precision * abs(f), np.abs(first.rises).max(axis=0)
-        is_clear = (heights > _LEAP**2 * rounding) & (first.per_step(heights) > self.target)
+        is_clear = (heights > _RESIZE**2 * rounding) & (first.per_step(heights) > self.target)
         # Values that come in coarse jumps hide more than their type lets on.
         jumps = np.where(is_clear & (second.rises == 0).all(axis=0), first.per_step(heights), 0)
         self.noise = self._worst(x, slopes, np.maximum(second.per_step(rounding), jumps))
         # A kink seems 4 times as curved to the shorter step, and what it jumped over 16 times.
-        is_jumped = is_clear & ~(np.abs(bends) <= 1.5 * _SECOND * np.abs(rough_bends))
+        is_jumped = is_clear & ~(np.abs(curvatures) <= 1.5 * _SECOND * np.abs(rough_curvatures))
         is_jumped &= self._unblocked(x, slopes) == slopes
         # The error falls with the square of the step.
         excess = np.nan_to_num(_SECOND * np.abs(slopes - rough) / self.target)
-        self._shares /= np.where(excess > 1, np.sqrt(excess).clip(_SECOND, _LEAP), 1)
-        self._shares[is_jumped] /= _LEAP
+        self._fractions /= np.where(excess > 1, np.sqrt(excess).clip(_SECOND, _RESIZE), 1)
+        self._fractions[is_jumped] /= _RESIZE
         if self._extrapolates:
             slopes = _extrapolated(rough, slopes, _SECOND)
         self._extrapolates |= bool((excess > 1).any())  # rounding may forbid the shorter steps
@@ -168,11 +172,13 @@ class Differences:
     def _begin(self, x: Array) -> None:
         step, relative = self._settings.step, self._settings.relative_step
         self._scales = np.where(x == 0, 1.0, np.minimum(_HINT * np.abs(x, dtype=float), 1.0))
-        self._shares = np.full(x.size, self.precision ** (1 / 3))
+        self._fractions = np.full(x.size, self.precision ** (1 / 3))
         if step is not None or relative is not None:
             self._scales = np.ones(x.size)
-            self._shares[:] = np.abs(relative if step is None else step / np.maximum(np.abs(x), 1))
-            self._shares = np.maximum(self._shares, 4 * _SECOND * self._vectors.eps)
+            self._fractions[:] = np.abs(
+                relative if step is None else step / np.maximum(np.abs(x), 1)
+            )
+            self._fractions = np.maximum(self._fractions, 4 * _SECOND * self._vectors.eps)
 
     def _unblocked(self, x: Array, slopes: Array) -> Array:
         return np.clip(slopes, x - self._upper, x - self._lower)
@@ -201,8 +207,8 @@ class Differences:
             and (values == values.astype(np.float32)).all()
             and _needs_digits(values)
         ):
-            self._shares *= (_SINGLE / self.precision) ** (1 / 3)
-            self._shares, self.precision = np.minimum(self._shares, _LONGEST), _SINGLE
+            self._fractions *= (_SINGLE / self.precision) ** (1 / 3)
+            self._fractions, self.precision = np.minimum(self._fractions, _LONGEST), _SINGLE
 
 
 def _extrapolated(rough: Array, fine: Array, factor: int) -> Array:

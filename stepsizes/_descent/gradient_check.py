@@ -90,7 +90,7 @@ def check_gradient(
         error = max(errors) if math.isfinite(typical) else math.inf
         noise = vectors.eps ** (2 / 3) * abs(f) / typical / 10
     matches = error <= max(vectors.eps**_AGREEMENT, min(noise, 0.1))
-    verdict = "matches" if matches else "does not match"
+    outcome = "matches" if matches else "does not match"
     return GradientReport(
-        matches, error, f"The gradient {verdict} the function: the relative error is {error:.1e}."
+        matches, error, f"The gradient {outcome} the function: the relative error is {error:.1e}."
     )

@@ -5,18 +5,19 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 
 from stepsizes._descent.convergence import ConvergenceTest
-from stepsizes._descent.path import Path, Point
-from stepsizes._monitor import Callback, Monitor
+from stepsizes._descent.path import Move, Path, Point
+from stepsizes._monitor import Monitor
 from stepsizes._status import RunEnded, Status
 from stepsizes.line_searches import LineSearch
 from stepsizes.operators._arrays import Array
 
-Moves = Iterator[tuple[Array, float]]
+Moves = Iterator[Move]
 
 # g.g may drift by this power of the floating range before the gradient is scaled anew. A scaled
-# g.g lies within a quarter of the range, so nearly a third is left for the next step.
+# g.g lies within a quarter of the range, so nearly a third is left for the next iteration.
 _DRIFT = 0.44
-# After this many steps without a new lowest point, a run is asked whether it has left its basin.
+# After this many iterations without a new lowest point, a run is asked whether it has left its
+# basin.
 _LONG_IDLE = 200
 
 
@@ -37,22 +38,20 @@ class Plan(ABC):
         """Start the method from the current point."""
 
     def changes_at(self, here: Point) -> bool:
-        """Note a step, and say whether another method takes over."""
+        """Note an iteration, and say whether another method takes over."""
         return False
 
 
-class Onlooker(ABC):
-    """Stands in for `callback`, where the drop-in needs more than a callback sees."""
-
-    callback: Callback | None
+class Observer(ABC):
+    """Sees more of a run than a callback does, as the drop-in needs to."""
 
     @abstractmethod
-    def is_content(self, point: Point, passes: bool) -> bool:
+    def ends_run(self, point: Point, passes: bool) -> bool:
         """See the start or an accepted point, and say whether the run ends there."""
 
 
 class Descent:
-    """One run, made of stretches, each of which starts the method and its search afresh."""
+    """One run, in which the method and its search may be restarted several times."""
 
     def __init__(
         self,
@@ -61,10 +60,10 @@ class Descent:
         test: ConvergenceTest,
         monitor: Monitor,
         shaped: Callable[[Array], Array],
-        onlooker: Onlooker | None,
+        observer: Observer | None,
     ) -> None:
         self._path, self._plan, self._test = path, plan, test
-        self._monitor, self._shaped, self._onlooker = monitor, shaped, onlooker
+        self._monitor, self._shaped, self._observer = monitor, shaped, observer
         self.trace, self.nit = monitor.trace(), 0
 
     def run(self, make_start: Callable[[], Array]) -> Status:
@@ -78,21 +77,21 @@ class Descent:
         if self.trace:
             self.trace.add(path.here.norm, path.here.f)
         status = status or test.begin()
-        if self._onlooker and not status:
-            self._onlooker.is_content(path.here, False)
+        if self._observer and not status:
+            self._observer.ends_run(path.here, False)
         while status is None:
-            status = test.judge(self._stretch(), self.nit, self._plan.restarts)
+            status = test.decide(self._iterate(), self.nit, self._plan.restarts)
         return status
 
-    def _stretch(self) -> Status | None:
-        """Take steps until the run seems over, or until it must start afresh, which is None."""
+    def _iterate(self) -> Status | None:
+        """Iterate until the run seems over, or until it must start afresh, which is None."""
         path, test, line_search = self._path, self._test, self._plan.search
         search = self._take_as_given if line_search is None else line_search._start(path)
         here, moves, idle, differences = path.here, None, 0, path.objective.differences
         drift = path.vectors.huge**_DRIFT
         while not here.norm <= test.target:
             here.raw = None
-            if differences and test.is_spent(here):
+            if differences and test.differences_are_exhausted(here):
                 return Status.STALLED
             if self.nit >= self._monitor.maxiter:
                 return Status.MAX_ITERATIONS
@@ -100,15 +99,16 @@ class Descent:
                 return Status.PRECONDITIONER_NOT_POSITIVE_DEFINITE
             if moves is None:
                 moves, scaled_gg = self._plan.moves(test.target, not self.nit), here.gg
-            path.direction, first_trial = next(moves)
+            move = next(moves)
+            first_trial, unit = move.step, move.unit
             if not 0 < first_trial < math.inf:
                 return Status.STALLED
-            path.trials = 0
             try:
-                here = path.here = search(first_trial)
+                here = path.advance(move, search)
             except RunEnded as ending:
                 return ending.status
-            step, path.direction = here.step * path.unit, None
+            step = here.step * unit
+            del move  # its direction makes room for the next
             if not self.nit:
                 test.expect(here.slope * min(first_trial / here.step, 1))
             if line_search and not scaled_gg / drift <= here.gg <= scaled_gg * drift:
@@ -118,15 +118,15 @@ class Descent:
             if status := self._report(here, step) or status:
                 return status
             idle = 0 if here is test.end else idle + 1
-            if idle % _LONG_IDLE == _LONG_IDLE - 1 and line_search and test.is_astray(here):
+            if idle % _LONG_IDLE == _LONG_IDLE - 1 and line_search and test.has_left_basin(here):
                 return None
             if self._plan.changes_at(here) and not here.norm <= test.target:
-                path.here = test.end
+                path.return_to(test.end)
                 return None
         return Status.CONVERGED
 
     def _report(self, here: Point, step: float) -> Status | None:
-        """Record and show a step, and say whether a watcher ends the run."""
+        """Record and show an iteration, and say whether a watcher ends the run."""
         path, monitor = self._path, self._monitor
         self.nit += 1
         if self.trace:
@@ -135,7 +135,7 @@ class Descent:
             lambda: self._shaped(path.vectors.copy(here.x)), self.nit, here.norm, step, here.f
         ):
             return Status.CALLBACK
-        if self._onlooker and self._onlooker.is_content(here, here.norm <= self._test.target):
+        if self._observer and self._observer.ends_run(here, here.norm <= self._test.target):
             return Status.CALLBACK
         return None
 

@@ -17,7 +17,7 @@ _SINGLE_ROUNDING = float(np.finfo(np.float32).eps) ** _ROUNDING
 
 
 class Objective:
-    """Evaluates and counts. Under MPI, the value of `fun` is this rank's share of f."""
+    """Evaluates and counts. Under MPI, the value of `fun` is this rank's term of f."""
 
     def __init__(
         self,
@@ -28,8 +28,9 @@ class Objective:
         shape: tuple[int, ...],
         maxfev: float,
         box: Box | None,
+        differencing: Differencing | None = None,
     ) -> None:
-        differencing, jac = (jac, None) if isinstance(jac, Differencing) else (Differencing(), jac)
+        differencing = differencing or Differencing()
         if not (jac is None or isinstance(jac, bool) or callable(jac)):
             raise TypeError(f"jac must be True, a function or None, but got {jac!r}.")
         self._vectors, self._shape, self._args = vectors, shape, as_args(args)
@@ -57,7 +58,7 @@ class Objective:
             Differences(self._values, vectors, box, differencing) if is_differenced else None
         )
         self.rounding: float = vectors.eps**_ROUNDING
-        """A change in f below this share of it may be rounding."""
+        """A change in f below this fraction of it may be rounding."""
 
     def value(self, x: Array) -> Any:
         """F at `x`, as a scalar that may still be on the device."""

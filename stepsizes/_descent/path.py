@@ -1,8 +1,9 @@
 """The points that `minimize` visits, and the trials along each direction."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from stepsizes._descent.feasible import FeasibleSet
 from stepsizes._descent.objective import Objective
@@ -42,11 +43,22 @@ class Point:
         return math.isfinite(known)
 
 
+class Move(NamedTuple):
+    """What a method proposes: a search along minus `direction`, which first tries `step`."""
+
+    direction: Array
+    step: float
+    unit: float = 1.0
+    """A step of 1 along `direction` is this step to the user."""
+    continues_sweep: bool = False
+
+
 class Path:
-    """Holds the current point, and evaluates trials from it along a direction."""
+    """Holds the current point, and evaluates trials from it. Only its methods write its fields."""
 
     here: Point
-    direction: Array
+    move: Move
+    """The move that is being searched along."""
 
     def __init__(
         self,
@@ -60,10 +72,8 @@ class Path:
         self._norm = norm
         # Where a reduction is expensive, the gradient does not wait for the test of f.
         self._eager = vectors.reductions_are_expensive and not objective.differences
-        self.unit = 1.0
-        """A step of 1 along `direction` is this step to the user."""
-        self.continues_sweep = False
         self.trials = 0
+        """How many points the latest search has tried."""
 
     def start(self, x: Array) -> None:
         """Evaluate the first point."""
@@ -71,6 +81,19 @@ class Path:
         (here.f,) = self.vectors.reduce([self.objective.value(x)])
         if math.isfinite(here.f):
             self.rescale(self.objective.gradient(x, here.f))
+
+    def advance(self, move: Move, search: Callable[[float], Point]) -> Point:
+        """Go to the point that a search along `move` accepts."""
+        self.move, self.trials = move, 0
+        try:
+            self.here = search(move.step)
+        finally:
+            del self.move  # its direction makes room for the next
+        return self.here
+
+    def return_to(self, point: Point) -> None:
+        """Make an earlier point the current one."""
+        self.here = point
 
     def rescale(self, raw: Array) -> None:
         """Measure the current point anew, with its gradient scaled so that no square overflows."""
@@ -89,7 +112,7 @@ class Path:
         """Evaluate f at a step along the direction."""
         here = self.here
         self.trials += 1
-        x, slope = self.region.trial(here.x, here.g, self.direction, step)
+        x, slope = self.region.trial(here.x, here.g, self.move.direction, step)
         trial = Point(self.vectors.settle(x)[0], step)
         if not self._eager and slope != slope:  # the direction is NaN, which no bounds confine
             trial.slope = math.nan

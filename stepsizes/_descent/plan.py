@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from stepsizes._descent.loop import Moves, Plan
-from stepsizes._descent.path import Path, Point
+from stepsizes._descent.path import Move, Path, Point
 from stepsizes._descent.view import DescentRun, Hessian
 from stepsizes.directions import LBFGS, DiagonalLBFGS
 from stepsizes.directions._base import Direction
@@ -13,12 +13,13 @@ from stepsizes.line_searches import LineSearch
 from stepsizes.operators._arrays import Array
 from stepsizes.rules import Rule
 
-# Beyond this size a memory is too short to save many evaluations, and a rule's step is far cheaper.
+# Beyond this size a memory is too short to save many evaluations, and a rule's iteration is
+# cheaper.
 LARGE = 200_000
 # A rule gives way when this many evaluations have not cut the gradient tenfold.
 _WINDOW = 250
-# For its first steps, about so many variables are watched for separability.
-_WATCHED_STEPS, _SAMPLE = 8, 1000
+# For its first iterations, about so many variables are watched for separability.
+_WATCHED_ITERATIONS, _SAMPLE = 8, 1000
 _WITH_M, _WITHOUT_M = ("lbfgs", LBFGS(None)), ("diagonal-lbfgs", DiagonalLBFGS())
 
 
@@ -41,8 +42,7 @@ class FixedPlan(Plan):
         path, method, step = self._path, self._method, self._first_step if is_first else None
         if isinstance(method, Rule):
             return DescentRun(method, path, self.search, self._hessian, step, target).moves()
-        path.unit = 1.0
-        return ((direction, 1.0) for direction in method._directions(path, step))
+        return (Move(direction, 1.0) for direction in method._directions(path, step))
 
 
 @dataclass
@@ -51,7 +51,7 @@ class AutomaticPlan(FixedPlan):
 
     def __post_init__(self) -> None:
         vectors = self._path.vectors
-        self._secants, self._steps = OwnSecants(vectors), 0
+        self._secants, self._iterations = OwnSecants(vectors), 0
         # An odd stride meets every kind of variable in pairs and fours, and this one in threes.
         self._sample = slice(None, None, 6 * (vectors.total_size // _SAMPLE // 6) + 1)
         self._earlier: tuple[Array, Array] | None = None
@@ -66,18 +66,18 @@ class AutomaticPlan(FixedPlan):
     def changes_at(self, here: Point) -> bool:
         if self._has_changed:
             return False
-        self._steps += 1
+        self._iterations += 1
         gradients = self._path.objective.njev
         if here.norm <= self._level / 10:
             self._level, self._deadline = here.norm, gradients + _WINDOW
         if gradients < self._deadline and not self._looks_separable(here):
             return False
-        self.remark = f"The first {self._steps} steps were by {self.name}."
+        self.remark = f"The first {self._iterations} iterations were by {self.name}."
         self._choose_quasi_newton()
         return True
 
     def _looks_separable(self, here: Point) -> bool:
-        if self._steps > _WATCHED_STEPS or self._path.M:
+        if self._iterations > _WATCHED_ITERATIONS or self._path.M:
             return False
         copy, earlier = self._path.vectors.copy, self._earlier
         x, g = self._earlier = copy(here.x[self._sample]), here.g[self._sample] / here.scale

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from stepsizes._descent.path import Path, Point
+from stepsizes._descent.path import Move, Path, Point
 from stepsizes.line_searches import LineSearch
 from stepsizes.operators._arrays import Array
 from stepsizes.rules import Curvature, Rule, Run
@@ -44,33 +44,33 @@ class DescentRun(Run):
         target: float,
     ) -> None:
         self._rule, self._path, self._hessian, self._target = rule, path, hessian, target
-        self._unit = path.unit = path.here.scale
+        self._unit = path.here.scale
         self._first_step = first_step or safe_first_step(path) * self._unit
         self._fixed_fallback = search and search.nonconvex_step
         limited = search is not None and (search.min_step > 0 or search.max_step < math.inf)
         self._limits = (search.min_step, search.max_step) if search and limited else None
         self._last: Curvature | None = None
         self._now: tuple[Curvature, Array] | None = None
-        self._moved = self._setback = False
+        self._moved = self._setback = self._continues_sweep = False
         self._gradients: deque[tuple[Array, Array]] = deque(maxlen=rule.gradients_kept + 1)
         self._taken: deque[float] = deque(maxlen=rule.gradients_kept)
         self._known: dict[tuple[int, int], float] = {}
         self._count = 0
 
-    def moves(self) -> Iterator[tuple[Array, float]]:
+    def moves(self) -> Iterator[Move]:
         """Yield a direction and a first trial each time that the path has moved."""
         path, steps = self._path, iter(self._rule.steps(self))
         while True:
             if self._rule.gradients_kept:
                 self._gradients.append(self._reduced())
-            path.continues_sweep, self._now, gg = False, None, path.here.gMg
+            self._continues_sweep, self._now, gg = False, None, path.here.gMg
             if self._fixed_fallback and self._moved and not (self._last or self._gradients):
                 step = self._fixed_fallback  # the rule sits this one out, as in di Serafino et al.
             else:
                 step, steps = self._ask(steps)
             if self._limits:
                 step = self._limited(step)
-            yield path.here.Mg, step / self._unit
+            yield Move(path.here.Mg, step / self._unit, self._unit, self._continues_sweep)
             self._learn(path.here, gg)
 
     def _ask(self, steps: Iterator[float]) -> tuple[float, Iterator[float]]:
@@ -177,7 +177,7 @@ class DescentRun(Run):
     def sweep(self, steps: Iterable[float], interrupt: bool = True) -> Generator[float, None, int]:
         def marked() -> Iterator[float]:
             for k, step in enumerate(steps):
-                self._path.continues_sweep = k > 0
+                self._continues_sweep = k > 0
                 yield step
 
         return super().sweep(marked(), interrupt)

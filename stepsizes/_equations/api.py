@@ -24,8 +24,8 @@ from stepsizes.operators._internal import UserFunction
 from stepsizes.rules import BB1, Rule
 
 _STALL_REMARK = (
-    "The residual stopped falling. There may be no root nearby, or the Jacobian may need another "
-    "solver, such as SciPy's newton_krylov."
+    "The residual stopped decreasing. There may be no root nearby, or the Jacobian may need "
+    "another solver, such as SciPy's newton_krylov."
 )
 
 
@@ -52,7 +52,7 @@ def root(
 ) -> Result:
     """Solve ``F(x) = 0`` without a Jacobian, which need not be symmetric.
 
-    Each step moves along F or against it, with the nonmonotone search of La Cruz, Martinez and
+    Each iteration moves along F or against it, with the nonmonotone search of La Cruz, Martinez and
     Raydan (2006). It works best where the Jacobian's symmetric part is definite. The run succeeds
     when ``|F(x)| <= max(rtol |F(x0)|, atol)``.
 
@@ -73,7 +73,8 @@ def root(
     atol : float
         The absolute tolerance.
     maxiter, maxfev : int, optional
-        Hard limits on steps and on evaluations. The default is ``max(10 n, 20000)`` steps.
+        Hard limits on iterations and on evaluations. The default is ``max(10 n, 20000)``
+        iterations.
     first_step : float, optional
         The first trial step. The default is ``1 / max|F|``.
     callback, history, progress, workers, comm
@@ -87,7 +88,7 @@ def root(
     Raises
     ------
     ValueError, TypeError
-        If the input is wrong before any step.
+        If the input is wrong before any iteration.
 
     Warns
     -----
@@ -114,7 +115,9 @@ def root(
     with Start(x0, ranks, workers) as start:
         vectors = start.vectors
         function = UserFunction(bound, vectors, start.shape, "fun")
-        with Monitor(vectors, maxiter, callback, history, progress, start.most_steps) as monitor:
+        with Monitor(
+            vectors, maxiter, callback, history, progress, start.default_maxiter
+        ) as monitor:
             equations = Equations(function, vectors, vectors.copy(start.x), most_evaluations)
             relative = math.sqrt(vectors.eps) if rtol is None else rtol
             tolerance = max(relative * equations.start.norm, atol)

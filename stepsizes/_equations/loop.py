@@ -26,10 +26,10 @@ class _Turn:
 
 
 class EquationLoop:
-    """Steps one run, or several in turns. Afterwards `best` is the point to return.
+    """Iterates one run, or several in turns. Afterwards `best` is the point to return.
 
-    No rule solves every system that the others do, and a run that has strayed seldom finds its
-    way back. So a second run from the start is worth more than more steps of the first.
+    No rule solves every system that the others do, and a run that has moved far from the root
+    seldom returns. So a second run from the start is worth more than more iterations of the first.
     """
 
     def __init__(
@@ -39,7 +39,7 @@ class EquationLoop:
         self.best, self.nit, self.trace = equations.start, 0, monitor.trace()
 
     def run(self, runs: dict[str, EquationRun], tolerance: float, or_rounding: bool) -> Status:
-        """Step until the residual is within `tolerance`. `method` names the run that did best."""
+        """Iterate until the residual is within `tolerance`. `method` names the best run."""
         self._examined: Point | None = None
         self._or_rounding, self.is_at_rounding = or_rounding, False
         equations, monitor, here = self._equations, self._monitor, self.best

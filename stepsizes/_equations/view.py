@@ -16,7 +16,8 @@ _DECREASE = 1e-4
 _MOST_TRIALS = 200
 # With no objective to vouch for them, runs that do converge can go this long without a record.
 _PATIENCE = 2000
-_ROUNDINGS = 4
+# A residual is put down to rounding if an error of this many epsilons in x would cause it.
+_ROUNDING_ERROR_OF_X = 4
 
 
 class Point(NamedTuple):
@@ -49,7 +50,7 @@ class Equations:
         # A nudge well above rounding tells a slope from a jump, across which F has no root.
         nudged = here.x * (1 + nudge * vectors.xp.sign(vectors.random(seed=0) - 1.5))
         change = vectors.norm(self._function.image(nudged) - here.F)
-        return here.norm <= _ROUNDINGS * nudge * change < math.inf
+        return here.norm <= _ROUNDING_ERROR_OF_X * nudge * change < math.inf
 
     def at(self, here: Point, step: float) -> Point:
         """The point ``x - step * F``."""
@@ -101,7 +102,7 @@ class EquationRun(Run):
         return ValueError(f"This method needs {what}; root takes secant rules, such as 'abbmin'.")
 
     def move(self) -> Point:
-        """Take one step."""
+        """Do one iteration."""
         if self._has_stalled:
             raise RunEnded(Status.STALLED)
         self._count += 1
@@ -123,13 +124,13 @@ class EquationRun(Run):
 
     def _search(self, step: float) -> Point:
         """Try both ways along F, since either may lower |F|^2."""
-        here, shares = self._here, [1.0, 1.0]
+        here, fractions = self._here, [1.0, 1.0]
         # A slack that shrinks with the count lets any short enough step pass.
         allowed = (
             math.hypot(max(self._recent), self._equations.start.norm / self._count) / here.norm
         )
         for trial in range(_MOST_TRIALS):
-            side, t = trial % 2, shares[trial % 2]
+            side, t = trial % 2, fractions[trial % 2]
             point = self._equations.at(here, -t * step if side else t * step)
             ratio = point.norm / here.norm
             merit = ratio * ratio
@@ -137,5 +138,5 @@ class EquationRun(Run):
                 return point
             # The minimum of the parabola that has the slope of a Newton step.
             divisor = merit + 2 * t - 1
-            shares[side] *= min(max(t / divisor, 0.1), 0.5) if divisor > 0 else 0.1
+            fractions[side] *= min(max(t / divisor, 0.1), 0.5) if divisor > 0 else 0.1
         raise RunEnded(Status.LINE_SEARCH_FAILED if math.isfinite(merit) else Status.NON_FINITE)

@@ -6,25 +6,25 @@ _WINDOW = 10
 
 
 class Stagnation:
-    """Counts the steps since a run last set a record."""
+    """Counts the iterations since a run last set a record."""
 
     def __init__(self, vectors: Vectors, norm: float, patience: int = 500) -> None:
         self._vectors, self._lowest, self._patience = vectors, norm, patience
-        self._steps = self._idle = 0
+        self._iterations = self._idle = 0
         self._earlier_x: Array = None
 
     def is_final(self, norm: float, other_progress: bool, x: Array) -> bool:
-        """Note a step, and say whether going on is pointless.
+        """Note an iteration, and say whether going on is pointless.
 
         It is when x only moves by rounding errors, or when the run has been idle for several
         times as long as it was making progress.
         """
-        self._steps += 1
+        self._iterations += 1
         if norm < 0.999 * self._lowest or other_progress:
             self._lowest, self._idle, self._earlier_x = min(norm, self._lowest), 0, None
             return False
         self._idle += 1
-        if self._idle > max(self._patience, 3 * (self._steps - self._idle)):
+        if self._idle > max(self._patience, 3 * (self._iterations - self._idle)):
             return True
         if self._idle % _WINDOW:
             return False

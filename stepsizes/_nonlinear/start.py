@@ -23,7 +23,7 @@ class Start(ExitStack):
             self.x = space.xp.reshape(space.convert(x0, "x0"), (-1,))
             self.vectors = vectors_for(space, self.x, ranks, workers)
             require_finite(self.vectors, self.x, "x0")
-        self.most_steps = max(10 * self.vectors.total_size, 20_000)
+        self.default_maxiter = max(10 * self.vectors.total_size, 20_000)
 
     def __enter__(self) -> Self:
         self.enter_context(self._space.selected())

@@ -13,8 +13,9 @@ import numpy as np
 
 from stepsizes._arguments import count, number
 from stepsizes._descent.api import minimize
+from stepsizes._descent.call import Arguments, run_minimize
 from stepsizes._descent.differences import Differencing
-from stepsizes._descent.loop import Onlooker
+from stepsizes._descent.loop import Observer
 from stepsizes._descent.path import Point
 from stepsizes._monitor import Callback, silenced
 from stepsizes._result import State
@@ -23,7 +24,8 @@ from stepsizes.directions import LBFGS, DiagonalLBFGS
 from stepsizes.directions._lbfgs import afforded_memory
 from stepsizes.operators._arrays import Array
 
-_OPTIONS = set(inspect.signature(minimize).parameters) - {"fun", "x0"}
+_DEFAULTS = {name: own.default for name, own in inspect.signature(minimize).parameters.items()}
+_OPTIONS = set(_DEFAULTS) - {"fun", "x0"}
 _CODES = {
     Status.CONVERGED: 0,
     Status.MAX_ITERATIONS: 1,
@@ -64,8 +66,8 @@ def minimizer(
     disp : bool
         Whether to print the closing message.
     ftol : float, optional
-        The run also succeeds once a step lowers f by at most ``ftol * max(|f|, 1)``. Without it,
-        L-BFGS-B's default only counts for a run that can get no further.
+        The run also succeeds once an iteration lowers f by at most ``ftol * max(|f|, 1)``. Without
+        it, L-BFGS-B's default only counts for a run that can get no further.
     maxcor : int, optional
         The memory of the quasi-Newton method, and of ``hess_inv``.
     eps, finite_diff_rel_step : float or array, optional
@@ -102,28 +104,28 @@ def minimizer(
     if maxls is not None:
         count("maxls", maxls, 1)
     mapper = options.pop("workers") if callable(options.get("workers")) else None
-    if not options.get("jac"):
-        options["jac"] = Differencing(math.inf, eps, finite_diff_rel_step, mapper)
+    options["jac"] = options.get("jac") or None
+    differencing = Differencing(math.inf, eps, finite_diff_rel_step, mapper)
     pairs = min(_MAXCOR, afforded_memory(len(x0)))
     if maxcor is not None:
         pairs = count("maxcor", maxcor, 1)
         if not {"method", "project"} & set(options):
             options["method"] = (DiagonalLBFGS if options.get("M") is None else LBFGS)(pairs)
-    moves = _Moves(callback and _in_scipy_style(callback), ftol and number("ftol", ftol), pairs)
-    options["callback"] = moves
+    moves = _Moves(ftol and number("ftol", ftol), pairs)
+    options.update(fun=fun, x0=x0, callback=callback and _in_scipy_style(callback))
     with silenced():
-        result = minimize(fun, x0, **options)
+        result = run_minimize(Arguments(**_DEFAULTS | options), differencing, moves)
     shared = ("x", "fun", "jac", "nit", "nfev", "njev", "success", "message")
     answer = OptimizeResult({name: getattr(result, name) for name in shared})
     answer.update(status=_CODES.get(result.status, 2), hess_inv=moves.inverse_hessian(len(x0)))
     tolerance = _FTOL if ftol is None else ftol
     is_stuck = result.status in (Status.STALLED, Status.LINE_SEARCH_FAILED)
-    if isinstance(options["jac"], Differencing):  # they may have been useless from the start
+    if not options["jac"]:  # differences may have been useless from the start
         is_stuck &= moves.first - result.fun > _PROGRESS * tolerance * max(abs(result.fun), 1)
-    if moves.has_ended or (is_stuck and moves.least_fall <= tolerance):
+    if moves.has_ended or (is_stuck and moves.least_decrease <= tolerance):
         message = (
-            f"Converged by ftol: a step lowered f by at most {tolerance:.2g} of its size. The "
-            f"test on the gradient, whose norm is {result.grad_norm:.2g}, is not met."
+            f"Converged by ftol: an iteration lowered f by at most {tolerance:.2g} of its size. "
+            f"The test on the gradient, whose norm is {result.grad_norm:.2g}, is not met."
         )
         answer.update(success=True, status=0, message=message)
     if result.jac is None:
@@ -149,22 +151,22 @@ def _as_scipy_reads(options: dict[str, Any], n: int) -> None:
         options["bounds"] = list(options["bounds"])  # SciPy's minimize knows only pairs
 
 
-class _Moves(Onlooker):
-    """Applies the test on the fall of f, and keeps the last points for `hess_inv`."""
+class _Moves(Observer):
+    """Applies the test on the decrease of f, and keeps the last points for `hess_inv`."""
 
-    def __init__(self, callback: Callback | None, ftol: float | None, pairs: int) -> None:
-        self.callback, self._ftol = callback, ftol
+    def __init__(self, ftol: float | None, pairs: int) -> None:
+        self._ftol = ftol
         self._points: deque[Point] = deque(maxlen=pairs + 1)
-        self.first = self.least_fall = self._lowest = math.inf
+        self.first = self.least_decrease = self._lowest = math.inf
         self.has_ended = False
 
-    def is_content(self, point: Point, passes: bool) -> bool:
+    def ends_run(self, point: Point, passes: bool) -> bool:
         # A nonmonotone method may stand still far above its lowest value.
         if self._points and point.f <= self._lowest:
             before = self._points[-1].f
-            fall = (before - point.f) / max(abs(before), abs(point.f), 1)
-            self.least_fall = min(self.least_fall, fall)
-            self.has_ended = bool(self._ftol and fall <= self._ftol and not passes)
+            decrease = (before - point.f) / max(abs(before), abs(point.f), 1)
+            self.least_decrease = min(self.least_decrease, decrease)
+            self.has_ended = bool(self._ftol and decrease <= self._ftol and not passes)
         self.first = self.first if self._points else point.f
         self._lowest = min(self._lowest, point.f)
         self._points.append(point)

@@ -23,9 +23,9 @@ class _Move(NamedTuple):
 def _least_change(vectors: Vectors, b: Array, r: Array, w: Array) -> Array:
     """The update to r.Br = r.w: scale b down, or add the smallest diagonal that will do, (28)."""
     rr, rw, rBr = vectors.allreduce(vectors.dots((r, r), (r, w), (r, b * r)))
-    shares = r * r / rr  # keeps the fourth powers in range
-    (fourth,) = vectors.allreduce(vectors.dots((shares, shares)))
-    return vectors.xp.where(rw < rBr, b * (rw / rBr), b + shares * ((rw - rBr) / rr / fourth))
+    fractions = r * r / rr  # keeps the fourth powers in range
+    (fourth,) = vectors.allreduce(vectors.dots((fractions, fractions)))
+    return vectors.xp.where(rw < rBr, b * (rw / rBr), b + fractions * ((rw - rBr) / rr / fourth))
 
 
 def _two_step_pair(vectors: Vectors, b: Array, move: _Move, earlier: _Move, limit: float) -> _Move:
@@ -80,7 +80,7 @@ class TMDGrad(_Clipped):
     ----------
     variant : {"safeguarded", "printed", "best-reading"}
         ``"printed"`` is the paper's algorithm, for reproducing it only. ``"best-reading"``
-        reverses the test of step 5, resets to the larger curvature, updates after the first step
+        reverses the test of step 5, resets to the larger curvature, updates after the first move
         too, and skips updates without positive curvature. Neither has a line search by default.
     """
 

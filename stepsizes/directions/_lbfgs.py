@@ -13,7 +13,7 @@ from stepsizes.directions._memory import Memory
 from stepsizes.line_searches import LineSearch, Wolfe
 from stepsizes.operators._arrays import Array
 
-# Up to this size a hundred pairs cost a step less than L-BFGS-B's ten; beyond it, forty do.
+# Up to this size a hundred pairs cost an iteration less than L-BFGS-B's ten; beyond it, forty do.
 _SMALL = 2000
 # The entries of S that a long memory may take, and the pairs that are kept at any size.
 _ENTRIES, _FEWEST = 8_000_000, 4

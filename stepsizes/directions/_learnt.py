@@ -9,13 +9,14 @@ _FEWEST = 20
 # Curvatures stay within this power of epsilon of the last move's: 1e23 in double precision.
 _RANGE = -1.5
 # After so many first trials in a row have passed, the diagonal is scaled for longer steps.
-_CALM = 10
+_PASSES_BEFORE_LONGER = 10
 
 
 class OwnSecants:
     """Finds out whether each variable's secant y / s is a curvature of its own.
 
-    Where variables are coupled, it depends on the others' moves, and so changes with each step.
+    Where variables are coupled, it depends on the others' moves, and so changes with each
+    iteration.
     """
 
     def __init__(self, vectors: Vectors) -> None:
@@ -40,7 +41,7 @@ class LearntDiagonal:
     """
 
     def __init__(self, vectors: Vectors) -> None:
-        self._vectors, self._moves, self._calm = vectors, 0, 0
+        self._vectors, self._moves, self._passes = vectors, 0, 0
         self._b: Array = None
         self._secants: OwnSecants | None = None
         self._limit, self._drop = vectors.eps**_RANGE, 1 - vectors.eps**0.5
@@ -48,7 +49,7 @@ class LearntDiagonal:
     def inverse(self, s: Array, y: Array, step: float, was_first_trial: bool) -> Array:
         """Learn from a pair, whose s.y / y.y was `step`; return the initial inverse Hessian."""
         vectors = self._vectors
-        self._moves, self._calm = self._moves + 1, self._calm + 1 if was_first_trial else 0
+        self._moves, self._passes = self._moves + 1, self._passes + 1 if was_first_trial else 0
         if self._b is None:
             b = vectors.zeros() + 1
         else:
@@ -61,7 +62,11 @@ class LearntDiagonal:
         (self._b,) = vectors.settle(b)
         # BB2 in this metric, or its geometric mean with BB1 while no step proves too long.
         sBs, yHy = vectors.metric_squares(self._b, s, y)
-        return step * ((sBs / yHy) ** 0.5 if self._calm >= _CALM else 1 / yHy) / self._b
+        return (
+            step
+            * ((sBs / yHy) ** 0.5 if self._passes >= _PASSES_BEFORE_LONGER else 1 / yHy)
+            / self._b
+        )
 
     def _with_own_secants(self, b: Array, own: Array, step: float) -> Array:
         is_first = self._secants is None

@@ -113,7 +113,7 @@ class CS(_CauchyShort):
     """Cauchy-short: short steps found by a probe, between Cauchy steps.
 
     The short step is the Cauchy step at the end of an infinitely long trial step, and costs one
-    more product. This is a reconstruction of Gonzaga and Schneider (2016) from their abstract
+    more matvec. This is a reconstruction of Gonzaga and Schneider (2016) from their abstract
     and from other implementations.
 
     Parameters

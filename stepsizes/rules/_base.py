@@ -15,7 +15,7 @@ class Curvature(NamedTuple):
     Attributes
     ----------
     dd, dHd, HdHd : float
-        The products d.d, d.Hd and Hd.Hd.
+        The inner products d.d, d.Hd and Hd.Hd.
     """
 
     dd: float
@@ -66,10 +66,10 @@ class Run(ABC):
     @property
     @abstractmethod
     def reduction(self) -> float:
-        """The factor by which the gradient's norm has still to fall."""
+        """The reduction of the gradient's norm that is still needed."""
 
     def probe(self) -> float:
-        """The Cauchy step along H g, where g is the gradient. It costs one more product."""
+        """The Cauchy step along H g, where g is the gradient. It costs one more matvec."""
         raise self._unavailable("products with the Hessian")
 
     def gram(self, count: int) -> tuple[Any, list[float]]:

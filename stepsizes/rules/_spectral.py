@@ -41,7 +41,7 @@ class GA(_Bounded):
     ----------
     bounds : (float, float), optional
         The least and greatest eigenvalue of A, or of M A. They widen if the run proves them
-        wrong. By default they are estimated along the way, at no extra product.
+        wrong. By default they are estimated along the way, at no extra matvec.
     """
 
     def steps(self, run: Run) -> Iterator[float]:

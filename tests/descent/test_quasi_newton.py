@@ -84,7 +84,7 @@ def test_a_separable_function_is_found_out(either_path):
     assert ss.minimize(*cases.convex(300), jac=True).nfev < 20
 
 
-def test_a_stiff_direction_survives_a_history_in_single_precision(monkeypatch):
+def test_a_direction_of_huge_curvature_survives_a_history_in_single_precision(monkeypatch):
     weights = np.linspace(1, 9, 10_000)
 
     def penalised(x):
@@ -128,7 +128,7 @@ def test_a_large_problem_keeps_its_rule_while_that_does_well(monkeypatch, job, n
     monkeypatch.setattr(plan, "LARGE", 10)
     result = ss.minimize(*job(), jac=True, gtol=1e-5, history=True)
     assert (result.success, result.method) == (True, name)
-    assert ("steps were by bbq" in result.message) == (name != "bbq")
+    assert ("iterations were by bbq" in result.message) == (name != "bbq")
     assert result.history.step.size == result.nit < 1000
 
 

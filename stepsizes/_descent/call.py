@@ -1,0 +1,140 @@
+"""One call of `minimize` or of its drop-in: from the arguments to the result."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from stepsizes._arguments import (
+    evaluation_limit,
+    number,
+    optional_step,
+    optional_workers,
+)
+from stepsizes._descent.convergence import ConvergenceTest, Tolerances
+from stepsizes._descent.differences import Differencing
+from stepsizes._descent.feasible import feasible_set
+from stepsizes._descent.loop import Descent, Observer
+from stepsizes._descent.objective import Objective
+from stepsizes._descent.pairing import pair_up, refuse_unfit
+from stepsizes._descent.path import Path
+from stepsizes._descent.plan import AutomaticPlan, FixedPlan
+from stepsizes._methods import choose_method, is_auto
+from stepsizes._monitor import Callback, Monitor
+from stepsizes._nonlinear.start import Start
+from stepsizes._result import Result
+from stepsizes._status import Status, sentences
+from stepsizes.directions._base import Direction
+from stepsizes.line_searches import LineSearch
+from stepsizes.operators._arrays import Array, common_space, ranks_of
+from stepsizes.operators._engines import BoundOperator
+from stepsizes.operators._internal import adapt_preconditioner
+from stepsizes.rules import Rule
+
+
+class Arguments(NamedTuple):
+    """Those of `minimize`, not yet checked."""
+
+    fun: Callable[..., Any]
+    x0: Array
+    args: Any
+    jac: bool | Callable[..., Array] | None
+    hess: Any
+    hessp: Callable[..., Array] | None
+    method: str | Rule | Direction
+    line_search: str | LineSearch | None
+    M: Any
+    bounds: Any
+    project: Callable[[Array], Array] | None
+    gtol: float | None
+    rtol: float | None
+    norm: float
+    maxiter: int | None
+    maxfev: int | None
+    first_step: float | None
+    callback: Callback | None
+    history: bool
+    progress: bool
+    workers: int | None
+    comm: Any
+
+
+def run_minimize(
+    given: Arguments, differencing: Differencing | None = None, observer: Observer | None = None
+) -> Result:
+    """Check the arguments, run the method and report. The last two are for the drop-in."""
+    ranks = ranks_of(given.comm)
+    with ranks.agreeing():
+        name, chosen = choose_method(given.method, "minimize")
+        tolerances = {"gtol": given.gtol, "rtol": given.rtol}
+        checked = Tolerances(*(v if v is None else number(k, v) for k, v in tolerances.items()))
+        norm = given.norm if given.norm == math.inf else number("norm", given.norm, 1)
+        maxfev = evaluation_limit(given.maxfev)
+        first_step, workers = optional_step(given.first_step), optional_workers(given.workers)
+        has_hessian = given.hess is not None or given.hessp is not None
+        chosen, search = pair_up(chosen, given.line_search, has_hessian)
+    automatic = is_auto(given.method), is_auto(given.line_search)
+    ranks.require_same(
+        method=name, line_search=search, **tolerances, norm=norm, maxfev=given.maxfev,
+        first_step=first_step, M=given.M is None, bounds=given.bounds is None,
+        project=given.project is None, jac=bool(given.jac), auto=automatic,
+    )  # fmt: skip
+    with Start(given.x0, ranks, workers) as start:
+        vectors, shape = start.vectors, start.shape
+        with ranks.agreeing():
+            if vectors.is_complex:
+                raise TypeError(
+                    "x0 is complex, but minimize takes real variables: stack the real and "
+                    "imaginary parts in one real array."
+                )
+            region = feasible_set(given.bounds, given.project, vectors, shape)
+            objective = Objective(
+                given.fun, given.jac, given.args, vectors, shape, maxfev, region.box, differencing
+            )
+        inverse = _preconditioner(given.M, start)
+        with ranks.agreeing():
+            refuse_unfit(name, chosen, region, inverse)
+        hessian = objective.hessian(given.hess, given.hessp)
+        path = Path(vectors, objective, region, inverse, norm)
+
+        # A line search, a projection and a first step are meant for a step rule.
+        is_free_to_choose = all(automatic) and given.project is None and first_step is None
+        kind = AutomaticPlan if is_free_to_choose else FixedPlan
+        plan = kind(path, name, chosen, search, hessian, first_step)
+        test = ConvergenceTest(path, checked)
+        watching = given.maxiter, given.callback, given.history, given.progress
+        with Monitor(vectors, *watching, start.default_maxiter) as monitor:
+            descent = Descent(path, plan, test, monitor, start.shaped, observer)
+            status = descent.run(lambda: region.nearest(start.x))
+        end = test.end
+        sizes = f"The gradient's norm is {end.norm:.2g}, for a tolerance of {test.target:.2g}."
+        result = Result(
+            x=start.shaped(end.x),
+            success=status is Status.CONVERGED,
+            status=status,
+            message=sentences(
+                test.reason or status.message,
+                plan.remark,
+                sizes if math.isfinite(end.norm) else "",
+            ),
+            method=plan.name,
+            nit=descent.nit,
+            fun=end.f,
+            jac=None if end.g is None else start.shaped(end.g / end.scale),
+            grad_norm=end.norm,
+            nfev=objective.nfev,
+            njev=objective.njev,
+            history=descent.trace.history() if descent.trace else None,
+        )
+    return monitor.announce(result)
+
+
+def _preconditioner(M: Any, start: Start) -> BoundOperator | None:
+    if M is None:
+        return None
+    with start.vectors.ranks.agreeing():
+        if isinstance(M, str):
+            raise ValueError(f"M={M!r} is for solve; here pass a matrix, operator or function.")
+        operator = adapt_preconditioner(M, start.shape)
+        assert operator is not None
+        common_space({"x0": start.x, "M": operator._array})
+    return operator._bind(start.vectors, "M", check=True)
