@@ -104,6 +104,9 @@ class LBFGS(_QuasiNewton):
 class DiagonalLBFGS(_QuasiNewton):
     """Limited-memory BFGS whose initial matrix is a learnt diagonal, which undoes bad scaling.
 
+    Until the diagonal shows bad scaling, this is plain L-BFGS, which among many minimisers finds
+    the one nearest to the start.
+
     Parameters
     ----------
     memory : int, optional

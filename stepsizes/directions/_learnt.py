@@ -10,6 +10,10 @@ _FEWEST = 20
 _RANGE = -1.5
 # After so many first trials in a row have passed, the diagonal is scaled for longer steps.
 _PASSES_BEFORE_LONGER = 10
+# The spread of the diagonal that shows bad scaling, before and after `_LONG_RUN` moves. On
+# scikit-learn's well-scaled test fits it reaches 100, and by 40 moves too little of the way is left
+# to drift far. On Gaussian least squares it stays below 5 however long the run.
+_EARLY_SPREAD, _LATE_SPREAD, _LONG_RUN = 120.0, 5.0, 40
 
 
 class OwnSecants:
@@ -37,13 +41,16 @@ class OwnSecants:
 class LearntDiagonal:
     """The diagonal of the BFGS update (Gilbert and Lemarechal 1989), or the variables' own secants.
 
-    It works on pairs with y.y = s.y = 1, in whose units a typical curvature is 1.
+    It works on pairs with y.y = s.y = 1, in whose units a typical curvature is 1. It is used only
+    once it shows bad scaling. Until then the moves stay in the span of the gradients, so x does not
+    drift along directions in which f is flat.
     """
 
     def __init__(self, vectors: Vectors) -> None:
         self._vectors, self._moves, self._passes = vectors, 0, 0
         self._b: Array = None
         self._secants: OwnSecants | None = None
+        self._is_used = False
         self._limit, self._drop = vectors.eps**_RANGE, 1 - vectors.eps**0.5
 
     def inverse(self, s: Array, y: Array, step: float, was_first_trial: bool) -> Array:
@@ -60,13 +67,20 @@ class LearntDiagonal:
         if self._secants or (self._moves.bit_count() == 1 and vectors.total_size >= _FEWEST):
             b = self._with_own_secants(b, y / s, step)
         (self._b,) = vectors.settle(b)
+        self._is_used = self._is_used or self._shows_bad_scaling()
         # BB2 in this metric, or its geometric mean with BB1 while no step proves too long.
+        is_longer = self._passes >= _PASSES_BEFORE_LONGER
+        if not self._is_used:
+            return step * vectors.allreduce(vectors.dots((s, s)))[0] ** 0.5 if is_longer else step
         sBs, yHy = vectors.metric_squares(self._b, s, y)
-        return (
-            step
-            * ((sBs / yHy) ** 0.5 if self._passes >= _PASSES_BEFORE_LONGER else 1 / yHy)
-            / self._b
-        )
+        return step * ((sBs / yHy) ** 0.5 if is_longer else 1 / yHy) / self._b
+
+    def _shows_bad_scaling(self) -> bool:
+        # A look waits for the device, so there are only four each time that the count doubles.
+        if self._moves % (1 << max(self._moves.bit_length() - 3, 0)):
+            return False
+        least, greatest = self._vectors.extremes(self._b)
+        return greatest > least * (_EARLY_SPREAD if self._moves < _LONG_RUN else _LATE_SPREAD)
 
     def _with_own_secants(self, b: Array, own: Array, step: float) -> Array:
         is_first = self._secants is None
@@ -75,5 +89,6 @@ class LearntDiagonal:
         if steady is None:
             self._secants = self._secants if is_first or self._moves < 5 else None
             return b
+        self._is_used = True
         is_in_range = (own > 1 / self._limit) & (own < self._limit)
         return self._vectors.xp.where(steady & is_in_range, own, b)

@@ -11,7 +11,7 @@ from sklearn import gaussian_process, linear_model, neural_network
 
 import stepsizes as ss
 from asv_benchmarks import jobs
-from tests.support import Counted, rotated
+from tests.support import Counted, noise, rotated
 
 START = np.array([-1.2, 1.0])
 ours = partial(optimize.minimize, method=ss.compat.minimizer)
@@ -113,6 +113,27 @@ def swapped(monkeypatch):
     return lambda: monkeypatch.setattr(
         optimize, "minimize", lambda *a, **k: minimize(*a, **k | {"method": ss.compat.minimizer})
     )
+
+
+@pytest.mark.parametrize("strength", [1, 150])
+def test_the_classes_of_a_logistic_fit_sum_to_zero(swapped, strength):
+    swapped()
+    fit = linear_model.LogisticRegression(C=strength).fit(*jobs.data("iris", standardised=True))
+    np.testing.assert_allclose([*fit.coef_.sum(axis=0), fit.intercept_.sum()], 0, atol=1e-10)
+
+
+@pytest.mark.parametrize("kind", [linear_model.PoissonRegressor, linear_model.GammaRegressor])
+def test_a_wide_glm_gets_its_shortest_coefficients(swapped, kind):
+    swapped()
+    X, logs = noise(5, 14), noise(5, seed=1)
+    fit = kind(alpha=0, fit_intercept=False, tol=1e-10).fit(X, np.exp(logs))
+    np.testing.assert_allclose(fit.coef_, np.linalg.lstsq(X, logs)[0], atol=1e-6)
+
+
+def test_unscaled_data_are_fitted_in_few_iterations(swapped):
+    swapped()
+    fit = linear_model.LogisticRegression(max_iter=250).fit(*jobs.data("wine", standardised=False))
+    assert fit.n_iter_ < 250
 
 
 def test_huber_fits_an_exact_line(swapped):

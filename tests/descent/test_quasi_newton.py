@@ -10,7 +10,7 @@ from scipy.optimize import rosen, rosen_der
 import stepsizes as ss
 from asv_benchmarks import cases, jobs
 from stepsizes._descent import plan
-from stepsizes.directions import DiagonalLBFGS
+from stepsizes.directions import DiagonalLBFGS, _learnt
 from stepsizes.operators._engines import cpu
 from tests.support import noise, rotated
 
@@ -26,7 +26,12 @@ def by_lbfgsb(evaluate, x0, bounds=None):
     )
 
 
-def test_a_step_is_that_of_dense_bfgs_from_the_diagonal_of_its_updates(either_path):
+@pytest.mark.parametrize("is_badly_scaled", [True, False])
+def test_a_step_is_that_of_dense_bfgs_from_the_diagonal_of_its_updates(
+    either_path, monkeypatch, is_badly_scaled
+):
+    if is_badly_scaled:
+        monkeypatch.setattr(_learnt, "_EARLY_SPREAD", 0)
     H, x = rotated(np.geomspace(1, 50, 12))[0], [np.ones(12)]
     options = {"method": DiagonalLBFGS(3), "maxiter": 8, "history": True}
     result = ss.minimize(quadratic(H), x[0], jac=True, callback=lambda s: x.append(s.x), **options)
@@ -35,6 +40,7 @@ def test_a_step_is_that_of_dense_bfgs_from_the_diagonal_of_its_updates(either_pa
         y = H @ s
         B *= y @ np.linalg.solve(B, y) / (s @ y)
         B = np.diag(np.diag(B - np.outer(B @ s, B @ s) / (s @ B @ s) + np.outer(y, y) / (s @ y)))
+    B = B if is_badly_scaled else np.eye(12)
     B *= y @ np.linalg.solve(B, y) / (s @ y)
     for s in S[4:7]:
         B += np.outer(H @ s, H @ s) / (s @ H @ s) - np.outer(B @ s, B @ s) / (s @ B @ s)
@@ -78,6 +84,18 @@ def test_raw_data_take_a_tenth_of_the_evaluations_of_lbfgsb(name):
     assert ours.success
     assert ours.nfev < theirs.nfev / 10
     assert ours.fun < theirs.fun + 1e-5
+
+
+@pytest.mark.parametrize("shape", [(5, 12), (20, 50), (60, 300)])
+@pytest.mark.parametrize("bounds", [None, (-9, 9)])
+def test_a_well_scaled_problem_ends_at_its_shortest_minimiser(either_path, shape, bounds):
+    A, b = noise(*shape, seed=3), noise(shape[0], seed=4)
+
+    def evaluate(x):
+        return np.sum((A @ x - b) ** 2), 2 * (A @ x - b) @ A
+
+    result = ss.minimize(evaluate, np.zeros(shape[1]), jac=True, bounds=bounds)
+    np.testing.assert_allclose(result.x, np.linalg.lstsq(A, b)[0], atol=1e-6)
 
 
 def test_a_separable_function_is_found_out(either_path):
