@@ -12,6 +12,7 @@ from stepsizes._arguments import (
     with_args,
     with_hints,
 )
+from stepsizes._equations.convergence import ConvergenceTest
 from stepsizes._equations.loop import EquationLoop
 from stepsizes._equations.view import EquationRun, Equations
 from stepsizes._methods import choose_method, is_auto
@@ -26,6 +27,10 @@ from stepsizes.rules import BB1, Rule
 _STALL_REMARK = (
     "The residual stopped decreasing. There may be no root nearby, or the Jacobian may need "
     "another solver, such as SciPy's newton_krylov."
+)
+_UNSOLVED_REMARK = (
+    "That is small beside the start, but some equation is not shown to be solved: scale the "
+    "equations and the variables to similar sizes, or start nearer."
 )
 
 
@@ -55,6 +60,11 @@ def root(
     Each iteration moves along F or against it, with the nonmonotone search of La Cruz, Martinez and
     Raydan (2006). It works best where the Jacobian's symmetric part is definite. The run succeeds
     when ``|F(x)| <= max(rtol |F(x0)|, atol)``.
+
+    Without `rtol`, a residual above `atol` must also pass a test that depends on neither the start
+    nor the units: each equation's residual is one that a relative error of 6e-6 in x (5e-3 in
+    single precision) could cause. That takes a few evaluations. A run that stagnates may count as
+    zero the variables that are tiny beside the largest one, or beside their start.
 
     Parameters
     ----------
@@ -119,18 +129,20 @@ def root(
             vectors, maxiter, callback, history, progress, start.default_maxiter
         ) as monitor:
             equations = Equations(function, vectors, vectors.copy(start.x), most_evaluations)
-            relative = math.sqrt(vectors.eps) if rtol is None else rtol
-            tolerance = max(relative * equations.start.norm, atol)
+            test = ConvergenceTest(equations, rtol, atol)
+            tolerance = test.tolerance
             runs = {name: EquationRun(equations, rule, first_step, tolerance)}
             if automatic:
                 runs["bb1"] = EquationRun(equations, BB1(), first_step or 1.0, tolerance)
-            loop = EquationLoop(equations, monitor, start.shaped)
-            status = loop.run(runs, tolerance, or_rounding=rtol is None and not atol)
+            loop = EquationLoop(equations, test, monitor, start.shaped)
+            status = loop.run(runs)
         best = loop.best
         remark = _STALL_REMARK if status is Status.STALLED else ""
         remark = remark if math.isfinite(best.norm) else "fun is not finite at x0."
         sizes = f"The residual is {best.norm:.2g}, for a tolerance of {tolerance:.2g}."
-        if loop.is_at_rounding:
+        if status is not Status.CONVERGED and best.norm <= tolerance:
+            sizes = f"The residual is {best.norm:.2g}. {_UNSOLVED_REMARK}"
+        elif test.is_at_rounding:
             sizes = f"The residual is {best.norm:.2g}, which is as small as rounding x allows."
         result = Result(
             x=start.shaped(best.x),

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
+from stepsizes._equations.convergence import ConvergenceTest
 from stepsizes._equations.view import EquationRun, Equations, Point
 from stepsizes._monitor import Monitor
 from stepsizes._status import RunEnded, Status
@@ -33,35 +34,45 @@ class EquationLoop:
     """
 
     def __init__(
-        self, equations: Equations, monitor: Monitor, shaped: Callable[[Array], Array]
+        self,
+        equations: Equations,
+        test: ConvergenceTest,
+        monitor: Monitor,
+        shaped: Callable[[Array], Array],
     ) -> None:
-        self._equations, self._monitor, self._shaped = equations, monitor, shaped
+        self._equations, self._test, self._monitor, self._shaped = equations, test, monitor, shaped
         self.best, self.nit, self.trace = equations.start, 0, monitor.trace()
 
-    def run(self, runs: dict[str, EquationRun], tolerance: float, or_rounding: bool) -> Status:
-        """Iterate until the residual is within `tolerance`. `method` names the best run."""
-        self._examined: Point | None = None
-        self._or_rounding, self.is_at_rounding = or_rounding, False
-        equations, monitor, here = self._equations, self._monitor, self.best
-        turns = deque(_Turn(name, run, here.norm) for name, run in runs.items())
+    def run(self, runs: dict[str, EquationRun]) -> Status:
+        """Iterate until the test holds. `method` names the run that did best."""
+        norm = self.best.norm
+        turns = deque(_Turn(name, run, norm) for name, run in runs.items())
         self.method = turns[0].name
         if self.trace:
-            self.trace.add(here.norm, here.norm * here.norm / 2)
-        if not math.isfinite(here.norm):
+            self.trace.add(norm, norm * norm / 2)
+        if not math.isfinite(norm):
             return Status.NON_FINITE
-        while here.norm > tolerance:
+        try:
+            return self._iterate(turns)
+        except RunEnded as ending:  # the test ran out of evaluations
+            return ending.status
+
+    def _iterate(self, turns: deque[_Turn]) -> Status:
+        equations, test, monitor = self._equations, self._test, self._monitor
+        while not (self.best.norm <= test.target and test.passes(self.best)):
             if self.nit >= monitor.maxiter:
-                return Status.MAX_ITERATIONS
+                return Status.CONVERGED if self._will_do(is_final=True) else Status.MAX_ITERATIONS
             turn, spent = turns[0], equations.nfev
             try:
                 here = turn.run.move()
             except RunEnded as ending:
                 turns.popleft()
-                if self._best_is_rounding():
+                is_final = not turns or ending.status is Status.MAX_EVALUATIONS
+                if test.will_do(self.best, is_final):
                     return Status.CONVERGED
-                if turns and ending.status is not Status.MAX_EVALUATIONS:
-                    continue
-                return ending.status
+                if is_final:
+                    return ending.status
+                continue
             self.nit += 1
             if here.norm < self.best.norm:
                 self.best, self.method = here, turn.name
@@ -72,28 +83,28 @@ class EquationLoop:
             if monitor.is_watching and monitor.stops(
                 partial(self._shown, here.x), self.nit, here.norm, here.step
             ):
-                return Status.CONVERGED if here.norm <= tolerance else Status.CALLBACK
-            if here is not self.best and self._has_settled(here) and self._best_is_rounding():
-                return Status.CONVERGED
+                return Status.CONVERGED if test.passes(self.best) else Status.CALLBACK
             turn.waited += equations.nfev - spent
+            if here is not self.best and self._has_settled(here) and test.will_do(self.best):
+                return Status.CONVERGED
             if here.norm < turn.halved_to / 2:
                 turn.halved_to, turn.waited = here.norm, 0
             elif turn.waited > _PATIENCE:
+                if self._will_do(is_final=False):
+                    return Status.CONVERGED
                 turn.waited = 0
                 turns.rotate()
         return Status.CONVERGED
 
+    def _will_do(self, is_final: bool) -> bool:
+        return self.best.norm <= self._test.tolerance and self._test.will_do(self.best, is_final)
+
     def _has_settled(self, here: Point) -> bool:
-        """Whether a step has hardly moved x."""
+        """Whether a step has hardly moved x, in a run whose test may be content with that."""
         vectors = self._equations.vectors
-        if not self._or_rounding or self.best is self._examined:
+        if not self._test.is_worth_asking(self.best):
             return False
         return abs(here.step) * self.best.norm <= _SETTLED * vectors.eps * vectors.norm(here.x)
-
-    def _best_is_rounding(self) -> bool:
-        if self._or_rounding and self.best is not self._examined:
-            self._examined, self.is_at_rounding = self.best, self._equations.is_rounding(self.best)
-        return self.is_at_rounding
 
     def _shown(self, x: Array) -> Array:
         return self._shaped(self._equations.vectors.copy(x))

@@ -16,8 +16,6 @@ _DECREASE = 1e-4
 _MOST_TRIALS = 200
 # With no objective to vouch for them, runs that do converge can go this long without a record.
 _PATIENCE = 2000
-# A residual is put down to rounding if an error of this many epsilons in x would cause it.
-_ROUNDING_ERROR_OF_X = 4
 
 
 class Point(NamedTuple):
@@ -41,25 +39,18 @@ class Equations:
         F = function.image(x0)
         self.start = Point(x0, F, vectors.norm(F))
 
-    def is_rounding(self, here: Point) -> bool:
-        """Whether rounding x alone would change F by as much as is left of it."""
-        if self.nfev >= self._maxfev or not math.isfinite(here.norm):
-            return False
-        self.nfev += 1
-        vectors, nudge = self.vectors, math.sqrt(self.vectors.eps)
-        # A nudge well above rounding tells a slope from a jump, across which F has no root.
-        nudged = here.x * (1 + nudge * vectors.xp.sign(vectors.random(seed=0) - 1.5))
-        change = vectors.norm(self._function.image(nudged) - here.F)
-        return here.norm <= _ROUNDING_ERROR_OF_X * nudge * change < math.inf
-
-    def at(self, here: Point, step: float) -> Point:
-        """The point ``x - step * F``."""
+    def residual(self, x: Array) -> Array:
+        """F at `x`."""
         if self.nfev >= self._maxfev:
             raise RunEnded(Status.MAX_EVALUATIONS)
         self.nfev += 1
+        return self.vectors.settle(self._function.image(x))[0]
+
+    def at(self, here: Point, step: float) -> Point:
+        """The point ``x - step * F``."""
         vectors = self.vectors
         (x,) = vectors.settle(here.x - step * here.F)
-        (F,) = vectors.settle(self._function.image(x))
+        F = self.residual(x)
         s, y, scaled, unit = x - here.x, F - here.F, F, vectors.scale_for(here.norm)
         if unit != 1:
             y, scaled = unit * y, unit * F

@@ -4,7 +4,7 @@ from scipy import optimize
 
 import stepsizes as ss
 from stepsizes import Status
-from tests.support import SECANT_METHODS, Counted, failing, tridiagonal
+from tests.support import SECANT_METHODS, Counted, failing, rotated, tridiagonal
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -72,3 +72,66 @@ def test_rounding_excuses_neither_a_jump_nor_a_given_tolerance():
     failing(ss.root, lambda x: np.where(x > 1, 1.0, -1.0) + (x - 1), [3.0])
     failing(ss.root, lambda x: x * x - 2, [np.sqrt(2)], rtol=1e-8)
     assert "as small as rounding" in ss.root(lambda x: x * x - 2, [np.sqrt(2)]).message
+
+
+@pytest.mark.parametrize("method", ["auto", *SECANT_METHODS])
+@pytest.mark.parametrize("start", [1e4, -1e9])
+@pytest.mark.parametrize("atol", [0, 1e-12])
+def test_a_far_start_does_not_loosen_the_default_test(method, start, atol):
+    result = ss.root(lambda x: x**3 + x - 10, [start], method=method, atol=atol)
+    assert result.success
+    np.testing.assert_allclose(result.x, 2, rtol=1e-5)
+
+
+def test_given_tolerances_test_the_norm_alone():
+    for tolerance in ({"rtol": 1e-8}, {"atol": 1e4}):
+        result = ss.root(lambda x: x**3 + x - 10, [1e4], history=True, **tolerance)
+        assert result.success
+        assert result.residual_norm <= 1e4 < result.history.grad_norm[:-1].min()
+
+
+def test_a_far_start_is_no_root_where_there_is_none():
+    assert "not shown to be solved" in failing(ss.root, lambda x: x * x + 1, [1e5]).message
+
+
+@pytest.mark.filterwarnings("ignore::stepsizes.ConvergenceWarning")
+@pytest.mark.parametrize("method", ["auto", *SECANT_METHODS])
+@pytest.mark.parametrize("weights", [[1e10, 1], [1, 1e-10]])
+def test_an_equation_in_small_units_is_not_overlooked(method, weights):
+    def fun(x):
+        return np.array([x[0] - 3, x[1] ** 3 + x[1] - 10]) * weights
+
+    result = ss.root(fun, np.zeros(2), method=method, maxfev=1500)
+    assert not result.success or np.allclose(result.x, [3, 2], rtol=1e-4)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_roots_with_entries_at_or_near_zero_are_still_found(dtype):
+    A, pulse = tridiagonal(200, dtype=dtype), np.eye(200, dtype=dtype)[100]
+    for fun in (lambda x: x + A @ x - pulse, lambda x: x**3, lambda x: np.exp(x) - 1):
+        result = ss.root(fun, pulse / 2 + np.roll(pulse, 3) / 3)
+        assert result.success
+        assert result.residual_norm < np.finfo(dtype).eps ** 0.5
+
+
+@pytest.mark.filterwarnings("ignore::stepsizes.ConvergenceWarning")
+@pytest.mark.parametrize(
+    ("rescaled", "least_solved"), [("equations", 8), ("variables", 8), ("both alike", 20)]
+)
+def test_any_units_give_the_same_root_or_a_failure(rescaled, least_solved):
+    solved = 0
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        n = rng.integers(1, 5)
+        A, root = rotated(rng.uniform(1, 4, n), seed)
+        factors = 10 ** rng.uniform(-9, 9, n)
+        units = 1 if rescaled == "equations" else factors
+        weights = 1 if rescaled == "variables" else factors
+
+        def fun(x, A=A, root=root, units=units, weights=weights):
+            return weights * (A @ (x / units - root) + (x / units - root) ** 3)
+
+        result = ss.root(fun, np.full(n, rng.choice([0.0, 1, 300])) * units, maxfev=600)
+        assert not result.success or abs(result.x / units - root).max() < 1e-3, seed
+        solved += result.success
+    assert solved >= least_solved
