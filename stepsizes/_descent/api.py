@@ -47,9 +47,15 @@ def minimize(
     """Minimise a smooth function of many variables.
 
     The run succeeds when the projected gradient's norm is at most `gtol`, or at most `rtol` times
-    its value at the start. With neither, it goes on until both hold at 1e-6 (1e-3 in single
-    precision); if precision runs out first, the absolute test will do. A small change in f never
-    ends it, and it never succeeds far above a point that it has accepted.
+    its value at the start. A small change in f never ends it, and it never succeeds far above a
+    point that it has accepted.
+
+    With neither tolerance, both tests must hold at 1e-6 (1e-3 in single precision), and each
+    variable must be near its own minimum, whatever its units: moving it may lower f by about 1e-10
+    (1e-4) at most, times the decrease so far if that is below 1. That takes a few evaluations.
+    Variables that are not near are rescaled, and the run goes on. If it can get no further, it
+    succeeds when the absolute test holds and no variable offers more than 1e-6 (1e-3), or when
+    every variable is as near its minimum as rounding and the noise in f allow.
 
     Parameters
     ----------
@@ -91,7 +97,8 @@ def minimize(
         Hard limits on iterations and on evaluations of `fun`. The default is ``max(10 n, 20000)``
         iterations.
     first_step : float, optional
-        The first trial step. The default is ``1 / max|g|``.
+        The first trial step. The default is ``1 / max|g|``, or less if that would move a variable
+        below 1e-3 by more than half its size.
     callback, history, progress, workers, comm
         As in `solve`.
 

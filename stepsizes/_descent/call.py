@@ -15,7 +15,7 @@ from stepsizes._descent.differences import Differencing
 from stepsizes._descent.feasible import feasible_set
 from stepsizes._descent.loop import Descent, Observer
 from stepsizes._descent.objective import Objective
-from stepsizes._descent.pairing import pair_up, refuse_unfit
+from stepsizes._descent.pairing import pair_up, refuse_unfit, takes_scaling
 from stepsizes._descent.path import Path
 from stepsizes._descent.plan import AutomaticPlan, FixedPlan
 from stepsizes._methods import choose_method, is_auto
@@ -100,11 +100,11 @@ def run_minimize(
         is_free_to_choose = all(automatic) and given.project is None and first_step is None
         kind = AutomaticPlan if is_free_to_choose else FixedPlan
         plan = kind(path, name, chosen, search, hessian, first_step)
-        test = ConvergenceTest(path, checked)
+        test = ConvergenceTest(path, checked, takes_scaling(chosen, region, inverse))
         watching = given.maxiter, given.callback, given.history, given.progress
         with Monitor(vectors, *watching, start.default_maxiter) as monitor:
             descent = Descent(path, plan, test, monitor, start.shaped, observer)
-            status = descent.run(lambda: region.nearest(start.x))
+            status = descent.run(start.x)
         end = test.end
         sizes = f"The gradient's norm is {end.norm:.2g}, for a tolerance of {test.target:.2g}."
         result = Result(
@@ -114,6 +114,7 @@ def run_minimize(
             message=sentences(
                 test.reason or status.message,
                 plan.remark,
+                test.remark,
                 sizes if math.isfinite(end.norm) else "",
             ),
             method=plan.name,

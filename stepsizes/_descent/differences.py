@@ -55,7 +55,7 @@ class _Stencil(NamedTuple):
 
 
 class Differences:
-    """Three-point differences: central, or one-sided beside a bound. The host forms them."""
+    """Three-point differences: central, or one-sided at a bound or the edge of the domain."""
 
     def __init__(
         self,
@@ -80,6 +80,8 @@ class Differences:
         """How much of the latest gradient's entries may be rounding."""
         self.is_exhausted = False
         """Whether the latest point is as near a minimum as differences can tell."""
+        self.curvatures: Array = None
+        """The second derivatives at the latest point; 0 where rounding hides them."""
 
     def gradient(self, point: Array, f: float) -> Array:
         """The gradient at a point whose value is `f`."""
@@ -87,12 +89,16 @@ class Differences:
         if self._scales is None:
             self._begin(x)
         stencil, steps = _Stencil.empty(x.size), np.zeros(x.size)
+        edges = np.zeros((2, x.size), bool)
         for _ in range(_MOST_ROUNDS):
             better, is_lost = self._steps(x, f), ~np.isfinite(stencil.rises).all(axis=0)
             if not (pending := (better > 1.5 * steps) | is_lost & (better < steps / 1.5)).any():
                 break
             steps = np.where(pending, better, steps)
-            self._measure(stencil, x, f, self._offsets(x, steps), pending)
+            self._measure(stencil, x, f, self._offsets(x, steps, edges), pending)
+            if (found := self._find_edges(stencil, x, f) & ~edges).any():
+                edges |= found
+                self._measure(stencil, x, f, self._offsets(x, steps, edges), found.any(axis=0))
             self._learn(x, f, stencil, steps)
         slopes, curvatures = stencil.fit()
         if self._extrapolates:
@@ -100,10 +106,26 @@ class Differences:
         free = self._unblocked(x, slopes)
         noise = stencil.per_step(self.precision * abs(f))
         self.noise, self._latest = self._worst(x, slopes, noise), (point, stencil)
+        is_clear = curvatures * np.abs(stencil.offsets).min(axis=0) ** 2 > self._faint(f)
+        self.curvatures = np.where(is_clear, curvatures, 0)
         self.is_exhausted = bool(
             (np.abs(free) <= _ACCURACY * curvatures.clip(0) * steps + noise).all()
         )
         return self._vectors.space.convert(slopes, "fun")
+
+    def _faint(self, f: float) -> float:
+        """A change in f that has no more than two correct digits."""
+        return _HINT * self.precision * abs(f)
+
+    def _find_edges(self, stencil: _Stencil, x: Array, f: float) -> Array:
+        """Whether f's domain ends right above x, and right below it. No step is short enough."""
+        is_lost = ~np.isfinite(stencil.rises)
+        if not is_lost.any():
+            return is_lost
+        eps, near = self._vectors.eps, _Stencil.empty(x.size)
+        hair = np.maximum(math.sqrt(eps) * np.abs(x), eps * np.abs(stencil.offsets).max(axis=0))
+        self._measure(near, x, f, np.array([hair, -hair]), is_lost.any(axis=0))
+        return ~np.isfinite(near.rises)
 
     def _steps(self, x: Array, f: float) -> Array:
         # Even the confirming step must lift the differences clear of rounding.
@@ -111,22 +133,25 @@ class Differences:
             2 * _SECOND * self.precision * abs(f) / (self._wanted or self.target or math.inf)
         )
         natural = self._fractions * np.maximum(np.abs(x), self._scales)
+        # A step that vanished in x would read as a slope of 0.
+        natural = np.maximum(natural, 4 * _SECOND * self._vectors.eps * np.abs(x))
         longest = np.minimum(_MOST_GROWTH * natural, _LONGEST * np.maximum(np.abs(x), 1))
         return np.maximum(natural, np.minimum(above_rounding, longest))
 
     def _learn(self, x: Array, f: float, stencil: _Stencil, steps: Array) -> None:
-        """Lengthen the steps that left f unchanged, and shorten those that left its domain."""
+        """Lengthen the steps that hardly changed f, and shorten those that left its domain."""
         slopes = stencil.fit()[0]
         free = self._unblocked(x, slopes)
         largest = np.max(np.abs(free), initial=0, where=np.isfinite(free))
         self._wanted = max(self.target, _ACCURACY * largest)
-        is_unchanged = (stencil.rises == 0).all(axis=0) & (steps > 0) & (self._lower < self._upper)
+        is_faint = np.abs(stencil.rises).max(axis=0) <= self._faint(f)
+        is_unchanged = is_faint & (steps > 0) & (self._lower < self._upper)
         longer = np.minimum(_RESIZE * steps / np.maximum(np.abs(x), 1), _LONGEST)
         self._fractions = np.where(
             is_unchanged, np.maximum(self._fractions, longer), self._fractions
         )
         # A start that looked like a scale was none, if a step of its size hardly changes f.
-        self._scales[np.abs(stencil.rises).max(axis=0) <= _HINT * self.precision * abs(f)] = 1.0
+        self._scales[is_faint] = 1.0
         self._fractions[~np.isfinite(slopes)] /= _RESIZE**2
 
     def _shortened(self, stencil: _Stencil, x: Array, f: float, factor: int) -> _Stencil:
@@ -188,8 +213,10 @@ class Differences:
         spread = self._unblocked(x, slopes + noise) - self._unblocked(x, slopes - noise)
         return float(np.max(spread, initial=0)) / 2
 
-    def _offsets(self, x: Array, h: Array) -> Array:
-        above, below = self._upper - x, x - self._lower
+    def _offsets(self, x: Array, h: Array, edges: Array) -> Array:
+        # With an edge on both sides there is no slope, and the difference is left non-finite.
+        is_closed = edges & ~edges[::-1]
+        above, below = np.where(is_closed, 0, [self._upper - x, x - self._lower])
         inward = np.where(above > below, np.minimum(h, above / 2), -np.minimum(h, below / 2))
         return np.where((above >= h) & (below >= h), [h, -h], [inward, 2 * inward])
 

@@ -11,6 +11,8 @@ from stepsizes.operators._internal import UserFunction
 class FeasibleSet:
     """All of space, or a box. Trial points follow the projected path of the direction."""
 
+    is_projected = False
+
     def __init__(self, vectors: Vectors, box: Box | None) -> None:
         self._vectors, self.box = vectors, box
         self.is_free = box is None
@@ -49,6 +51,8 @@ class FeasibleSet:
 
 class ProjectedSet(FeasibleSet):
     """A convex set that is known only through the user's projection."""
+
+    is_projected = True
 
     def __init__(self, vectors: Vectors, project: Callable[[Array], Array], shape: tuple[int, ...]):
         if not callable(project):

@@ -66,17 +66,17 @@ class Descent:
         self._monitor, self._shaped, self._observer = monitor, shaped, observer
         self.trace, self.nit = monitor.trace(), 0
 
-    def run(self, make_start: Callable[[], Array]) -> Status:
-        """Descend. The start is made here, so that no caller keeps it in memory."""
+    def run(self, x0: Array) -> Status:
+        """Descend. The feasible start is made here, so that no caller keeps it in memory."""
         path, test, status = self._path, self._test, None
         try:
-            path.start(make_start())
+            path.start(path.region.nearest(x0))
         except RunEnded as ending:
             status = ending.status
         test.end = path.here
         if self.trace:
             self.trace.add(path.here.norm, path.here.f)
-        status = status or test.begin()
+        status = status or test.begin(x0)
         if self._observer and not status:
             self._observer.ends_run(path.here, False)
         while status is None:
@@ -89,7 +89,7 @@ class Descent:
         search = self._take_as_given if line_search is None else line_search._start(path)
         here, moves, idle, differences = path.here, None, 0, path.objective.differences
         drift = path.vectors.huge**_DRIFT
-        while not here.norm <= test.target:
+        while not (here.norm <= test.target and test.has_caught_up(here)):
             here.raw = None
             if differences and test.differences_are_exhausted(here):
                 return Status.STALLED

@@ -59,6 +59,12 @@ class Objective:
         )
         self.rounding: float = vectors.eps**_ROUNDING
         """A change in f below this fraction of it may be rounding."""
+        self.noise = 0.0
+        """A further change that may be noise, once a failed search has had it measured."""
+
+    def allow_for(self, noise: float) -> None:
+        """From now on, do not trust changes in f that are smaller than this."""
+        self.noise = noise
 
     def value(self, x: Array) -> Any:
         """F at `x`, as a scalar that may still be on the device."""

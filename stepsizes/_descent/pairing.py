@@ -58,15 +58,20 @@ def _slope_windows(method: Any) -> tuple[tuple[float, float], ...]:
     return ()
 
 
+def takes_scaling(method: Any, region: FeasibleSet, M: BoundOperator | None) -> bool:
+    """Whether the run is free to measure a diagonal M of its own."""
+    is_fit = method._takes_scaling if isinstance(method, Direction) else True
+    return is_fit and M is None and not region.is_projected
+
+
 def refuse_unfit(name: str, method: Any, region: FeasibleSet, M: BoundOperator | None) -> None:
     """Projection is Euclidean, so it goes only with scalings that treat each variable alone."""
-    is_boxed, is_projected = region.box is not None, not region.is_free and region.box is None
     if isinstance(method, Direction):
-        if is_projected:
+        if region.is_projected:
             raise ValueError(f"method {name!r} does not take project; use a rule such as 'bbq'.")
         if M is not None and not method._takes_M:
             raise ValueError(f"method {name!r} learns its own scaling, so it does not take M.")
-    if M is not None and (is_projected or (is_boxed and not M.is_diagonal)):
+    if M is not None and (region.is_projected or (region.box and not M.is_diagonal)):
         raise ValueError(
             "M cannot be used with project, and with bounds it must be diagonal: pass "
             "stepsizes.operators.Diagonal(entries)."

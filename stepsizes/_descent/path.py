@@ -53,6 +53,19 @@ class Move(NamedTuple):
     continues_sweep: bool = False
 
 
+class Scaling(NamedTuple):
+    """A diagonal M that a run has measured for itself, and the step that suits it."""
+
+    entries: Array
+    step: float
+
+    def apply(self, v: Array) -> Array:
+        return self.entries * v
+
+    def diagonal(self) -> Array:
+        return self.entries
+
+
 class Path:
     """Holds the current point, and evaluates trials from it. Only its methods write its fields."""
 
@@ -68,7 +81,8 @@ class Path:
         M: BoundOperator | None,
         norm: float,
     ) -> None:
-        self.vectors, self.objective, self.region, self.M = vectors, objective, region, M
+        self.vectors, self.objective, self.region = vectors, objective, region
+        self.M: BoundOperator | Scaling | None = M
         self._norm = norm
         # Where a reduction is expensive, the gradient does not wait for the test of f.
         self._eager = vectors.reductions_are_expensive and not objective.differences
@@ -94,6 +108,11 @@ class Path:
     def return_to(self, point: Point) -> None:
         """Make an earlier point the current one."""
         self.here = point
+
+    def precondition(self, entries: Array, step: float) -> None:
+        """Go on with a diagonal M. Earlier points must not be returned to."""
+        self.M = Scaling(entries, step)
+        self.rescale(self.here.g / self.here.scale)
 
     def rescale(self, raw: Array) -> None:
         """Measure the current point anew, with its gradient scaled so that no square overflows."""
@@ -134,11 +153,11 @@ class Path:
     def change(self, trial: Point, rounding: float) -> tuple[float, bool]:
         """The change in f, and whether it had to be inferred from the gradients.
 
-        Where the difference drowns in rounding, the trapezoid rule gives it: exactly, on a
+        Where the difference drowns in rounding or noise, the trapezoid rule gives it: exactly, on a
         quadratic. This carries a run on long after f looks flat.
         """
         change = trial.f - self.here.f
-        if rounding and abs(change) <= rounding * abs(self.here.f):
+        if rounding and abs(change) <= rounding * abs(self.here.f) + self.objective.noise:
             return (trial.slope + self.complete(trial).end_slope) / 2, True
         return change, False
 
@@ -164,7 +183,7 @@ class Path:
         trial.norm = size / scale if math.isfinite(trial.gg) else math.nan
         return values
 
-    def _in_metric(self, trial: Point, M: BoundOperator) -> list[Any]:
+    def _in_metric(self, trial: Point, M: BoundOperator | Scaling) -> list[Any]:
         """Apply M; return g.Mg, y.My and, if s is not a multiple of M g, s.M^-1 s."""
         here, vectors = self.here, self.vectors
         (trial.Mg,) = vectors.settle(M.apply(trial.g))

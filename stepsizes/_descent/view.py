@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from stepsizes._descent.path import Move, Path, Point
+from stepsizes._descent.path import Move, Path, Point, Scaling
 from stepsizes.line_searches import LineSearch
 from stepsizes.operators._arrays import Array
 from stepsizes.rules import Curvature, Rule, Run
@@ -15,15 +15,26 @@ from stepsizes.rules._base import in_units, next_step, no_previous_step
 
 Hessian = Callable[[Array, Array], Array]
 
+# A move by 1 takes a variable below the first size out of any basin. The second keeps a start such
+# as 1e-300 from costing hundreds of trials.
+_TINY, _TINIEST = 1e-3, 1e-12
+
 
 class _NotConvex(Exception):
     """Stops a rule that asks for a curvature which is not positive."""
 
 
 def safe_first_step(path: Path) -> float:
-    """The default first trial along M g."""
-    here = path.here
-    return path.vectors.unit_step(here.x, path.region.free_part(here.x, here.g, here.Mg))
+    """The default first trial along M g. It moves x by 1, a tiny variable by half its size."""
+    here, vectors, xp = path.here, path.vectors, path.vectors.xp
+    if isinstance(path.M, Scaling):
+        return path.M.step / here.scale
+    d, sizes = path.region.free_part(here.x, here.g, here.Mg), xp.abs(here.x)
+    # A tiny entry just stands for zero, unless it accounts for a part of f.
+    is_tiny = (sizes < _TINY) & (sizes * xp.abs(here.g) > _TINY * abs(here.f) * here.scale)
+    rate = vectors.peak(xp.where(is_tiny, 2 * d / (sizes + _TINIEST), xp.zeros_like(d)))
+    step = vectors.unit_step(here.x, d)
+    return 1 / rate if rate * step > 1 and rate < math.inf else step
 
 
 def nonconvex_step(move: Point, step: float) -> float:

@@ -12,6 +12,8 @@ class Direction(ABC):
     """Frozen settings, and a generator of directions for the loop of `minimize`."""
 
     _takes_M = False
+    _takes_scaling = False
+    """Whether it can go on with a diagonal M that the run has measured."""
     _restarts = False
     """Whether a failed search is worth another try without what the method has learnt."""
 

@@ -27,7 +27,7 @@ def afforded_memory(n: int) -> int:
 
 class _QuasiNewton(Direction):
     memory: int | None
-    _restarts = True
+    _restarts = _takes_scaling = True
     _learns_diagonal = False
 
     def __post_init__(self) -> None:
@@ -47,7 +47,8 @@ class _QuasiNewton(Direction):
         """Go on from a gradient step until the curvature is not positive; return the next step."""
         vectors, region, M = path.vectors, path.region, path.M
         diagonal = LearntDiagonal(vectors) if self._learns_diagonal else None
-        keeps_My, memory = M is not None and region.is_free, None
+        keeps_My, memory = M is not None and region.is_free and not diagonal, None
+        roots = vectors.xp.sqrt(M.diagonal()) if M and diagonal else None
         before = path.here
         yield gamma * before.Mg
         # With M, the size of s in its metric is known only for a move along M g.
@@ -66,13 +67,17 @@ class _QuasiNewton(Direction):
                 vectors, int(self.memory or afforded_memory(vectors.total_size)), keeps_My
             )
             memory.add(s, y, gamma, (here.Mg - before.Mg) / size if keeps_My else None)
+            if roots is not None:  # the diagonal is learnt for the rescaled variables
+                s, y = s / roots, y * roots
             initial = diagonal.inverse(s, y, gamma, path.trials == 1) if diagonal else gamma
+            if M and not keeps_My:
+                initial = initial * M.diagonal()
             before = here
             del s, y
             if region.is_free:
                 yield memory.times(here.g, initial, here.Mg)
             else:
-                yield _within_box(path, memory, initial * M.diagonal() if M else initial)
+                yield _within_box(path, memory, initial)
 
 
 def _within_box(path: Path, memory: Memory, initial: Array) -> Array:

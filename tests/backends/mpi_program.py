@@ -105,6 +105,19 @@ def minimize_and_root():
         assert result.fun == pytest.approx(serial @ (A @ serial / 2 - b + serial**3 / 4))
 
 
+def variables_and_equations_in_other_units():
+    """Only the last rank has the variable, or the equation, that the norm overlooks."""
+    size = np.array([1.0, 1e10 if comm.rank == comm.size - 1 else 1.0])
+
+    def misfit(x):
+        return np.sum((x / size - 2) ** 2), 2 * (x / size - 2) / size
+
+    result = alike(ss.minimize(misfit, np.zeros(2), jac=True, comm=comm))
+    np.testing.assert_allclose(result.x, 2 * size, rtol=1e-5)
+    result = alike(ss.root(lambda x: x**3 - 8, np.sqrt(size), comm=comm))
+    np.testing.assert_allclose(result.x, 2, rtol=1e-5)
+
+
 def reductions_for_each_iteration():
     A, b, own = system(60, shift=0)
     matrix = DistributedMatrix(A[own], comm)
@@ -180,6 +193,7 @@ if __name__ == "__main__":
     a_sequence_of_systems()
     communicators_are_neither_collected_nor_used_up()
     minimize_and_root()
+    variables_and_equations_in_other_units()
     reductions_for_each_iteration()
     our_messages_and_the_users_stay_apart()
     trouble_on_one_rank_hangs_none()

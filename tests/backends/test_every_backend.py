@@ -118,6 +118,19 @@ def test_minimize_without_a_gradient_and_with_a_projection(backend):
     np.testing.assert_allclose(backend.host(result.x, x0), [[1, 1]])
 
 
+@pytest.mark.parametrize("method", ["auto", "bbq"])
+def test_default_tests_see_through_units(backend, method):
+    xp, sizes = backend.xp, np.array([1e10, 1.0, 1e-8])
+    size, x0 = backend.array(sizes), backend.array(np.zeros(3))
+    result = ss.minimize(
+        lambda x: (xp.sum((x / size - 2) ** 2), 2 * (x / size - 2) / size),
+        x0, jac=True, bounds=(0, 3 * size), method=method,
+    )  # fmt: skip
+    np.testing.assert_allclose(backend.host(result.x, x0), 2 * sizes, rtol=1e-4)
+    result = ss.root(lambda x: x * x * x - 8, x0 + 1e4, method=method)
+    np.testing.assert_allclose(backend.host(result.x, x0), 2, rtol=1e-4)
+
+
 @pytest.mark.parametrize("method", SECANT_METHODS)
 def test_root(backend, method):
     J, rhs = backend.array(np.tril(A)), backend.array(b)

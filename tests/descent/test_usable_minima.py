@@ -198,3 +198,50 @@ def test_an_endless_slope_in_single_precision(method):
 def test_an_error_in_the_projection_is_not_masked():
     with pytest.raises(ValueError, match="project does not match"):
         ss.minimize(rosen, np.zeros(2), project=lambda x: x[:1])
+
+
+@every_method
+@pytest.mark.parametrize("outside", [np.inf, np.nan])
+@pytest.mark.parametrize(("edge", "start"), [(2.0, 2.0), (0.0, 0.0), (7.0, 7.0), (7.0, 7 - 1e-7)])
+def test_differences_are_one_sided_at_the_edge_of_the_domain(method, outside, edge, start):
+    def fun(x):
+        return np.sum((x - 5) ** 2) if (x[0] - edge) * (5 - edge) >= 0 else outside
+
+    result = ss.minimize(fun, [start, 1.0], method=method)
+    assert result.success
+    np.testing.assert_allclose(result.x, 5, atol=1e-5)
+
+
+def test_a_domain_without_width_has_no_slope():
+    result = failing(ss.minimize, lambda x: x[0] ** 2 if x[1] == 1 else np.inf, [0.0, 1.0])
+    assert result.status is Status.NON_FINITE
+
+
+def with_noise(x, level):
+    """A bowl whose value and correct gradient both come from an inexact computation."""
+    errors = level * np.random.default_rng(x.view(np.uint64)).standard_normal(4)
+    weights = np.array([1, 6, 40])
+    return 9 + weights @ (x - 2) ** 2 + errors[0], 2 * weights * (x - 2) + 100 * errors[1:]
+
+
+@pytest.mark.parametrize("method", ["auto", "lbfgs", "bbq", "lmsd", "tmdgrad"])
+@pytest.mark.parametrize("level", [1e-7, 1e-5])
+@pytest.mark.parametrize("start", [-1.0, 0.5, 6.0])
+def test_a_noisy_function_is_minimised_to_its_noise(method, level, start):
+    result = ss.minimize(with_noise, np.full(3, start), level, jac=True, method=method)
+    assert result.success
+    assert with_noise(result.x, 0)[0] - 9 < 10 * level
+
+
+def test_noise_is_named_where_it_defeats_a_given_tolerance():
+    result = failing(ss.minimize, with_noise, np.zeros(3), 1e-5, jac=True, gtol=1e-9)
+    assert result.status is Status.STALLED
+    assert "noise" in result.message
+
+
+def test_noise_does_not_excuse_a_wrong_gradient():
+    def wrong(x):
+        value, gradient = with_noise(x, 1e-7)
+        return value, -gradient
+
+    assert failing(ss.minimize, wrong, np.ones(3), jac=True).status is Status.GRADIENT_MISMATCH
