@@ -97,7 +97,7 @@ OTHERS = {
 }
 
 
-# The jobs below were written after the tuning.
+# The jobs below were written after all tuning but that of when the diagonal is used.
 
 
 def network(name, **settings):

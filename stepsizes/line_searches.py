@@ -34,7 +34,7 @@ _ENOUGH_TRIALS = 20
 
 @dataclass(frozen=True, kw_only=True)
 class LineSearch(ABC):
-    """The settings that all line searches have. They are keywords only.
+    """The settings that all line searches share. They are keywords only.
 
     Parameters
     ----------
