@@ -1,0 +1,100 @@
+"""Dense operations on parts of flat arrays. A matrix is stored by columns."""
+
+from stepsizes.operators._arrays import Array
+from stepsizes.operators._engines.cpu.jit import subroutine
+from stepsizes.operators._preconditioners.cholesky.blas import Blas, gemm
+from stepsizes.operators._preconditioners.cholesky.simd import (
+    WIDTH,
+    broadcast,
+    conjugate,
+    load,
+    minus_product,
+    splat,
+    store,
+)
+
+Matrix = tuple[int, int]
+"""The place of the first entry, and the leading dimension."""
+
+PLAIN, ADJOINT = ord("N"), ord("C")
+# From this many multiplications, columns and depth on, the BLAS repays its call and its packing of
+# the operands. With OpenBLAS on finite-element meshes, the optimum is flat.
+_BLAS_WORK, _BLAS_SIDE = 16_000, 12
+
+
+@subroutine
+def subtract_multiple(
+    work: Array, target: int, source: int, count: int, multiplier: complex
+) -> None:
+    """Subtract a multiple of the `count` entries at `source` from those at `target`."""
+    factor = splat(multiplier, work)
+    for i in range(0, count, WIDTH):
+        old, other = load(work, target + i, count - i), load(work, source + i, count - i)
+        store(work, target + i, count - i, minus_product(old, other, factor))
+
+
+@subroutine
+def copy_multiple(
+    target: Array, to: int, source: Array, start: int, count: int, multiplier: float
+) -> None:
+    """Write a multiple of `count` entries of `source` to `target`."""
+    zeros, factor = splat(0, target), splat(-multiplier, target)
+    for i in range(0, count, WIDTH):
+        store(
+            target,
+            to + i,
+            count - i,
+            minus_product(zeros, load(source, start + i, count - i), factor),
+        )
+
+
+@subroutine
+def subtract_product(
+    blas: Blas,
+    form: int,
+    shape: tuple[int, int, int],
+    work: Array,
+    C: Matrix,
+    A: Matrix,
+    source: Array,
+    B: Matrix,
+    is_lower: bool,
+) -> None:
+    """C -= A op(B), where `shape` is C's rows and columns and A's columns.
+
+    C and A lie in `work`, and B in `source`. If C `is_lower`, its upper triangle does not matter.
+    """
+    rows, columns, depth = shape
+    (c, c_step), (a, a_step), (b, b_step) = C, A, B
+    across, down = (1, b_step) if form == ADJOINT else (b_step, 1)
+    if min(columns, depth) >= _BLAS_SIDE and rows * columns * depth >= _BLAS_WORK:
+        address, side = blas
+        for i in range(0, rows, side):
+            for j in range(0, min(columns, i + 1) if is_lower else columns, side):
+                for k in range(0, depth, side):
+                    tile = min(rows - i, side), min(columns - j, side), min(depth - k, side)
+                    target, left = (c + i + j * c_step, c_step), (a + i + k * a_step, a_step)
+                    right = b + j * across + k * down, b_step
+                    gemm(address, form, tile, work, target, left, source, right)
+        return
+    for j0 in range(0, columns, 4):
+        # Four columns stay in registers. At the edge, the last one is repeated.
+        j1, j2, j3 = min(j0 + 1, columns - 1), min(j0 + 2, columns - 1), min(j0 + 3, columns - 1)
+        for i in range(j0 if is_lower else 0, rows, WIDTH):
+            count = rows - i
+            at0, at1 = c + i + j0 * c_step, c + i + j1 * c_step
+            at2, at3 = c + i + j2 * c_step, c + i + j3 * c_step
+            c0, c1 = load(work, at0, count), load(work, at1, count)
+            c2, c3 = load(work, at2, count), load(work, at3, count)
+            for k in range(depth):
+                x, row = load(work, a + i + k * a_step, count), b + k * down
+                b0, b1 = broadcast(source, row + j0 * across), broadcast(source, row + j1 * across)
+                b2, b3 = broadcast(source, row + j2 * across), broadcast(source, row + j3 * across)
+                if form == ADJOINT:
+                    b0, b1, b2, b3 = conjugate(b0), conjugate(b1), conjugate(b2), conjugate(b3)
+                c0, c1 = minus_product(c0, x, b0), minus_product(c1, x, b1)
+                c2, c3 = minus_product(c2, x, b2), minus_product(c3, x, b3)
+            store(work, at0, count, c0)
+            store(work, at1, count, c1)
+            store(work, at2, count, c2)
+            store(work, at3, count, c3)

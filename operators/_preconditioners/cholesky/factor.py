@@ -1,0 +1,113 @@
+"""The numeric factorisation, and solving with it."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from stepsizes.operators._arrays import Array, DType, Sparse, together, worth_waking
+from stepsizes.operators._engines.cpu.layout import for_kernels
+from stepsizes.operators._preconditioners.cholesky.analysis import Analysis
+from stepsizes.operators._preconditioners.cholesky.blas import blas_for
+from stepsizes.operators._preconditioners.cholesky.fronts import Numbers, factorise
+from stepsizes.operators._preconditioners.cholesky.storage import PROBES
+from stepsizes.operators._preconditioners.cholesky.substitution import substitute
+
+# Fewer columns are faster one by one, and more would only take a larger workspace.
+_FEWEST_COLUMNS, _MOST_COLUMNS = 3, 64
+
+
+class Factor:
+    """The Cholesky factor of a matrix whose CSR indices are those that were analysed.
+
+    A pivot within its rounding error of zero is replaced, and counted in `null_pivots`. The factor
+    then gives a solution of any consistent system, and `logdet` is -inf. If the matrix
+    `is_indefinite`, `logdet` is NaN and the factor is of no use.
+
+    `dtype` is the factor's, by default the matrix's. `progress` is called in this thread with the
+    fraction of the tasks that have begun.
+    """
+
+    def __init__(
+        self,
+        analysis: Analysis,
+        matrix: Sparse,
+        workers: int,
+        dtype: DType = None,
+        progress: Callable[[float], object] | None = None,
+    ) -> None:
+        if not analysis.fits(matrix):
+            raise ValueError("The matrix does not have the pattern that was analysed.")
+        self.analysis, self.dtype = analysis, np.dtype(matrix.dtype if dtype is None else dtype)
+        schedule, n = analysis.factorisation, analysis.order.size
+        count = len(schedule.tasks)
+        workers = min(workers, count)
+        diagonal = abs(matrix.diagonal().real.astype(float))[analysis.order]
+        diagonal[diagonal == 0] = diagonal.max() or 1
+        random_bytes = np.random.PCG64(0).random_raw((n + PROBES) // 64 + 1).view(np.uint8)
+        numbers = Numbers(
+            entries=for_kernels(matrix.data.astype(self.dtype, copy=False)),
+            diagonal=diagonal,
+            signs=1 - 2 * np.unpackbits(random_bytes).astype(self.dtype),
+            epsilon=float(np.finfo(self.dtype).eps),
+            blas=blas_for(self.dtype),
+            work=np.empty(schedule.workspace(workers), self.dtype),
+            factor=np.empty(analysis.entries, self.dtype),
+            pivots=np.empty(n),
+        )
+        is_done = np.zeros(count + 1, np.int64)
+        arguments = analysis.structure, schedule, numbers, is_done
+
+        def work(worker: int) -> None:
+            try:
+                while (task := factorise(*arguments, worker)) < count:
+                    if progress and worker == 0:
+                        progress((task + 1) / count)
+            finally:
+                is_done[-1] = count  # after Ctrl-C, the others claim no more
+
+        together([partial(work, worker) for worker in range(workers)], workers)
+        self._values = numbers.factor
+        self.is_indefinite = bool(np.isnan(numbers.pivots).any())
+        self.null_pivots = int(np.count_nonzero(numbers.pivots == 0))
+        with np.errstate(divide="ignore"):
+            self.logdet = float(np.log(numbers.pivots).sum())
+
+    def solve(self, b: Array, workers: int) -> Array:
+        """Solve for `b` of shape (n,) or (n, k). The result has the factor's precision."""
+        if len(b) != self.analysis.order.size:
+            raise ValueError(f"b has {len(b)} rows, but the factor has {self.analysis.order.size}.")
+        dtype = np.result_type(self.dtype, np.complex64) if b.dtype.kind == "c" else self.dtype
+        columns = for_kernels(np.asarray(b, dtype)).reshape(len(b), -1).view(self.dtype)
+        count = columns.shape[1]
+        step = _MOST_COLUMNS if count >= _FEWEST_COLUMNS else 1
+        if 0 < count <= step:
+            x = self._substitute(columns, workers)
+        else:
+            x = np.empty_like(columns)
+            for k in range(0, count, step):
+                block = for_kernels(columns[:, k : k + step])
+                x[:, k : k + step] = self._substitute(block, workers)
+        return x.view(dtype).reshape(b.shape)
+
+    def _substitute(self, b: Array, workers: int) -> Array:
+        analysis, schedule, count = self.analysis, self.analysis.substitution, b.shape[1]
+        workers = min(worth_waking(workers, count * self._values.nbytes), len(schedule.tasks) // 2)
+        x = np.empty_like(b)
+        work = partial(
+            substitute,
+            analysis.structure.supernodes,
+            analysis.structure.relative,
+            analysis.order,
+            schedule,
+            self._values,
+            b.ravel(),
+            x.ravel(),
+            np.empty(b.size, self.dtype),
+            np.empty(schedule.workspace(workers) * count, self.dtype),
+            np.zeros(len(schedule.tasks) + 1, np.int64),
+            blas_for(self.dtype),
+            count if count > 1 else None,
+        )
+        together([partial(work, worker) for worker in range(workers)], workers)
+        return x
