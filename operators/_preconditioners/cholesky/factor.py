@@ -13,8 +13,9 @@ from stepsizes.operators._preconditioners.cholesky.fronts import Numbers, factor
 from stepsizes.operators._preconditioners.cholesky.storage import PROBES
 from stepsizes.operators._preconditioners.cholesky.substitution import substitute
 
-# Fewer columns are faster one by one, and more would only take a larger workspace.
-_FEWEST_COLUMNS, _MOST_COLUMNS = 3, 64
+# A block of up to 8 columns takes as long as 4 or 5 single ones. More than 64 only take more
+# memory.
+_FEWEST_COLUMNS, _MOST_COLUMNS = 5, 64
 
 
 class Factor:

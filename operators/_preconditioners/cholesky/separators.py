@@ -29,7 +29,7 @@ class Bisector:
             np.ones(n, np.uint8),
             np.empty(n, np.int32),
             np.empty((n + _BUCKETS, 2), np.uint32),
-            *np.empty((3, n + 1), np.uint32),
+            *np.empty((3, n), np.uint32),
         )
 
     def __call__(self, vertices: Array, searches: int) -> tuple[int, int, int]:
@@ -114,9 +114,9 @@ def _search(
             weight += weights[v]
             for k in range(starts[v], starts[v + 1]):
                 w = neighbours[k]
-                queue[uint64(end)] = w  # kept only if new, which spares a branch
-                end += 1 - is_reached[w]
-                is_reached[w] = 1
+                if not is_reached[w]:
+                    queue[uint64(end)], is_reached[w] = w, 1
+                    end += 1
         cost = _cost(weight, before, total)
         if cost < least:
             least, first, last = cost, begin, level_end

@@ -222,7 +222,7 @@ def test_the_bits_depend_on_no_number_of_threads(dtype, shape):
 
 def test_threads_share_a_factor():
     A = grid(120, 120)
-    factor, sides = factorise(A), [noise(A.shape[0], 1 + k % 4, seed=k) for k in range(16)]
+    factor, sides = factorise(A), [noise(A.shape[0], 1 + k % 8, seed=k) for k in range(16)]
     with ThreadPoolExecutor(4) as pool:
         solutions = list(pool.map(lambda b: factor.solve(b, 2), sides))
     for x, b in zip(solutions, sides, strict=True):
@@ -296,7 +296,7 @@ def test_special_graphs_take_linear_memory(make, entries_per_row):
     factor, n = factorise(A), A.shape[0]
     assert factor.analysis.entries <= entries_per_row * n
     assert factor.analysis.peak_bytes(float) <= 8 * 8 * entries_per_row * n
-    for b in (A @ noise(n), A @ noise(n, 4)):
+    for b in (A @ noise(n), A @ noise(n, 6)):
         assert residual(A, factor.solve(b, 2), b) < 1e-12
 
 
