@@ -41,6 +41,12 @@ def grid(side):
     return plain(cases.tidy(cases.grid_laplacian(side, side)), cases.noise(side * side))
 
 
+def cube(side=100):
+    """The default on a stencil, where plain CG and multigrid are close. SciPy gets its CSR."""
+    stencil, b = ss.operators.Laplacian((side,) * 3), cases.noise(side**3)
+    return plain(stencil.tocsr(), b)._replace(ours=partial(ss.solve, stencil, b, rtol=RTOL))
+
+
 def heat_steps(side, way):
     """Fifty implicit steps of the heat equation, each started from the one before."""
     matrix = cases.tidy(cases.grid_laplacian(side, side) + sparse.eye_array(side * side))
@@ -56,6 +62,7 @@ def heat_steps(side, way):
         "compat.cg": partial(march, ss.compat.cg),
         "solve": partial(march, ss.solve),
         "as_operator": partial(march, ss.solve, ss.operators.as_operator),
+        "LinearSolver": partial(march, ss.LinearSolver.solve, ss.LinearSolver),
     }
     return Contest(
         ours[way], partial(march, cg), lambda ends: solves(matrix, ends[0], RTOL)(ends[1])
@@ -79,9 +86,10 @@ CONTESTS = {
     **{f"function, {m}x{m}": partial(function, m) for m in (32, 100)},
     **{
         f"time loop, {m}x{m}, {way}": partial(heat_steps, m, way)
-        for way in ("compat.cg", "solve", "as_operator")
+        for way in ("compat.cg", "solve", "as_operator", "LinearSolver")
         for m in (100, 300)
     },
+    "Laplacian, 100x100x100": cube,
     "CSR, 100x100": partial(grid, 100),
     **{f"a step of bbq, n = {n}": partial(rule_step, n) for n in (100, 1000, 10_000)},
 }
