@@ -1,6 +1,5 @@
 """Turn whatever the user passed into an operator."""
 
-import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from copy import copy as shallow_copy
@@ -46,16 +45,6 @@ def adapt(
     if vector_shape is None:
         raise TypeError(f"{name} is a plain function, so its size must be given as n.")
     return UserOperator(A, vector_shape, None)
-
-
-def adapt_preconditioner(M: Any, vector_shape: tuple[int, ...]) -> BaseOperator | None:
-    """Wrap `M`, if there is one, and check that it fits the vectors."""
-    if M is None:
-        return None
-    operator, n = adapt(M, "M", vector_shape), math.prod(vector_shape)
-    if operator.shape != (n, n):
-        raise ValueError(f"M has shape {operator.shape} but must have shape {(n, n)}.")
-    return operator
 
 
 def as_operator(A: Any, n: int | tuple[int, ...] | None = None, *, check: bool = True) -> Operator:

@@ -64,7 +64,7 @@ def eliminate(A: Matrix, vectors: Vectors) -> Eliminated | None:
 
 def _eliminate(A: Matrix, vectors: Vectors) -> Eliminated | None:
     backend, prepared = vectors.backend, A._prepared(vectors, "A")
-    given, diagonal = prepared.matrix, backend.to_host(prepared.diagonal)
+    given, diagonal = prepared.matrix, backend.to_host(prepared.diagonal())
     matrix = sparse.csr_array(backend.matrix_to_host(given), copy=True)
     matrix.sum_duplicates()
     if not matrix.data.all():

@@ -12,7 +12,8 @@ from stepsizes.operators._arrays import Array, MpiRanks, Vectors
 from stepsizes.operators._base import BaseOperator
 from stepsizes.operators._checks import probe
 from stepsizes.operators._engines import BoundOperator
-from stepsizes.operators._matrix import Matrix, allowed_asymmetry, valid_matrix
+from stepsizes.operators._matrix import Matrix, allowed_asymmetry
+from stepsizes.operators._validation import valid_matrix
 
 _HALO_TAG = 22249
 _SPARE: list[Any] = []

@@ -1,7 +1,6 @@
 """What the solvers and tools use of the operators, beyond their public names."""
 
-from stepsizes.operators._adapters import adapt, adapt_preconditioner, checked, is_matrix
-from stepsizes.operators._base import BaseOperator
+from stepsizes.operators._adapters import adapt, checked, is_matrix
 from stepsizes.operators._checks import probe
 from stepsizes.operators._functions import ComplexOutputError, UserFunction
 from stepsizes.operators._matrix import allowed_asymmetry, relative_asymmetry
@@ -9,14 +8,12 @@ from stepsizes.operators._operand import Operand
 from stepsizes.operators._recovery import Recovered, Recovery
 
 __all__ = [
-    "BaseOperator",
     "ComplexOutputError",
     "Operand",
     "Recovered",
     "Recovery",
     "UserFunction",
     "adapt",
-    "adapt_preconditioner",
     "allowed_asymmetry",
     "checked",
     "is_matrix",

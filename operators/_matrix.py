@@ -1,7 +1,7 @@
 """Dense and sparse matrices of every backend."""
 
 import math
-from functools import cached_property, partial
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,19 +9,19 @@ from scipy import sparse
 
 from stepsizes.operators._arrays import (
     NUMPY,
+    SCIPY_SPARSE,
     Array,
     Backend,
     Space,
     Vectors,
     backend_of,
-    numbers,
     together,
     tracking_derivatives,
     type_name,
-    worth_waking,
 )
 from stepsizes.operators._base import BaseOperator
 from stepsizes.operators._engines import BoundOperator
+from stepsizes.operators._validation import valid_matrix
 
 if TYPE_CHECKING:
     from stepsizes.operators._engines.cpu.layout import Layout, Refill
@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 _SYMMETRIC_EPS = 32
 # A diagonal that varies by less than this factor need not be scaled away.
 _EVEN_DIAGONAL = 4
+_ALWAYS_ALLOWED = 1e-5
 
 
 class AsymmetryError(ValueError):
@@ -38,7 +39,7 @@ class AsymmetryError(ValueError):
 
 def allowed_asymmetry(eps: float) -> float:
     """A matrix may once have been held in single precision, or printed with six digits."""
-    return max(math.sqrt(eps), 1e-5)
+    return max(math.sqrt(eps), _ALWAYS_ALLOWED)
 
 
 def relative_asymmetry(direct: Array, mirrored: Array, diagonal: Any, vectors: Vectors) -> Any:
@@ -61,8 +62,11 @@ class Matrix(BaseOperator):
     """A matrix. It is checked and laid out once for each floating type that it meets."""
 
     def __init__(self, matrix: Any, name: str, copy: bool = False) -> None:
-        self._is_list = isinstance(matrix, list | tuple)
-        self._hold(matrix, valid_matrix(matrix, name))
+        self._is_list, self._cache = isinstance(matrix, (list, tuple)), {}
+        if isinstance(matrix, SCIPY_SPARSE):  # which has no derivatives
+            self._array = valid_matrix(matrix, name)
+        else:
+            self._hold(matrix, valid_matrix(matrix, name))
         matrix = self._array
         if matrix.shape[0] != matrix.shape[1]:
             raise ValueError(
@@ -101,12 +105,12 @@ class Matrix(BaseOperator):
             return 1 * backend.diagonal(backend.prepare(self._array, self.dtype, copy=False))
 
     def _bind(self, vectors: Vectors, name: str, check: bool) -> BoundOperator:
-        # The scans are of this rank's matrix alone.
-        local = vectors.alone()
-        prepared = self._prepared(vectors, name)
+        prepared, is_shared = self._prepared(vectors, name), vectors.ranks.count > 1
+        local = vectors.alone() if is_shared else vectors  # the scans are of this rank's matrix
         if check:
             with vectors.ranks.agreeing():
-                self._refuse_unfit(prepared, local, name)
+                if not prepared.asymmetry(local) <= _ALWAYS_ALLOWED:
+                    self._refuse_unfit(prepared, local, name)
         return prepared.bound(local, check)
 
     def _prepared(self, vectors: Vectors, name: str) -> "_Prepared":
@@ -114,7 +118,7 @@ class Matrix(BaseOperator):
         if key not in self._cache:
             matrix = vectors.space.convert(self._array, name) if self._is_list else self._array
             matrix = vectors.backend.prepare(matrix, vectors.dtype, copy=False)
-            self._cache[key] = _Prepared(matrix, self._cache.get(("refill", key)))
+            self._cache[key] = _Prepared(matrix, vectors, self._cache.get(("refill", key)))
         return self._cache[key]  # type: ignore[no-any-return]
 
     def _refuse_unfit(self, prepared: "_Prepared", vectors: Vectors, name: str) -> None:
@@ -137,21 +141,27 @@ class Matrix(BaseOperator):
 class _Prepared:
     """A matrix in one floating type, and what has been learnt about it."""
 
-    def __init__(self, matrix: Any, refill: "Refill | None") -> None:
-        self.matrix, self._refill = matrix, refill
+    def __init__(self, matrix: Any, vectors: Vectors, refill: "Refill | None") -> None:
+        self.matrix, self._refill, self._backend = matrix, refill, vectors.backend
+        self._is_sparse = vectors.backend.is_sparse(matrix)
+        self._entries = len(matrix.data) if self._is_sparse and vectors.on_host else 0
+        self._diagonal: Array = None
+        self._extremes: tuple[float, float] | None = None
         self._asymmetry: float | None = None
         self.layout: Layout | None = None
-        self.product = (backend_of(matrix) or NUMPY).multiplier(matrix)
+        self.product = vectors.backend.multiplier(matrix)
 
-    @cached_property
     def diagonal(self) -> Array:
         """The main diagonal, which costs a sparse matrix as much as a matvec."""
-        return (backend_of(self.matrix) or NUMPY).diagonal(self.matrix)
+        if self._diagonal is None:
+            self._diagonal = self._backend.diagonal(self.matrix)
+        return self._diagonal
 
     def adjoint_product(self, vectors: Vectors, x: Array) -> Array:
         """A^H x."""
-        conj = vectors.xp.conj if vectors.is_complex else lambda v: v
-        return conj(vectors.backend.transposed_product(self.matrix, conj(x)))
+        if not vectors.is_complex:
+            return self._backend.transposed_product(self.matrix, x)
+        return vectors.xp.conj(self._backend.transposed_product(self.matrix, vectors.xp.conj(x)))
 
     def asymmetry(self, vectors: Vectors) -> float:
         """Compare A u with A^H u for a random u, in the scaling that makes the diagonal 1.
@@ -159,30 +169,38 @@ class _Prepared:
         Any entry that differs from its mirror shows in its row, at the cost of two matvecs.
         """
         if self._asymmetry is None:
-            xp, matrix = vectors.xp, self.matrix
-            u, scale = vectors.random(seed=0, may_repeat=True), None
-            low, high = vectors.extremes(self.diagonal)
+            xp, u, scale = vectors.xp, vectors.random(seed=0, is_read_only=True), None
+            low, high = self._extremes = vectors.extremes(self.diagonal())
             if not high / _EVEN_DIAGONAL < low <= high < vectors.huge * vectors.eps:
-                scale = xp.sqrt(xp.abs(self.diagonal))
+                scale = xp.sqrt(xp.abs(self.diagonal()))
                 scale, high = xp.where(scale > 0, scale, xp.ones_like(scale)), 1.0
-                u /= scale
-            direct, mirrored = together(
-                [lambda: self.product(u), lambda: self.adjoint_product(vectors, u)],
-                worth_waking(vectors.workers, 4 * getattr(matrix, "nnz", 0) * vectors.on_host),
-            )
+                u = u / scale
+            if vectors.workers_for(4 * self._entries) == 1:
+                direct, mirrored = self.product(u), self.adjoint_product(vectors, u)
+            else:
+                direct, mirrored = together(
+                    [partial(self.product, u), partial(self.adjoint_product, vectors, u)], 2
+                )
             u = None
             if scale is not None:
                 mirrored /= scale
                 direct /= scale
-            self._asymmetry = relative_asymmetry(direct, mirrored, high, vectors)
+            # With sorted indices, SciPy adds the same terms in the same order for both.
+            is_exact = vectors.on_host and not np.count_nonzero(direct != mirrored)
+            is_exact = is_exact and vectors.dot(direct, direct) < math.inf
+            self._asymmetry = (
+                0.0 if is_exact else relative_asymmetry(direct, mirrored, high, vectors)
+            )
         return self._asymmetry
 
     def bound(self, vectors: Vectors, checked: bool) -> BoundOperator:
         """The fastest way to multiply these vectors."""
-        matrix = self.matrix
-        by_scipy = vectors.on_host and vectors.backend.is_sparse(matrix)
-        apply = exact = vectors.backend.multiplier(matrix, vectors.workers)
-        layout = None
+        matrix, backend, layout = self.matrix, self._backend, None
+        by_scipy, workers = (
+            vectors.on_host and self._is_sparse,
+            vectors.workers_for(4 * self._entries),
+        )
+        apply = exact = self.product if workers == 1 else backend.multiplier(matrix, workers)
 
         def may_be_halved() -> bool:
             return self.asymmetry(vectors) <= _SYMMETRIC_EPS * vectors.eps
@@ -201,14 +219,16 @@ class _Prepared:
             apply = partial(get_blas_funcs("symv", (matrix,)), 1.0, by_columns)
         return BoundOperator(
             apply,
-            lambda: self.diagonal,
+            self.diagonal,
             reference=exact,
             apply_block=None if layout else matrix.__matmul__,
-            matrix=partial(vectors.backend.matrix_to_host, matrix),
+            matrix=partial(backend.matrix_to_host, matrix),
             layout=layout,
-            stored=matrix if vectors.backend.is_sparse(matrix) else None,
-            entries=matrix.nnz if by_scipy else 0,
-            is_diagonal=vectors.backend.is_diagonal(matrix, lambda: self.diagonal),
+            stored=matrix if self._is_sparse else None,
+            entries=self._entries,
+            diagonal_range=self._extremes,
+            is_diagonal=self._entries in (0, vectors.size)
+            and backend.is_diagonal(matrix, self.diagonal),
             is_symmetric=checked and self.asymmetry(vectors) <= math.sqrt(vectors.eps),
         )
 
@@ -216,54 +236,3 @@ class _Prepared:
 def _suits_symv(matrix: Array) -> bool:
     """Whether reading one triangle pays: the matrix outgrows the cache, and needs no copy."""
     return bool(matrix.shape[0] >= 2000 and matrix.dtype.kind == "f" and matrix.flags.forc)
-
-
-def valid_matrix(matrix: Any, name: str) -> Any:
-    """Return a 2-D dense or sparse array whose indices are safe to follow."""
-    backend = backend_of(matrix) or NUMPY
-    if backend is NUMPY and not backend.is_sparse(matrix):
-        matrix = numbers(matrix, name)
-    if len(matrix.shape) != 2:
-        raise ValueError(
-            f"{name} must be a matrix, an operator or a function, but is an array of shape "
-            f"{tuple(matrix.shape)}. For a diagonal matrix, use stepsizes.operators.Diagonal."
-        )
-    if backend is NUMPY and backend.is_sparse(matrix) and not _indices_fit(matrix):
-        raise ValueError(
-            f"{name} is a damaged {matrix.format.upper()} matrix: its indices are out of range "
-            f"for its shape {matrix.shape}, or do not match its values."
-        )
-    return backend.held(matrix)
-
-
-def _indices_fit(matrix: Any) -> bool:
-    """Whether SciPy's converters and our kernels, which trust indices, would stay in bounds."""
-
-    def below(indices: Array, limit: int) -> bool:
-        # Seen as unsigned, negative indices are huge, so one pass tests both ends.
-        unsigned = indices.view(f"u{indices.itemsize}")
-        return indices.dtype.kind in "iu" and (not indices.size or int(unsigned.max()) < limit)
-
-    rows, columns = matrix.shape
-    if matrix.format == "coo":
-        same_length = matrix.row.shape == matrix.col.shape == matrix.data.shape
-        return same_length and below(matrix.row, rows) and below(matrix.col, columns)
-    if matrix.format == "lil":
-        paired = list(map(len, matrix.rows)) == list(map(len, matrix.data))
-        return paired and len(matrix.rows) == rows and _indices_fit(matrix.tocsr())
-    if matrix.format == "dia":
-        return bool(matrix.data.ndim == 2 and matrix.offsets.shape == matrix.data.shape[:1])
-    if matrix.format == "bsr":
-        rows, columns = rows // matrix.blocksize[0], columns // matrix.blocksize[1]
-    elif matrix.format == "csc":
-        rows, columns = columns, rows
-    elif matrix.format != "csr":
-        return True
-    starts = matrix.indptr
-    return bool(
-        starts.shape == (rows + 1,)
-        and starts[0] == 0
-        and (starts[:-1] <= starts[1:]).all()
-        and starts[-1] <= min(len(matrix.indices), len(matrix.data))
-        and below(matrix.indices[: starts[-1]], columns)
-    )

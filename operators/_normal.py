@@ -8,7 +8,7 @@ from stepsizes.operators._arrays import Array, Space, Vectors, common_space
 from stepsizes.operators._base import BaseOperator
 from stepsizes.operators._engines import BoundOperator
 from stepsizes.operators._functions import UserOperator
-from stepsizes.operators._matrix import valid_matrix
+from stepsizes.operators._validation import valid_matrix
 
 
 class NormalEquations(BaseOperator):

@@ -1,11 +1,12 @@
 """A or M as a solver sees it."""
 
+import math
 from collections.abc import Callable
 from copy import copy
 from functools import partial
 from typing import Any, TypeVar
 
-from stepsizes.operators._adapters import adapt, adapt_preconditioner, checked, outside_a_solve
+from stepsizes.operators._adapters import adapt, checked, outside_a_solve
 from stepsizes.operators._arrays import Array, Space, Vectors
 from stepsizes.operators._base import BaseOperator
 from stepsizes.operators._dirichlet import symmetric_form
@@ -26,6 +27,7 @@ class Operand:
         self.is_matrix = isinstance(operator, Matrix)
         self.is_list = isinstance(operator, Matrix) and operator._is_list
         """Whether it was given as nested lists, which go with arrays of any library."""
+        self.is_reused = operator._is_kept
         self.calls_user_code = operator._calls_user_code
         self.array = operator._array
         """An array that ties the operator to a library and a device, or None."""
@@ -35,14 +37,17 @@ class Operand:
     @classmethod
     def of(cls, A: Any, name: str, vector_shape: tuple[int, ...] | None) -> "Operand":
         """Wrap a matrix, operator or function. Only a plain function needs `vector_shape`."""
-        return cls(adapt(A, name, vector_shape))
+        operator = adapt(A, name, vector_shape)
+        is_own = operator._live is None or operator is not A or operator._is_kept
+        return cls(operator if is_own else operator._followed())
 
     @classmethod
     def of_preconditioner(cls, M: Any, vector_shape: tuple[int, ...]) -> "Operand":
         """Wrap `M`, and check that it fits the vectors."""
-        operator = adapt_preconditioner(M, vector_shape)
-        assert operator is not None
-        return cls(operator)
+        operand, n = cls(adapt(M, "M", vector_shape)), math.prod(vector_shape)
+        if operand.shape != (n, n):
+            raise ValueError(f"M has shape {operand.shape} but must have shape {(n, n)}.")
+        return operand.followed()
 
     @classmethod
     def snapshot(
@@ -100,11 +105,9 @@ class Operand:
             return None
         return partial(self.operator._prepared(vectors, "A").adjoint_product, vectors)
 
-    def held_solver(self, make: Callable[["Operand"], T]) -> T | None:
-        """The solver that an operator from `as_operator` holds, and otherwise None."""
+    def held_solver(self, make: Callable[["Operand"], T]) -> T:
+        """The solver that an operator from `as_operator` holds."""
         operator = self.operator
-        if not operator._is_kept:
-            return None
         if "solver" not in operator._held:
             # A twin spares the operator a reference cycle, which would keep its memory for long.
             twin = copy(operator)

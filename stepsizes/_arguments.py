@@ -18,6 +18,8 @@ def number(
     name: str, value: Any, low: float = 0.0, high: float = math.inf, *, strict: bool = False
 ) -> float:
     """Return a finite real number between `low` and `high`, which `strict` excludes."""
+    if type(value) is float and low < value < high:
+        return value
     if isinstance(value, bool) or not (
         isinstance(value, float | int | Real) or getattr(value, "shape", None) == ()
     ):

@@ -32,6 +32,8 @@ class Status(Enum):
     NOT_POSITIVE_DEFINITE = "not_positive_definite"
     NON_FINITE = "non_finite"
 
+    __hash__ = object.__hash__  # Enum's own is written in Python
+
     @property
     def message(self) -> str:
         """The cause, and what to try."""

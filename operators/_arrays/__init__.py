@@ -7,7 +7,7 @@ from stepsizes.operators._arrays.host import HostVectors
 from stepsizes.operators._arrays.jax import JAX
 from stepsizes.operators._arrays.libraries import backend_of
 from stepsizes.operators._arrays.machine import available_cores, default_workers, fits_in_memory
-from stepsizes.operators._arrays.numpy import NUMPY
+from stepsizes.operators._arrays.numpy import NUMPY, SCIPY_SPARSE
 from stepsizes.operators._arrays.ranks import MpiRanks, Ranks, ranks_of
 from stepsizes.operators._arrays.space import (
     Space,
@@ -32,6 +32,7 @@ __all__ = [
     "CUPY",
     "JAX",
     "NUMPY",
+    "SCIPY_SPARSE",
     "TORCH",
     "Array",
     "Backend",

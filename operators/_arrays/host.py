@@ -1,7 +1,7 @@
 """The vector operations for NumPy: in place, on the BLAS, and without temporaries."""
 
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
@@ -25,15 +25,20 @@ def _blas(type_name: str) -> Sequence[Callable[..., Any]]:
     return get_blas_funcs(("dotc", "axpy", "scal", "gemm"), dtype=type_name)  # type: ignore[no-any-return]
 
 
+@lru_cache(maxsize=8)
+def _pieces(size: int) -> list[slice]:
+    return [slice(i, i + _PIECE) for i in range(0, size, _PIECE)]
+
+
 class HostVectors(Vectors):
     """Scalars are Python floats."""
 
     on_host = True
 
-    def __init__(self, space: Space, template: Array, ranks: Ranks, workers: int) -> None:
+    def __init__(self, space: Space, template: Array, ranks: Ranks, workers: int | None) -> None:
         super().__init__(space, template, ranks, workers)
         self._dot, self._axpy, self._scal, self._gemm = _blas(space.type_name)
-        self._pieces = [slice(i, i + _PIECE) for i in range(0, self.size, _PIECE)]
+        self._pieces = _pieces(self.size)
         self._is_short = len(self._pieces) == 1
 
     def zeros(self) -> Array:
@@ -62,7 +67,13 @@ class HostVectors(Vectors):
         return abs(np.maximum(x.max(), -x.min()))  # never -0
 
     def reduce(self, values: Sequence[Any], maxima: int = 0) -> list[float]:
-        return self.ranks.combine([*map(float, values)], maxima)
+        floats = [*map(float, values)]
+        return floats if type(self.ranks) is Ranks else self.ranks.combine(floats, maxima)
+
+    def extremes(self, x: Array) -> tuple[float, float]:
+        if self.ranks.count > 1 or self.is_complex or not self.size:
+            return super().extremes(x)
+        return float(x[x.argmin()]), float(x[x.argmax()])  # sooner than by min and max
 
     def allreduce(self, values: Sequence[Any]) -> list[Any]:
         return list(map(self.real_type, self.reduce(values)))

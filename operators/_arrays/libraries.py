@@ -8,19 +8,20 @@ from typing import Any
 
 import array_api_compat as compat
 import numpy as np
-from scipy import sparse
 
 from stepsizes.operators._arrays.backend import Backend
 from stepsizes.operators._arrays.cupy import CUPY
 from stepsizes.operators._arrays.dask import DASK
 from stepsizes.operators._arrays.jax import JAX
-from stepsizes.operators._arrays.numpy import NUMPY
+from stepsizes.operators._arrays.numpy import NUMPY, SCIPY_SPARSE
 from stepsizes.operators._arrays.torch import TORCH
+
+_ON_HOST = np.ndarray, np.generic, *SCIPY_SPARSE
 
 
 def backend_of(value: Any) -> Backend | None:
     """The library of a dense or sparse array, or None for anything else."""
-    if isinstance(value, (np.ndarray, np.generic)) or sparse.issparse(value):
+    if isinstance(value, _ON_HOST):
         return NUMPY
     if value is None:
         return None

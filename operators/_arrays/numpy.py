@@ -8,8 +8,10 @@ import numpy as np
 from scipy import sparse
 
 from stepsizes.operators._arrays.backend import Backend
-from stepsizes.operators._arrays.threads import in_ranges, worth_waking
+from stepsizes.operators._arrays.threads import in_ranges
 from stepsizes.operators._arrays.types import Array, DType, Namespace
+
+SCIPY_SPARSE = sparse.sparray, sparse.spmatrix
 
 
 class _NumPy(Backend):
@@ -25,21 +27,10 @@ class _NumPy(Backend):
         return array
 
     def is_sparse(self, matrix: Any) -> bool:
-        return bool(sparse.issparse(matrix))
-
-    def held(self, array: Array) -> Array:
-        if not (self.is_sparse(array) and array.format in ("csr", "csc", "bsr")):
-            return array
-        # SciPy allows strided arrays and room to spare, but not all of its routines take them.
-        starts, stored = array.indptr, array.indptr[-1]
-        is_contiguous = array.data.flags.forc & array.indices.flags.forc & starts.flags.forc
-        if len(array.data) == len(array.indices) == stored and is_contiguous:
-            return array
-        parts = array.data[:stored], array.indices[:stored], starts
-        return type(array)(tuple(map(np.ascontiguousarray, parts)), array.shape)
+        return isinstance(matrix, SCIPY_SPARSE)
 
     def prepare(self, matrix: Any, dtype: DType, copy: bool) -> Any:
-        if not self.is_sparse(matrix):
+        if isinstance(matrix, np.ndarray):
             return np.array(matrix, dtype=dtype, copy=copy or None)
         if matrix.format == "csr" and matrix.dtype == dtype and not copy:
             return matrix
@@ -49,16 +40,15 @@ class _NumPy(Backend):
         values = matrix.data.astype(dtype, copy=False)
         return sparse.csr_array((values, matrix.indices, matrix.indptr), matrix.shape, copy=copy)
 
-    def queue_depth(self, device: Any) -> int:
-        return 0
-
     def multiplier(self, matrix: Any, workers: int = 1) -> Callable[[Array], Array]:
-        if self.is_sparse(matrix) and (product := _bare_product("csr_matvec", matrix, workers)):
+        if type(matrix) is not np.ndarray and (
+            product := _bare_product("csr_matvec", matrix, workers)
+        ):
             return product
         return super().multiplier(matrix)
 
     def transposed_product(self, matrix: Any, x: Array) -> Array:
-        if self.is_sparse(matrix) and (product := _bare_product("csc_matvec", matrix)):
+        if type(matrix) is not np.ndarray and (product := _bare_product("csc_matvec", matrix)):
             return product(x)
         return super().transposed_product(matrix, x)
 
@@ -75,9 +65,10 @@ def _bare_product(name: str, matrix: Any, workers: int = 1) -> Callable[[Array],
     if routine is None:
         return None
     n, starts, columns, values = matrix.shape[0], matrix.indptr, matrix.indices, matrix.data
+    dtype = values.dtype
 
     def product(x: Array) -> Array:
-        y = np.zeros(n, values.dtype)
+        y = np.zeros(n, dtype)
         routine(n, n, starts, columns, values, x, y)
         return y
 
@@ -85,11 +76,10 @@ def _bare_product(name: str, matrix: Any, workers: int = 1) -> Callable[[Array],
         routine(end - begin, n, starts[begin : end + 1], columns, values, x, y[begin:end])
 
     def threaded_product(x: Array) -> Array:
-        y = np.zeros(n, values.dtype)
+        y = np.zeros(n, dtype)
         in_ranges(some_rows, n, workers, x, y)
         return y
 
-    workers = worth_waking(workers, columns.nbytes)  # only then is the gain beyond doubt
     return product if workers == 1 else threaded_product
 
 

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+_NOTHING = nullcontext()
+
 
 class Ranks:
     """One process, which has nothing to exchange."""
@@ -27,7 +29,7 @@ class Ranks:
 
     def agreeing(self) -> AbstractContextManager[None]:
         """A block without communication; if it raises on one rank, it raises on all."""
-        return nullcontext()
+        return _NOTHING
 
     def require_same(self, **settings: Any) -> None:
         """Refuse settings that differ between ranks, which would then stop at different times."""

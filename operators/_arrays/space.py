@@ -7,11 +7,10 @@ from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from stepsizes.operators._arrays.backend import Backend
 from stepsizes.operators._arrays.libraries import backend_of
-from stepsizes.operators._arrays.numpy import NUMPY
+from stepsizes.operators._arrays.numpy import NUMPY, SCIPY_SPARSE
 from stepsizes.operators._arrays.types import Array, DType, Namespace
 
 _TYPE_NAMES = {
@@ -21,7 +20,6 @@ _TYPE_NAMES = {
     (True, True): "complex128",
 }
 
-_SCIPY_SPARSE = sparse.sparray, sparse.spmatrix
 _ONE_ARRAY = "join its parts into one array, as torch.nn.utils.parameters_to_vector does."
 
 
@@ -97,6 +95,8 @@ def numbers(value: Any, name: str) -> Array:
 
 def shape_of(value: Any, name: str) -> tuple[int, ...]:
     """The shape of an array of any library, a list or a number."""
+    if type(value) is np.ndarray:
+        return tuple(value.shape)
     return tuple((value if backend_of(value) else numbers(value, name)).shape)
 
 
@@ -141,7 +141,7 @@ def common_space(arguments: dict[str, Any], dtypes: tuple[DType, ...] = ()) -> S
 def _numpy_space(arguments: dict[str, Any], dtypes: tuple[DType, ...]) -> Space | None:
     """A short cut for NumPy's and SciPy's arrays, since a short solve would notice the long way."""
     for value in arguments.values():
-        if type(value) is np.ndarray or isinstance(value, _SCIPY_SPARSE):
+        if type(value) is np.ndarray or isinstance(value, SCIPY_SPARSE):
             dtypes += (value.dtype,)
         elif value is not None:
             return None

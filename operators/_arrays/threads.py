@@ -18,12 +18,12 @@ from stepsizes.operators._arrays.machine import available_cores
 T = TypeVar("T")
 
 # Waking a thread takes about as long as streaming this many bytes.
-_BYTES_PER_WAKE = 2_000_000
+BYTES_PER_WAKE = 2_000_000
 
 
 def worth_waking(workers: int, traffic: int) -> int:
     """How many of `workers` threads pay for themselves on a job that moves `traffic` bytes."""
-    return max(1, min(workers, traffic // _BYTES_PER_WAKE))
+    return max(1, min(workers, traffic // BYTES_PER_WAKE))
 
 
 @cache

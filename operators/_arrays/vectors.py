@@ -12,8 +12,10 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from stepsizes.operators._arrays.control import Control
+from stepsizes.operators._arrays.machine import default_workers
 from stepsizes.operators._arrays.ranks import Ranks
 from stepsizes.operators._arrays.space import Space
+from stepsizes.operators._arrays.threads import BYTES_PER_WAKE, worth_waking
 from stepsizes.operators._arrays.types import Array
 
 # Within this power of the floating range, products of four numbers leave half of the range free.
@@ -41,33 +43,47 @@ class Vectors:
     has_kernels = False
     """Whether operators may load Numba and lay out their matrices."""
 
-    def __init__(self, space: Space, template: Array, ranks: Ranks, workers: int) -> None:
-        self.space, self.ranks, self.workers = space, ranks, workers
+    def __init__(self, space: Space, template: Array, ranks: Ranks, workers: int | None) -> None:
+        self.space, self.ranks, self._workers = space, ranks, workers
         self.backend, self.xp, self.dtype = space.backend, space.xp, space.dtype
         self.is_complex = "complex" in space.type_name
         self.real_type, self.eps, self.tiny, self.huge = _limits(space.type_name)
         self.size: int = template.shape[0]
-        self.total_size: int = sum(ranks.gather(self.size))
+        self.total_size: int = self.size if ranks.count == 1 else sum(ranks.gather(self.size))
         self.template = template
         self.reductions_are_expensive = not self.on_host or ranks.count > 1
+
+    @property
+    def workers(self) -> int:
+        """The threads. Finding the default takes system calls, which a short solve is spared."""
+        self._workers = self._workers or default_workers()
+        return self._workers
+
+    def workers_for(self, traffic: int) -> int:
+        """Those that pay for themselves on a job that moves so many bytes."""
+        return 1 if traffic < 2 * BYTES_PER_WAKE else worth_waking(self.workers, traffic)
 
     def alone(self) -> Self:
         """The same operations on this rank's slice only."""
         if self.ranks.count == 1:
             return self
-        return type(self)(self.space, self.template, Ranks(), self.workers)
+        return type(self)(self.space, self.template, Ranks(), self._workers)
 
     def zeros(self) -> Array:
         """A new vector of zeros."""
         return self.xp.zeros_like(self.template)
 
-    def random(self, seed: int, may_repeat: bool = False) -> Array:
-        """A reproducible real vector with entries between 1 and 2."""
-        if (own := self.backend.random(seed, self.template)) is not None:
+    def random(self, seed: int, is_read_only: bool = False) -> Array:
+        """A reproducible real vector with entries between 1 and 2.
+
+        One that `is_read_only` is made faster: it may be a view of a table, or repeat that.
+        """
+        if not self.on_host and (own := self.backend.random(seed, self.template)) is not None:
             return self.space.convert(own, "a random vector")
         if self.size <= _TABLE:
-            values = _random_table(seed)[: self.size].copy()
-        elif may_repeat:
+            values = _random_table(seed)[: self.size]
+            values = values if is_read_only and self.on_host else values.copy()
+        elif is_read_only:
             values = np.tile(_random_table(seed), -(-self.size // _TABLE))[: self.size]
         else:
             values = np.random.default_rng([seed, self.size]).random(self.size)

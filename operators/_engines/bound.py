@@ -20,7 +20,7 @@ class StencilParts(NamedTuple):
     added: Array
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)  # never changed, but a frozen one takes five times as long to make
 class BoundOperator:
     """An operator made ready for the flat vectors of one run. Products are new vectors."""
 
@@ -44,6 +44,8 @@ class BoundOperator:
     """The sparse matrix or `StencilParts`, for a device's kernels."""
     entries: int = 0
     """The entries of a sparse matrix or stencil that the kernels could lay out."""
+    diagonal_range: tuple[float, float] | None = None
+    """The extremes of the diagonal on this rank, if a check has found them already."""
     is_diagonal: bool = False
     is_rounded: bool = False
     """Whether it computes in less precision than its vectors have."""

@@ -15,7 +15,6 @@ from stepsizes.operators._arrays import (
     Sparse,
     Vectors,
     common_space,
-    default_workers,
 )
 from stepsizes.operators._engines import cpu
 from stepsizes.operators._engines.array_api import ArrayEngine
@@ -36,9 +35,7 @@ def plain_vectors(space: Space, template: Array, ranks: Ranks, workers: int | No
         return JittedVectors(space, template, ranks, 1)
     if space.backend is not NUMPY:
         return Vectors(space, template, ranks, workers or 1)
-    if workers is None:
-        workers = default_workers() if type(ranks) is Ranks else 1
-    return HostVectors(space, template, ranks, workers)
+    return HostVectors(space, template, ranks, workers if type(ranks) is Ranks else workers or 1)
 
 
 def host_vectors(vectors: Vectors) -> Vectors:
@@ -69,11 +66,15 @@ def vectors_for(space: Space, template: Array, ranks: Ranks, workers: int | None
 def engine_for(system: System, columns: int, spares: list[Any] | None = None) -> Engine:
     """The fastest engine for a system. It may take a workspace from `spares`, and leave one."""
     vectors = system.vectors
-    if _suits_fused_kernel(system):
+    if system.A.layout and _suits_fused_kernel(system):
         from stepsizes.operators._engines.cpu.engine import FusedEngine
 
         return FusedEngine(system, columns, spares)
-    if vectors.ranks.count > 1 or not vectors.backend.queue_depth(vectors.space.device):
+    if (
+        vectors.on_host
+        or vectors.ranks.count > 1
+        or not vectors.backend.queue_depth(vectors.space.device)
+    ):
         return ArrayEngine(system, columns)
     if vectors.backend is JAX:
         from stepsizes.operators._engines.jax.engine import compiled_engine

@@ -2,7 +2,6 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
 from typing import NamedTuple
 
 from stepsizes.operators._arrays import Array, Vectors
@@ -25,8 +24,7 @@ def is_sound(products: InnerProducts) -> bool:
     return 0 < gMg < math.inf and 0 < dq < math.inf and gg < math.inf
 
 
-@dataclass(frozen=True)
-class System:
+class System(NamedTuple):
     """What the right-hand sides of one solve share."""
 
     A: BoundOperator

@@ -44,11 +44,11 @@ def real_diagonal(A: BoundOperator, vectors: Vectors) -> RealDiagonal | None:
     ranks, xp = vectors.ranks, vectors.xp
     with ranks.agreeing():
         entries = A.diagonal()
-    if not all(ranks.gather(entries is not None)):
+    if entries is None if ranks.count == 1 else any(ranks.gather(entries is None)):
         return None
     if vectors.is_complex:
         entries = xp.astype(xp.real(entries), vectors.dtype)
-    least, greatest = vectors.extremes(entries)
+    least, greatest = (ranks.count == 1 and A.diagonal_range) or vectors.extremes(entries)
     if least == 0 < greatest < math.inf:
         is_empty = (entries == 0) & (A.apply(vectors.random(seed=0)) == 0)
         least, _ = vectors.extremes(xp.where(is_empty, vectors.zeros() + greatest, entries))

@@ -27,7 +27,7 @@ from stepsizes.directions._base import Direction
 from stepsizes.line_searches import LineSearch
 from stepsizes.operators._arrays import Array, common_space, ranks_of
 from stepsizes.operators._engines import BoundOperator
-from stepsizes.operators._internal import adapt_preconditioner
+from stepsizes.operators._internal import Operand
 from stepsizes.rules import Rule
 
 
@@ -135,7 +135,6 @@ def _preconditioner(M: Any, start: Start) -> BoundOperator | None:
     with start.vectors.ranks.agreeing():
         if isinstance(M, str):
             raise ValueError(f"M={M!r} is for solve; here pass a matrix, operator or function.")
-        operator = adapt_preconditioner(M, start.shape)
-        assert operator is not None
-        common_space({"x0": start.x, "M": operator._array})
-    return operator._bind(start.vectors, "M", check=True)
+        operand = Operand.of_preconditioner(M, start.shape)
+        common_space({"x0": start.x, "M": operand.array})
+    return operand.bind(start.vectors, "M", check=True)

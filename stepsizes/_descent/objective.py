@@ -9,7 +9,7 @@ from stepsizes._arguments import as_args, with_args
 from stepsizes._descent.differences import Differences, Differencing
 from stepsizes._status import RunEnded, Status
 from stepsizes.operators._arrays import Array, Box, Vectors, backend_of, common_space, type_name
-from stepsizes.operators._internal import UserFunction, adapt, is_matrix
+from stepsizes.operators._internal import Operand, UserFunction, is_matrix
 
 # This power of epsilon is 1e-10 in double precision: room for the rounding of a long sum in f.
 _ROUNDING = 0.639
@@ -137,11 +137,11 @@ class Objective:
         vectors, args, shape = self._vectors, self._args, self._shape
 
         def bind(matrix: Any) -> Callable[[Array], Array]:
-            operator = adapt(matrix, "hess", shape)
-            if operator.shape != (vectors.size,) * 2:
-                raise ValueError(f"hess has shape {operator.shape} but x0 has shape {shape}.")
-            common_space({"x0": vectors.template, "hess": operator._array})
-            return operator._bind(vectors, "hess", check=False).apply
+            operand = Operand.of(matrix, "hess", shape)
+            if operand.shape != (vectors.size,) * 2:
+                raise ValueError(f"hess has shape {operand.shape} but x0 has shape {shape}.")
+            common_space({"x0": vectors.template, "hess": operand.array})
+            return operand.bind(vectors, "hess", check=False).apply
 
         def shaped(x: Array) -> Array:
             return vectors.xp.reshape(vectors.copy(x), shape)

@@ -9,7 +9,7 @@ from stepsizes._linear.operands import Operands, shape_of_b
 from stepsizes._linear.options import Method, Request
 from stepsizes._linear.solver import Solver
 from stepsizes._linear.traced import solve_traced
-from stepsizes._methods import choose_method, is_auto
+from stepsizes._methods import choose_method
 from stepsizes._monitor import Callback
 from stepsizes._result import Result
 from stepsizes.operators._arrays import Array, Ranks, TracedError, ranks_of
@@ -124,16 +124,23 @@ def solve(
     >>> result.success, result.nit, result.x.round(6)
     (True, 24, array([0.05, 0.1 , 0.5 , 1.  ]))
     """
-    ranks = ranks_for(A, comm)
+    ranks = ranks_of(Operand.comm_of(A) if comm is None else comm)
     with ranks.agreeing():
         how = checked_method(method, M, check, workers, ranks, first_step, check_every)
         request = checked_request(rtol, atol, maxiter, callback, history, progress)
         operand = Operand.of(A, "A", shape_of_b(b))
-        near_null = checked_near_null(near_null, operand.shape[0], operand.dtype)
-        held = operand.held_solver(lambda own: Current(Solver(own, is_reused=True)))
-        solver = held.solver(near_null) if held else Solver(operand.followed(), near_null)
+        if near_null is not None:
+            near_null = checked_near_null(near_null, operand.shape[0], operand.dtype)
+        if operand.is_reused:
+            solver = operand.held_solver(_reusable).solver(near_null)
+        else:
+            solver = Solver(operand, near_null)
         operands = Operands(solver.A, b, x0, how.M)
     return solve_with(solver, operands, how, request)
+
+
+def _reusable(A: Operand) -> "Current":
+    return Current(Solver(A, is_reused=True))
 
 
 class Current:
@@ -159,11 +166,6 @@ class Current:
             self._solver = self._solver.updated(A)
 
 
-def ranks_for(A: Any, comm: Any) -> Ranks:
-    """Those of `comm`, or else of a distributed matrix."""
-    return ranks_of(Operand.comm_of(A) if comm is None else comm)
-
-
 def checked_method(
     method: Any,
     M: Any,
@@ -176,11 +178,13 @@ def checked_method(
     """The user's arguments on how to solve, or an error that names the wrong one."""
     name, rule = choose_method(method, "solve")
     M, named = (None, checked_name(M.lower())) if isinstance(M, str) else (M, None)
-    check_every = count("check_every", check_every, 1)
-    workers, first_step = optional_workers(workers), optional_step(first_step)
-    return Method(
-        name, rule, is_auto(method), M, named, bool(check), workers, ranks, first_step, check_every
-    )
+    if not (type(check_every) is int and check_every == 1 and workers is first_step is None):
+        check_every = count("check_every", check_every, 1)
+        workers, first_step = optional_workers(workers), optional_step(first_step)
+    automatic = isinstance(method, str) and method.lower() == "auto"
+    chooses = automatic and M is None and named is None
+    rest = bool(check), workers, ranks, first_step, check_every
+    return Method(name, rule, automatic, chooses, M, named, *rest)
 
 
 def checked_request(
@@ -192,10 +196,8 @@ def checked_request(
     progress: Any = False,
 ) -> Request:
     """The same for how far to solve."""
-    rtol, maxiter = (
-        rtol if rtol is None else number("rtol", rtol),
-        maxiter if maxiter is None else count("maxiter", maxiter),
-    )
+    rtol = None if rtol is None else number("rtol", rtol)
+    maxiter = None if maxiter is None else count("maxiter", maxiter)
     return Request(rtol, number("atol", atol), maxiter, callback, history, progress)
 
 

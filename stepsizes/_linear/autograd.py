@@ -49,6 +49,7 @@ class TiedSolve:
             method,
             request,
         )
+        solver.keep_set_up()
         self._status, self._is_symmetric = Status.CONVERGED, True
         self._recording: tuple[Array, Array, Matvec | None] | None = None
         """A random vector, its product with A as that was, and the adjoint from that product."""

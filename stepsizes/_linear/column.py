@@ -90,7 +90,9 @@ class Column:
         elif self.maxiter == 0:
             self.status = Status.MAX_ITERATIONS
         else:
-            target = convergence.first_target(self.criterion, self._rows, system.vectors)
+            target = self.criterion.target
+            if self._rows:
+                target = convergence.first_target(self.criterion, self._rows, system.vectors)
             self.state.restart(start.x, g, start.norm, target)
 
     def measure(self, x: Array, exact: bool = True) -> tuple[Array, Point]:
@@ -101,7 +103,8 @@ class Column:
             return -self._b, Point(None, self._b_norm, 0.0)
         self.nmatvec += 1
         matvec = A.apply if not exact and self._has_fast_matvec else A.exact
-        (g,) = vectors.settle(vectors.update(matvec(x), -1.0, self._b))
+        g = vectors.update(matvec(x), -1.0, self._b)
+        g = g if vectors.on_host else vectors.settle(g)[0]
         if not self._needs_f:
             return g, Point(x, vectors.norm(g), math.nan)
         xg, xb, gg = vectors.reduce(vectors.dots((x, g), (x, self._b), (g, g)))

@@ -11,7 +11,6 @@ from stepsizes._linear.api import (
     Current,
     checked_method,
     checked_request,
-    ranks_for,
     solve_with,
 )
 from stepsizes._linear.operands import Operands
@@ -19,7 +18,7 @@ from stepsizes._linear.options import Request
 from stepsizes._linear.solver import Solver
 from stepsizes._monitor import Callback, silenced
 from stepsizes._result import Result
-from stepsizes.operators._arrays import Array, common_space, type_name
+from stepsizes.operators._arrays import Array, common_space, ranks_of, type_name
 from stepsizes.operators._internal import Operand
 from stepsizes.operators._preconditioners import checked_near_null
 from stepsizes.rules import Rule, SafeguardedBB
@@ -73,7 +72,7 @@ class LinearSolver:
         workers: int | None = None,
         comm: Any = None,
     ) -> None:
-        ranks = ranks_for(A, comm)
+        ranks = ranks_of(Operand.comm_of(A) if comm is None else comm)
         with ranks.agreeing():
             self._method = checked_method(method, M, check, workers, ranks)
             shape = (

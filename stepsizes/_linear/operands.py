@@ -16,7 +16,7 @@ def shape_of_b(b: Array) -> tuple[int, ...]:
     """The shape of the user's right-hand side."""
     if b is None:
         raise TypeError("b must be an array, but got None.")
-    return b.shape if type(b) is np.ndarray else shape_of(b, "b")
+    return shape_of(b, "b")
 
 
 class Operands:
@@ -25,17 +25,18 @@ class Operands:
     def __init__(self, A: Operand, b: Array, x0: Array, M: Any) -> None:
         self.A, self.b, self.x0 = A, b, x0
         self._shape = shape = shape_of_b(b)
-        self.count = A.count_columns(shape)
+        self.count = None if shape == A.shape[:1] else A.count_columns(shape)
         """That of the columns, or None if b is one vector."""
         if self.count == 0:
             raise ValueError(f"b has shape {shape}: it has no columns to solve for.")
         self.vector_shape = shape if self.count is None else shape[:1]
-        self.M = None if M is None else Operand.of_preconditioner(M, self.vector_shape).followed()
+        self.M = None if M is None else Operand.of_preconditioner(M, self.vector_shape)
         if x0 is not None and (own := shape_of(x0, "x0")) != shape:
             flat = A.shape[:1]
             if self.count not in (None, 1) or own not in (flat, (*flat, 1)):
                 raise ValueError(f"x0 has shape {own} but b has shape {shape}.")
         self.space = self._space()
+        self._is_flat_numpy = self.space.xp is np and len(shape) == 1
         self._outer: Space | None = None
         """Where the user's arrays live, if the run works on views of them."""
 
@@ -60,7 +61,7 @@ class Operands:
     def viewed_on_host(self) -> "Operands":
         """These operands as NumPy sees them, if it can do so without a copy for each matvec."""
         space = self.space
-        if space.xp is np or not space.backend.is_on_host(space.device):
+        if not space.backend.is_on_host(space.device):
             return self
         A, M = self.A.on_host(space), self.M and self.M.on_host(space)
         if A is None or (self.M and M is None):
@@ -88,6 +89,8 @@ class Operands:
 
     def split(self, given: Array, name: str) -> list[Array]:
         """The flat vectors of an array shaped like b."""
+        if self._is_flat_numpy and type(given) is np.ndarray and given.dtype == self.space.dtype:
+            return [given.reshape(-1) if given.ndim > 1 else given]
         table = self.table(given, name)
         return [table[:, k] for k in range(self.count)] if self.count else [table]
 
@@ -98,6 +101,8 @@ class Operands:
 
     def combine(self, results: list[Result]) -> Result:
         """One result for all right-hand sides."""
+        if self._is_flat_numpy:
+            return results[0]
         x = self.join([result.x for result in results])
         if not self.count:
             return results[0] if x is results[0].x else dataclasses.replace(results[0], x=x)

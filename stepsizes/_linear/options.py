@@ -16,6 +16,8 @@ class Method(NamedTuple):
     rule: Rule | SafeguardedBB | None
     """None is CG."""
     is_auto: bool
+    chooses_preconditioner: bool
+    """Whether that is left to the library."""
     M: Any
     """The user's own preconditioner, or None."""
     named: str | None
@@ -25,11 +27,6 @@ class Method(NamedTuple):
     ranks: Ranks
     first_step: float | None = None
     check_every: int = 1
-
-    @property
-    def chooses_preconditioner(self) -> bool:
-        """Whether that is left to the library."""
-        return self.is_auto and self.M is None and self.named is None
 
     @property
     def key(self) -> str | bool:

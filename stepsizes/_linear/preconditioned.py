@@ -1,7 +1,6 @@
 """The preconditioned system that a solve iterates with, and the set-up that later solves reuse."""
 
 import math
-from copy import copy
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -43,36 +42,35 @@ class PreconditionedSystem:
     _M: Operand | None
     _is_checked: bool
 
+    nmatvec = 0
+    """The matvecs that this solve's set-up has taken."""
+    preconditioner: BuiltIn | None = None
+    """The built-in one in use."""
+    wants_kernels = False
+    """The same on all ranks, though some may be unable to load them."""
+    _recovered: Recovered | None = None
+    _bound: tuple[Any, Operand, BoundOperator] | None = None
+    """A matrix's settings, its symmetric form, and that bound to such vectors."""
+    _diagonal: tuple[RealDiagonal | None] | None = None
+    """In a tuple, once it has been asked for."""
+    _rows: RowScales | None = None
+
     def __init__(self, near_null: Array, is_reused: bool) -> None:
         self._near_null = near_null
         self.spares: list[Any] | None = [] if is_reused else None
         """Where an engine may leave its workspace for the next solve."""
-        self.wants_kernels = False
-        """The same on all ranks, though some may be unable to load them."""
         self.set_ups: dict[str, SetUp] = {}
-        self.preconditioner: BuiltIn | None = None
-        """The built-in one in use."""
-        self.nmatvec = 0
-        """The matvecs that this solve's set-up has taken."""
-        self._forget_values()
-
-    def _forget_values(self) -> None:
-        self._recovered: Recovered | None = None
-        self._bound: tuple[Any, Operand, BoundOperator] | None = None
-        """A matrix's settings, its symmetric form, and that bound to such vectors."""
-        self._age_set_ups()
 
     def _age_set_ups(self) -> None:
         self.set_ups = {name: own._replace(is_current=False) for name, own in self.set_ups.items()}
-        self._diagonal: tuple[RealDiagonal | None] | None = None
-        """In a tuple, once it has been asked for."""
-        self._rows: RowScales | None = None
+        self._diagonal = self._rows = None
 
     def with_new_values(self) -> "PreconditionedSystem":
         """A copy for another matrix, whose preconditioners are those of this one."""
-        other = copy(self)
-        other.spares = None if self.spares is None else []
-        other._forget_values()
+        other = PreconditionedSystem(self._near_null, self.spares is not None)
+        other.set_ups, other.wants_kernels = self.set_ups, self.wants_kernels
+        other.preconditioner = self.preconditioner
+        other._age_set_ups()
         return other
 
     def for_solve(
@@ -80,10 +78,11 @@ class PreconditionedSystem:
     ) -> "PreconditionedSystem":
         """A copy that is bound to these vectors, with the user's own `M` or none."""
         own = object.__new__(PreconditionedSystem)  # copy() takes five times as long
-        vars(own).update(vars(self), nmatvec=0, preconditioner=None, _M=M)
+        own.__dict__ = self.__dict__.copy()
+        own.nmatvec, own.preconditioner, own._M = 0, None, M
         vectors = with_kernels(vectors) if self.wants_kernels else vectors
         check, conjugate = method.check, method.rule is None
-        settings = vectors.workers, vectors.has_kernels, check
+        settings = method.workers, vectors.has_kernels, check
         if self._bound and self._bound[0] == settings:
             _, own._symmetric, A = self._bound
         else:
@@ -110,7 +109,7 @@ class PreconditionedSystem:
         if self._M is not None and M is not None and M.entries and not M.is_diagonal:
             M = _rebound(self._M, "M", M, vectors)
         A = _rebound(self._A, "A", system.A, vectors)
-        self.system = replace(system, A=A, M=M, vectors=vectors)
+        self.system = system._replace(A=A, M=M, vectors=vectors)
 
     def recover(self, max_matvecs: float = math.inf) -> bool:
         """Iterate with the matrix of an operator that gives none; False if it cannot be had."""
@@ -132,7 +131,7 @@ class PreconditionedSystem:
             self._iterate_with(self._symmetric)
 
     def _iterate_with(self, A: Operand) -> None:
-        self._A, self.system = A, replace(self.system, A=A.bind(self.system.vectors, "A", False))
+        self._A, self.system = A, self.system._replace(A=A.bind(self.system.vectors, "A", False))
 
     @property
     def diagonal(self) -> RealDiagonal | None:
@@ -165,7 +164,7 @@ class PreconditionedSystem:
     def note_condition(self, condition: float) -> None:
         """Take in a lower bound on the condition number, for the engines that are yet to come."""
         if condition * self.system.vectors.eps > _ILL_CONDITIONED:
-            self.system = replace(self.system, is_ill_conditioned=True)
+            self.system = self.system._replace(is_ill_conditioned=True)
 
     def probe_for_penalties(self) -> RowScales | None:
         """The scales of an operator without entries, if a few of its rows are huge."""
@@ -175,7 +174,7 @@ class PreconditionedSystem:
 
     def use_scales(self, scales: RowScales) -> None:
         """Precondition with them from now on."""
-        self.system = replace(self.system, M=scaling(scales.weights))
+        self.system = self.system._replace(M=scaling(scales.weights))
 
     def analyzed(self, name: str) -> BuiltIn:
         """The first stage of a set-up."""
@@ -205,9 +204,8 @@ class PreconditionedSystem:
 
     def use(self, preconditioner: BuiltIn | None) -> None:
         """Iterate with this one from now on."""
-        if preconditioner or self.system.M:
-            M = preconditioner and preconditioner.bind(self.system.vectors)
-            self.preconditioner, self.system = preconditioner, replace(self.system, M=M)
+        M = preconditioner and preconditioner.bind(self.system.vectors)
+        self.preconditioner, self.system = preconditioner, self.system._replace(M=M)
 
     def use_current(self, name: str) -> None:
         """Iterate with the one of this name, which is set up or given new values if need be."""
@@ -223,7 +221,7 @@ class PreconditionedSystem:
         is_positive = diagonal and vectors.tiny <= diagonal.least
         if diagonal and is_positive and diagonal.greatest > diagonal.least * (1 + vectors.eps**0.5):
             self.use_current("jacobi")
-        else:
+        elif self.system.M:
             self.use(None)
 
     def detach(self) -> None:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from itertools import zip_longest
 from typing import Any
 
 from stepsizes._linear.auto.policy import Usage
@@ -10,6 +11,7 @@ from stepsizes._linear.column import Column
 from stepsizes._linear.conjugate import ConjugateRun
 from stepsizes._linear.convergence import Tolerances
 from stepsizes._linear.derivatives import along
+from stepsizes._linear.initial_guess import Guess
 from stepsizes._linear.options import Method
 from stepsizes._linear.preconditioned import PreconditionedSystem
 from stepsizes._linear.scaling import is_in_range, rescaled, times
@@ -39,16 +41,18 @@ class Run:
         self._rows = prepared.row_scales(method.is_auto)
 
     def begin(
-        self, bs: list[Array], starts: list[Array], guesses: list[Array], asked: Tolerances
+        self, bs: list[Array], starts: list[Array], guesses: list[Guess], asked: Tolerances
     ) -> None:
-        """Measure the starts. A start or a guess may be None."""
+        """Measure the starts. A start may be None, and there may be no guesses."""
         vectors, self._asked = self._vectors, asked
         self._bs, self._starts, self._b_scales, self._b_norms = bs, [], [], []
-        for b, x0, guess in zip(bs, starts, guesses, strict=True):
+        for b, x0, guess in zip_longest(bs, starts, guesses):
             size = require_finite(vectors, b, "b")
             start_size = 0.0 if x0 is None else require_finite(vectors, x0, "x0")
             # The literature tests rules on b = 0; anyone else wants the exact answer.
-            self._starts.append((x0 if start_size and (size or asked.atol) else None, guess))
+            self._starts.append(
+                (x0 if start_size and (size or asked.atol) else None, guess and guess.x)
+            )
             self._b_scales.append(scale := vectors.scale_for(size or start_size))
             self._b_norms.append(size if scale == 1 else vectors.norm(times(b, scale)))
         self._begin_with(self._prepared.system, 1.0)
@@ -79,7 +83,7 @@ class Run:
             self._runs.append(
                 ConjugateRun(column) if rule is None else RuleRun(column, self._method)
             )
-        self._changed_at = [(0, column.start.norm) for column in self.columns]
+        self._changed_at: list[tuple[int, float]] = []
         """Each column's iteration and norm when the preconditioner last changed."""
 
     def _begin_rescaled(self) -> None:
@@ -95,7 +99,7 @@ class Run:
     def _nmatvec(self, index: int) -> int:
         return self.columns[index].nmatvec + self._engine.nmatvec[index]
 
-    def finish(self, join: Join) -> None:
+    def finish(self, join: Join, seeks_least_squares: bool) -> None:
         """Iterate until every right-hand side has a status."""
         selector, columns = self._selector, self.columns
         try:
@@ -110,6 +114,9 @@ class Run:
             selector.fall_back(max(column.state.nit for column in columns), reason)
             self._resume({k: own.best_iterate for k, own in enumerate(columns) if own.is_open})
             self._iterate(join)
+        for index, column in enumerate(columns):
+            if column.status is Status.SINGULAR and seeks_least_squares:
+                self._approach_least_squares(index)
 
     def _iterate(self, join: Join) -> None:
         runs, selector, monitor = self._runs, self._selector, self._monitor
@@ -165,7 +172,7 @@ class Run:
         step = (state.pending or state.steps)[-1] * state.unit
         return self._monitor.stops(x, state.nit, norm(worst), step)
 
-    def approach_least_squares(self, index: int) -> None:
+    def _approach_least_squares(self, index: int) -> None:
         """The run has met a null vector. Without its part along that, b has a solution."""
         vectors, b, column = self._vectors, self._bs[index], self.columns[index]
         if column.null.vector is None:
@@ -175,7 +182,7 @@ class Run:
         unwatched = Monitor(vectors, column.state.nit, None, False, False, 0)
         second = Run(self._prepared, self._selector, self._method, unwatched)
         tolerances = Tolerances(0.0, _NEAR_LEAST * vectors.norm(outside), False, False)
-        second.begin([b - outside], [None], [None], tolerances)
+        second.begin([b - outside], [None], [], tolerances)
         second._iterate(lambda vectors: vectors[0])
         column.count(second._nmatvec(0))
         x = second._unscaled(0, second.columns[0].end.x)
@@ -186,12 +193,14 @@ class Run:
         """A new vector in the user's units."""
         if x is None:
             return self._vectors.zeros()
-        return times(self._vectors.copy(x), self._A_scale, self._b_scales[index])
+        x, scale = self._vectors.copy(x), self._b_scales[index]
+        return x if scale == self._A_scale else times(x, self._A_scale, scale)
 
     def usage(self) -> tuple[Usage, Usage]:
         """What the whole run has spent, and its part since the preconditioner last changed."""
         nit = reduction = nit_before = reduction_since = 0.0
-        for column, (then, norm) in zip(self.columns, self._changed_at, strict=True):
+        for column, change in zip_longest(self.columns, self._changed_at):
+            then, norm = change or (0, column.start.norm)
             nit, nit_before, end = nit + column.state.nit, nit_before + then, column.end.norm
             end = max(end, column.criterion.target, self._vectors.eps * norm)
             if 0 < end < math.inf:
@@ -219,7 +228,6 @@ class Run:
 
     def results(self, returns_null: bool) -> list[Result]:
         """The outcome for each right-hand side. This releases the engine."""
-        self.columns[0].count(self._prepared.nmatvec)
         # A workspace that is not kept makes room for the answers; another solve may take the rest.
         if self._prepared.spares is None:
             self._engine.release()
@@ -264,7 +272,7 @@ class Run:
             preconditioner=preconditioner.name if preconditioner else None,
             nit=state.nit,
             residual_norm=norm,
-            nmatvec=self._nmatvec(index),
+            nmatvec=self._nmatvec(index) + (0 if index else self._prepared.nmatvec),
             history=history,
             extreme_eigenvalues=ends,
             condition_number=ends and ends[1] / ends[0],

@@ -4,7 +4,6 @@ If b, A or M is too large or too small, it is multiplied by a power of two. That
 changes nothing else.
 """
 
-import dataclasses
 import math
 
 from stepsizes.operators._arrays import Array, Vectors
@@ -16,15 +15,19 @@ _PROBE = 1024
 
 def is_in_range(products: InnerProducts, vectors: Vectors) -> bool:
     """Whether the first inner products leave room to converge, and to rise on the way."""
-    room = vectors.eps**2
-    return all(vectors.tiny / room < abs(p) < vectors.huge * room for p in products[1:])
+    low, high, (_, gMg, dq, qMq) = (
+        vectors.tiny / vectors.eps**2,
+        vectors.huge * vectors.eps**2,
+        products,
+    )
+    return low < abs(gMg) < high and low < abs(dq) < high and low < abs(qMq) < high
 
 
 def rescaled(system: System) -> tuple[System, float, float, int]:
     """The system with A and M of moderate size, their factors, and the matvecs that this took."""
     A, A_scale, nmatvec = _of_moderate_size(system.A, system.vectors)
     M, M_scale, _ = _of_moderate_size(system.M, system.vectors) if system.M else (None, 1.0, 0)
-    return dataclasses.replace(system, A=A, M=M), A_scale, M_scale, nmatvec
+    return system._replace(A=A, M=M), A_scale, M_scale, nmatvec
 
 
 def _of_moderate_size(

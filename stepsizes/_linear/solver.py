@@ -13,11 +13,12 @@ from stepsizes._linear.preconditioned import PreconditionedSystem
 from stepsizes._linear.run import Run
 from stepsizes._monitor import Monitor
 from stepsizes._result import Result
-from stepsizes._status import Status
 from stepsizes.operators._arrays import Array, Space
 from stepsizes.operators._engines import plain_vectors
 from stepsizes.operators._internal import ComplexOutputError, Operand
 from stepsizes.operators._preconditioners import REDUCTION
+
+_NOTHING = Learnt()
 
 
 class Cache(NamedTuple):
@@ -47,6 +48,7 @@ class Solver:
         self, A: Operand, near_null: Array = None, is_reused: bool = False, projects: bool = False
     ) -> None:
         self.A, self.near_null, self._is_reused, self._projects = A, near_null, is_reused, projects
+        self._keeps_cache = is_reused
         self.caches: dict[Any, Cache] = {}
 
     def for_other(self, A: Operand) -> "Solver":
@@ -64,11 +66,12 @@ class Solver:
         is_same = np.array_equal(near_null, self.near_null)
         return self if is_same else Solver(self.A, near_null, self._is_reused, self._projects)
 
-    def cache_for(self, space: Space) -> Cache:
-        """What is kept for such vectors, which may be nothing yet."""
-        return self.caches.get(space.key) or self._new_cache()
+    def keep_set_up(self) -> None:
+        """Let a solver for a single use serve the derivatives of its solution too."""
+        self._keeps_cache = True
 
-    def _new_cache(self) -> Cache:
+    def new_cache(self) -> Cache:
+        """One that holds nothing yet."""
         prepared = PreconditionedSystem(self.near_null, self._is_reused)
         return Cache(prepared, {}, Projection() if self._projects else None)
 
@@ -98,7 +101,7 @@ class Solver:
         """Begin with those choices, whose set-up the next solve repeats."""
         for key, chosen, is_recoverable in choices:
             learnt = Learnt(chosen, is_recoverable=is_recoverable)
-            self.caches[key] = self._new_cache()._replace(learnt={method.key: learnt})
+            self.caches[key] = self.new_cache()._replace(learnt={method.key: learnt})
 
     def run(self, operands: Operands, method: Method, request: Request) -> tuple[Result, bool]:
         """Solve eagerly. Also return whether A is known to equal its adjoint."""
@@ -111,55 +114,74 @@ class Solver:
             return self._attempt(operands, method, request)
 
     def _attempt(self, operands: Operands, method: Method, request: Request) -> tuple[Result, bool]:
-        with operands.space.selected(), np.errstate(all="ignore"):
-            backend, operands = operands.space.backend, operands.viewed_on_host()
-            if callable(request.callback) and backend is not operands.space.backend:
-                request = request._replace(callback=backend.as_called(request.callback))
+        space = operands.space
+        with space.backend.selecting(space.device), np.errstate(all="ignore"):
+            if space.xp is not np and (view := operands.viewed_on_host()) is not operands:
+                if callable(request.callback):
+                    request = request._replace(callback=space.backend.as_called(request.callback))
+                operands, space = view, view.space
             bs = operands.split(operands.b, "b")
             starts = [None] * len(bs) if operands.x0 is None else operands.split(operands.x0, "x0")
-            vectors = plain_vectors(operands.space, bs[0], method.ranks, method.workers)
-            cache, key = self.cache_for(operands.space), method.key
-            maxiter, watchers = (
-                request.maxiter,
-                (request.callback, request.history, request.progress),
-            )
+            vectors = plain_vectors(space, bs[0], method.ranks, method.workers)
+            cache = self.caches.get(space.key) or self.new_cache()
+            watchers = request.callback, request.history, request.progress
             with Monitor(
-                vectors, maxiter, *watchers, default_maxiter(vectors.total_size)
+                vectors, request.maxiter, *watchers, default_maxiter(vectors.total_size)
             ) as monitor:
                 prepared = cache.prepared.for_solve(operands.A, operands.M, vectors, method)
-                selector = Selector(prepared, cache.learnt.get(key) or Learnt(), method, monitor)
+                learnt = cache.learnt.get(method.key, _NOTHING) if cache.learnt else _NOTHING
+                selector = Selector(prepared, learnt, method, monitor)
                 selector.begin(bs)
-                projection, guesses = cache.projection, list[Guess]()
-                projects = projection and len(bs) <= MOST_COLUMNS and request.projects
-                if projection and projects and projection.basis.vectors:
-                    system = prepared.system
-                    projection, guesses, nmatvec = projection.guesses(bs, system.A, system.vectors)
-                    prepared.count(nmatvec)
                 run = Run(prepared, selector, method, monitor)
-                guessed = [guess.x for guess in guesses] or [None] * len(bs)
-                run.begin(bs, starts, guessed, request.tolerances(vectors.eps, method.is_auto))
-                run.finish(operands.join)
-                for index, column in enumerate(run.columns):
-                    if column.status is Status.SINGULAR and not request.is_for_derivative:
-                        run.approach_least_squares(index)
-            learnt = selector.finish(*run.usage())
-            if projection and projects:
-                projection = _learn_solutions(projection, guesses, run, selector, learnt, prepared)
-            results = run.results(returns_null=request.is_for_derivative)
-            A = prepared.system.A
-            # If another thread has finished since, its cache is as good, unless we set up more.
-            latest = self.caches.get(operands.space.key, cache)
-            if latest is cache or prepared.set_ups is not cache.prepared.set_ups:
-                prepared.detach()
-                self.caches[operands.space.key] = Cache(
-                    prepared, cache.learnt | {key: learnt}, projection
+                projection = (
+                    cache.projection if len(bs) <= MOST_COLUMNS and request.projects else None
                 )
-            return monitor.announce(
-                operands.combine(results)
-            ), A.is_symmetric and not A.set_dirichlet
+                projection, guesses = (
+                    _guesses(projection, bs, prepared) if projection else (None, [])
+                )
+                run.begin(bs, starts, guesses, request.tolerances(vectors.eps, method.is_auto))
+                run.finish(operands.join, seeks_least_squares=not request.is_for_derivative)
+            if self._keeps_cache:
+                learnt = selector.finish(*run.usage())
+                projection = projection and _with_solutions(
+                    projection, guesses, run, selector, learnt, prepared
+                )
+            A, result = prepared.system.A, operands.combine(run.results(request.is_for_derivative))
+        if self._keeps_cache:
+            self._keep(
+                space,
+                cache,
+                Cache(
+                    prepared, cache.learnt | {method.key: learnt}, projection or cache.projection
+                ),
+            )
+        return result if result.success else monitor.announce(
+            result
+        ), A.is_symmetric and not A.set_dirichlet
+
+    def _keep(self, space: Space, old: Cache, new: Cache) -> None:
+        # If another thread has finished since, its cache is as good, unless we have set up more.
+        if (
+            self.caches.get(space.key, old) is old
+            or new.prepared.set_ups is not old.prepared.set_ups
+        ):
+            new.prepared.detach()
+            self.caches[space.key] = new
 
 
-def _learn_solutions(
+def _guesses(
+    projection: Projection, bs: list[Array], prepared: PreconditionedSystem
+) -> tuple[Projection, list[Guess]]:
+    if not projection.basis.vectors:
+        return projection, []
+    projection, guesses, nmatvec = projection.guesses(
+        bs, prepared.system.A, prepared.system.vectors
+    )
+    prepared.count(nmatvec)
+    return projection, guesses
+
+
+def _with_solutions(
     projection: Projection,
     guesses: list[Guess],
     run: Run,

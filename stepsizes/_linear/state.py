@@ -119,6 +119,8 @@ class IterationState:
         arrived = self.engine.collect(self.index)
         if self._fetched:
             arrived, self._fetched = self._fetched + arrived, []
+        if not arrived:
+            return
         recent, record, unit, dd = self.products, self.record, self.unit, self._dd
         conjugate, (low, high), inf = self.engine.system.conjugate, self.spectrum, math.inf
         for products in arrived:
@@ -145,17 +147,16 @@ class IterationState:
                 self.peak, self.floor = norm, max(self._target, self.eps * norm)
             if 0 < gMg < inf and 0 < dq < inf and 0 < qMq < inf and gg < inf:
                 least, greatest = dq / dd / unit, (dq / gMg if conjugate else qMq / dq) / unit
-                if least < low or greatest > high:
-                    self.spectrum = low, high = Spectrum(min(low, least), max(high, greatest))
+                low, high = least if least < low else low, greatest if greatest > high else high
                 if least < self.eps * high and is_numerically_null(
                     least, high, self.spread, self.eps
                 ):
                     self.breakdown = self.breakdown or Status.SINGULAR
             elif self.breakdown is None and not norm <= self.floor:
-                self.breakdown = self._cause_of_breakdown(products, dd)
-        self._dd = dd
+                self.breakdown = self._cause_of_breakdown(products, dd, high)
+        self._dd, self.spectrum = dd, Spectrum(low, high)
 
-    def _cause_of_breakdown(self, products: InnerProducts, dd: float) -> Status:
+    def _cause_of_breakdown(self, products: InnerProducts, dd: float, greatest: float) -> Status:
         system, image = self.engine.system, math.inf
         vectors = system.vectors
         if products.gMg <= 0 and not system.conjugate and len(self.products) > 1:
@@ -163,8 +164,7 @@ class IterationState:
         if products.dq <= 0 < products.gMg:
             q = self.engine.q(self.index)
             (qMq,) = vectors.reduce([vectors.dot(q, system.precondition(q))])
-            greatest = self.spectrum.greatest * self.unit
-            image = vectors.control.ratio(math.sqrt(abs(qMq) / dd), greatest)
+            image = vectors.control.ratio(math.sqrt(abs(qMq) / dd), greatest * self.unit)
         has_grown = self.peak * self.eps > self.lowest
         return cause_of_breakdown(products, image, has_grown, system.M is not None, vectors)
 

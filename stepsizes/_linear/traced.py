@@ -128,7 +128,7 @@ def _prepared(
 ) -> _Prepared | None:
     """None if A or M depends on traced arrays."""
     try:
-        cache = solver.cache_for(operands.space)
+        cache = solver.caches.get(operands.space.key) or solver.new_cache()
         prepared = cache.prepared.for_solve(operands.A, operands.M, vectors, method)
         if method.named:
             if requirements(method.named, prepared.system.A).entries:

@@ -106,7 +106,7 @@ class TracedVectors(ShardedVectors):
     def norm(self, x: Array, square: float | None = None) -> Any:
         return jnp.sqrt(self.dot(x, x))  # b has been scaled, and a guard costs two more kernels
 
-    def random(self, seed: int, may_repeat: bool = False) -> Array:
+    def random(self, seed: int, is_read_only: bool = False) -> Array:
         # MurmurHash3's finaliser compiles in a fraction of the time of JAX's own generator.
         bits = jnp.arange(self.size, dtype=np.uint32) + np.uint32((seed + 1) * 0x9E3779B9 % 2**32)
         for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):

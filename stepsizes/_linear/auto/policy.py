@@ -5,6 +5,7 @@ gives the same bits on every run.
 """
 
 import math
+import operator
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -22,7 +23,7 @@ FIRST_REVIEW, FIRST_SWITCH = 2, 12
 # A slow start may end suddenly, so a forecast counts up to this many times the iterations so far.
 TRUST = 6
 # Reviewing is itself work, so this many times as much is done between reviews.
-_WORK_PER_REVIEW = 10
+_WORK_PER_REVIEW = 12
 # An eigenvalue is an outlier if the next one is this many times as large.
 _OUTLIER = 20
 
@@ -52,7 +53,7 @@ class Usage(NamedTuple):
 
     def plus(self, other: "Usage") -> "Usage":
         """Both together."""
-        return Usage(*[own + more for own, more in zip(self, other, strict=True)])  # type: ignore[arg-type]
+        return Usage._make(map(operator.add, self, other))
 
     @property
     def rate(self) -> float:

@@ -73,10 +73,18 @@ class Selector:
         if method.named:
             self._begin_named(method.named, len(columns))
         elif method.chooses_preconditioner:
-            self._begin_automatically(columns)
-        due = policy.FIRST_SWITCH if self._may_switch else math.inf
-        if self._may_load_kernels() or self._watches_rate:
-            due = policy.FIRST_REVIEW
+            if system.A.matrix and not (self.learnt.total.columns or self.learnt.chosen):
+                prepared.use_diagonal()
+            else:
+                self._begin_automatically(columns)
+        is_early = self._may_load_kernels() or (self.learnt.chosen and self._watches_rate)
+        due = (
+            policy.FIRST_REVIEW
+            if is_early
+            else policy.FIRST_SWITCH
+            if self._may_switch
+            else math.inf
+        )
         self.next_review = max(due, self._unreviewed_iterations())
 
     def _begin_named(self, name: str, columns: int) -> None:
