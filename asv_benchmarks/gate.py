@@ -10,7 +10,7 @@ import json
 import sys
 from pathlib import Path
 
-from asv_benchmarks import backends, calls, hard, minimizing, solving
+from asv_benchmarks import backends, calls, hard, minimizing, sequences, solving
 
 RECORD = Path(__file__).with_name("counts.json")
 # Another CPU rounds differently, which moves the step counts of nonmonotone rules.
@@ -18,6 +18,7 @@ ROOM = {
     solving.Methods: 1.2,
     hard.Default: 1.15,
     hard.Multigrid: 1.15,
+    sequences.Jobs: 1.2,
     minimizing.Methods: 1.2,
     minimizing.Jobs: 1.5,
     backends.DeviceTraffic: 1.05,

@@ -10,7 +10,7 @@ import numpy as np
 from stepsizes.operators._arrays import Vectors, backend_of, common_space, ranks_of, shape_of
 from stepsizes.operators._base import BaseOperator, Operator
 from stepsizes.operators._dirichlet import symmetric_form
-from stepsizes.operators._engines import vectors_for
+from stepsizes.operators._engines import plain_vectors, vectors_for
 from stepsizes.operators._functions import UserOperator
 from stepsizes.operators._matrix import Matrix
 
@@ -85,12 +85,12 @@ def as_operator(A: Any, n: int | tuple[int, ...] | None = None, *, check: bool =
     return operator
 
 
-def checked(operator: BaseOperator, check: bool = True) -> BaseOperator:
-    """Check a matrix now, and lay it out if it is large, so that no solve has to."""
+def checked(operator: BaseOperator, check: bool = True, lays_out: bool = True) -> BaseOperator:
+    """Check a matrix now, and by default lay it out if it is large, so that no solve has to."""
     backend = backend_of(operator._array)
     has_entries = not (operator._calls_user_code or operator._comm is not None)
     if backend and has_entries and not backend.is_traced(operator._array):
-        with outside_a_solve(operator) as vectors:
+        with outside_a_solve(operator, loads_kernels=lays_out) as vectors:
             symmetric_form(operator, vectors, check)
     return operator
 
@@ -104,10 +104,11 @@ def adapt_like(A: Any, like: Any) -> BaseOperator:
 
 @contextmanager
 def outside_a_solve(
-    operator: BaseOperator, like: Any = None, dtype: str | None = None
+    operator: BaseOperator, like: Any = None, dtype: str | None = None, loads_kernels: bool = True
 ) -> Iterator[Vectors]:
     """The operations on an operator's vectors, with their device selected."""
     space = common_space({"like": like, "A": operator._array}, (operator.dtype, dtype))
     with space.selected(), np.errstate(all="ignore"):
         template = space.xp.zeros(operator.shape[0], dtype=space.dtype, device=space.device)
-        yield vectors_for(space, template, ranks_of(operator._comm), None)
+        make = vectors_for if loads_kernels else plain_vectors
+        yield make(space, template, ranks_of(operator._comm), None)

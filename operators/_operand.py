@@ -57,7 +57,7 @@ class Operand:
         operator = adapt(A, "A", vector_shape, copy=True)
         if earlier and isinstance(operator, Matrix) and operator is not A:
             operator._inherit(earlier.operator)
-        return cls(checked(operator, check))
+        return cls(checked(operator, check, lays_out=False))
 
     def check_across_ranks(self) -> None:
         """Check a distributed matrix, which all its ranks must do together."""

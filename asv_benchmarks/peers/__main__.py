@@ -1,17 +1,20 @@
-"""Print tables of speed against SciPy, PETSc, L-BFGS-B and CG_DESCENT."""
+"""Print tables of speed against SciPy, PETSc, PARDISO, CHOLMOD, L-BFGS-B and CG_DESCENT."""
 
 import argparse
 import inspect
 import platform
 from importlib.metadata import version
 
-from asv_benchmarks.peers import contests, linear, nonlinear, scaling
+from asv_benchmarks.peers import contests, linear, nonlinear, scaling, simulating
 from stepsizes.operators._arrays import available_cores
 
 SECTIONS = {
     "hard": linear.hard,
     "fresh": linear.fresh,
     "real": linear.real,
+    "jobs": simulating.whole_jobs,
+    "variants": simulating.variants,
+    "million": simulating.million,
     "small": contests.small,
     "everyday": contests.daily,
     "functions": contests.functions,

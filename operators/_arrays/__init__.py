@@ -3,7 +3,7 @@
 from stepsizes.operators._arrays.backend import Backend
 from stepsizes.operators._arrays.control import Control
 from stepsizes.operators._arrays.cupy import CUPY
-from stepsizes.operators._arrays.host import HostVectors
+from stepsizes.operators._arrays.host import HostVectors, transposed
 from stepsizes.operators._arrays.jax import JAX
 from stepsizes.operators._arrays.libraries import backend_of
 from stepsizes.operators._arrays.machine import available_cores, default_workers, fits_in_memory
@@ -62,6 +62,7 @@ __all__ = [
     "start",
     "together",
     "tracking_derivatives",
+    "transposed",
     "type_name",
     "worth_waking",
 ]

@@ -30,6 +30,16 @@ def _pieces(size: int) -> list[slice]:
     return [slice(i, i + _PIECE) for i in range(0, size, _PIECE)]
 
 
+def transposed(matrix: Array) -> Array:
+    """A copy of the transpose in C order, made in pieces that stay in cache."""
+    result, is_tall = np.empty(matrix.shape[::-1], matrix.dtype), matrix.shape[0] > matrix.shape[1]
+    source, target = (matrix, result.T) if is_tall else (matrix.T, result)
+    step = max(_PIECE // max(source.shape[1], 1), 64)
+    for first in range(0, len(source), step):
+        target[first : first + step] = source[first : first + step]
+    return result
+
+
 class HostVectors(Vectors):
     """Scalars are Python floats."""
 
@@ -46,6 +56,12 @@ class HostVectors(Vectors):
 
     def copy(self, x: Array) -> Array:
         return x.copy()
+
+    def as_columns(self, vectors: list[Array]) -> Array:
+        return transposed(np.stack(vectors))
+
+    def columns_of(self, matrix: Array) -> list[Array]:
+        return list(transposed(matrix))
 
     def settle(self, *vectors: Array) -> tuple[Array, ...]:
         return vectors

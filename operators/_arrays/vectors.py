@@ -94,6 +94,14 @@ class Vectors:
         """A vector that shares no memory with `x`."""
         return self.backend.copy(self.xp, x)
 
+    def as_columns(self, vectors: list[Array]) -> Array:
+        """The matrix with these columns."""
+        return self.xp.stack(vectors, axis=1)
+
+    def columns_of(self, matrix: Array) -> list[Array]:
+        """The reverse, as new vectors."""
+        return [self.copy(matrix[:, k]) for k in range(matrix.shape[1])]
+
     def settle(self, *vectors: Array) -> tuple[Array, ...]:
         """Make a lazy library compute the vectors that the next step builds on."""
         return self.backend.settle(vectors, self.template)

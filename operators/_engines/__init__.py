@@ -36,12 +36,18 @@ __all__ = [
     "is_sound",
     "is_threaded",
     "level_matrix_for",
+    "numba_works",
     "plain_vectors",
     "scaling",
     "tracing_engine",
     "vectors_for",
     "with_kernels",
 ]
+
+
+def numba_works() -> bool:
+    """Load Numba, and return whether it can compile."""
+    return cpu.numba_works()
 
 
 def is_large(size: int) -> bool:

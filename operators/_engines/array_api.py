@@ -15,8 +15,8 @@ from stepsizes.operators._engines.interface import (
 
 Matvec = Callable[[Array], Array]
 
-# Under a rounded M, a rule's recurred M g drifts from g. It is formed anew after this many
-# iterations.
+# Under a rounded M, a rule's recursively updated M g drifts from g. It is formed anew after this
+# many iterations.
 _REFRESH = 4
 
 
@@ -46,7 +46,7 @@ class ArrayEngine(Engine):
         self._vectors, self._A, self._M = system.vectors, system.A, system.M
         self._reduce = system.vectors.reduce if system.vectors.reductions_are_expensive else None
         self._waiting: list[tuple[int, Any]] = []
-        """Products that are still on the device, or not yet summed over the ranks."""
+        """Inner products that are still on the device, or not yet summed over the ranks."""
 
     def x(self, column: int) -> Array:
         return self.columns[column].x
@@ -83,11 +83,7 @@ class ArrayEngine(Engine):
     def multiply(self, columns: list[Column]) -> bool:
         """End an iteration with q = A d and its inner products. Return whether all may go on."""
         vectors, together = self._vectors, len(columns) > 1 and self._A.apply_block
-        block = (
-            together(vectors.xp.stack([column.d for column in columns], axis=1))
-            if together
-            else None
-        )
+        block = together(vectors.xp.stack([own.d for own in columns], axis=1)) if together else None
         go_on = True
         for place, column in enumerate(columns):
             column.q = self._A.apply(column.d) if block is None else vectors.copy(block[:, place])

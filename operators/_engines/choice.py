@@ -19,6 +19,7 @@ from stepsizes.operators._arrays import (
 from stepsizes.operators._engines import cpu
 from stepsizes.operators._engines.array_api import ArrayEngine
 from stepsizes.operators._engines.bound import BoundOperator
+from stepsizes.operators._engines.direct import DirectEngine
 from stepsizes.operators._engines.interface import Engine, System
 from stepsizes.operators._engines.level_matrix import LevelMatrix
 from stepsizes.operators._engines.queued import QueuedEngine
@@ -66,6 +67,8 @@ def vectors_for(space: Space, template: Array, ranks: Ranks, workers: int | None
 def engine_for(system: System, columns: int, spares: list[Any] | None = None) -> Engine:
     """The fastest engine for a system. It may take a workspace from `spares`, and leave one."""
     vectors = system.vectors
+    if system.is_direct:
+        return DirectEngine(system, columns)
     if system.A.layout and _suits_fused_kernel(system):
         from stepsizes.operators._engines.cpu.engine import FusedEngine
 

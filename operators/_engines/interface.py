@@ -32,6 +32,8 @@ class System(NamedTuple):
     vectors: Vectors
     conjugate: bool
     """Whether directions are conjugate, as in CG, or the preconditioned gradient itself."""
+    is_direct: bool = False
+    """Whether M is the inverse of A, but for rounding."""
     is_ill_conditioned: bool = False
     """Whether an iteration may cut the gradient by so much that CG's beta cannot be predicted."""
 

@@ -1,14 +1,15 @@
 """The library's own preconditioners, and what they cost."""
 
+from stepsizes.operators._preconditioners.cholesky.operator import Cholesky
 from stepsizes.operators._preconditioners.costs import Cost, CostTable, table_for
-from stepsizes.operators._preconditioners.jacobi import RealDiagonal, real_diagonal
-from stepsizes.operators._preconditioners.matrix_info import (
+from stepsizes.operators._preconditioners.info import (
     REDUCTION,
     MatrixInfo,
     iterations_for,
     matrix_info,
     with_sample,
 )
+from stepsizes.operators._preconditioners.jacobi import RealDiagonal, real_diagonal
 from stepsizes.operators._preconditioners.multigrid.operator import Multigrid, checked_near_null
 from stepsizes.operators._preconditioners.nystrom import Nystrom
 from stepsizes.operators._preconditioners.registry import (
@@ -23,6 +24,7 @@ __all__ = [
     "NAMES",
     "REDUCTION",
     "BuiltIn",
+    "Cholesky",
     "Cost",
     "CostTable",
     "MatrixInfo",

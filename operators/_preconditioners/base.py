@@ -13,7 +13,7 @@ from stepsizes.operators._base import BaseOperator
 from stepsizes.operators._dirichlet import symmetric_form
 from stepsizes.operators._engines import BoundOperator
 from stepsizes.operators._preconditioners.costs import Cost, CostTable
-from stepsizes.operators._preconditioners.matrix_info import MatrixInfo
+from stepsizes.operators._preconditioners.info import MatrixInfo
 from stepsizes.operators._recovery import Recovery
 
 
@@ -28,6 +28,8 @@ class Preconditioner(BaseOperator):
     """What ``M`` takes, and the result reports."""
     _needs: ClassVar[Literal["matvecs", "diagonal", "entries"]] = "entries"
     _uses_kernels: ClassVar[bool] = False
+    _is_direct: ClassVar[bool] = False
+    """Whether it is the inverse of A, but for rounding."""
     _nmatvec = 0
     """The matvecs that the last stage took."""
     _is_indefinite = False

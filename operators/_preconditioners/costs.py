@@ -6,7 +6,7 @@ Only their ratios matter. `python -m asv_benchmarks.cost_table` measures the CPU
 from typing import NamedTuple
 
 from stepsizes.operators._arrays import Vectors
-from stepsizes.operators._preconditioners.matrix_info import REDUCTION, MatrixInfo
+from stepsizes.operators._preconditioners.info import REDUCTION, MatrixInfo
 
 
 class Cost(NamedTuple):
@@ -20,7 +20,9 @@ class Cost(NamedTuple):
     iterations: float
     """How many of those cut the residual by `REDUCTION`; 0 for a direct method."""
     memory: float = 0.0
-    """In bytes, at the peak of the set-up."""
+    """The bytes that must be free. A factor, which stays, may take only half of that."""
+    analysis: float = 0.0
+    """The part of the set-up that its first stage does."""
 
     def solve(self, reduction: float) -> float:
         """For a residual whose logarithm must fall by this much."""
@@ -42,6 +44,14 @@ class CostTable(NamedTuple):
     """The least that it takes for each unknown if A is a function: that of a 7-point stencil."""
     fused_fraction: float
     """An iteration on the kernels, as a fraction of one without them."""
+    analysis_entry: float
+    """Ordering a sparse matrix and analysing its factor, for each entry of the matrix."""
+    factor_entry: float
+    """Factorising, for each entry of the factor."""
+    flop: float
+    """And for each floating-point operation."""
+    substitution_entry: float
+    """Solving with that factor, for each of its entries."""
     load_kernels: float
     """Importing Numba, and reading the kernels from its cache."""
     layout: float
@@ -78,6 +88,10 @@ CPU = CostTable(
     vector_entry=0.4,
     function=7.0,
     fused_fraction=0.3,
+    analysis_entry=25.0,
+    factor_entry=5.5,
+    flop=0.012,
+    substitution_entry=0.6,
     load_kernels=3e8,
     layout=1e6,
     layout_iterations=12,

@@ -11,7 +11,7 @@ from stepsizes.operators._arrays import Array, Vectors
 from stepsizes.operators._engines import BoundOperator
 from stepsizes.operators._preconditioners.base import Preconditioner
 from stepsizes.operators._preconditioners.costs import Cost, CostTable
-from stepsizes.operators._preconditioners.matrix_info import MatrixInfo
+from stepsizes.operators._preconditioners.info import MatrixInfo
 
 # On the kernel matrices of the benchmarks, this rank leaves about so many iterations.
 _RANK, _ITERATIONS = 200, 20

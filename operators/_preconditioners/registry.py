@@ -5,10 +5,10 @@ from typing import NamedTuple
 from stepsizes.operators._arrays import Array, Vectors
 from stepsizes.operators._engines import BoundOperator
 from stepsizes.operators._preconditioners.base import Preconditioner
+from stepsizes.operators._preconditioners.cholesky.operator import Cholesky
 from stepsizes.operators._preconditioners.costs import Cost, CostTable
-from stepsizes.operators._preconditioners.factorisation import Cholesky
+from stepsizes.operators._preconditioners.info import MatrixInfo
 from stepsizes.operators._preconditioners.jacobi import Jacobi
-from stepsizes.operators._preconditioners.matrix_info import MatrixInfo
 from stepsizes.operators._preconditioners.multigrid.operator import Multigrid
 from stepsizes.operators._preconditioners.nystrom import Nystrom
 
@@ -67,6 +67,11 @@ class BuiltIn(NamedTuple):
         """After the stage for the values, which may be repeated."""
         operator = self.operator._updated(A, vectors)
         return BuiltIn(self.name, operator, operator._nmatvec, operator._is_indefinite)
+
+    @property
+    def is_direct(self) -> bool:
+        """Whether it is the inverse of the matrix whose values it has."""
+        return self.operator._is_direct
 
     def cost(self, info: MatrixInfo, table: CostTable) -> Cost | None:
         """The best estimate that there now is."""

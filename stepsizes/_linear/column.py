@@ -62,6 +62,8 @@ class Column:
         system, b = self.state.engine.system, self._b
         set_dirichlet, cold = system.A.set_dirichlet, None
         condensed_norm = warm_norm = None
+        if system.is_direct and self.maxiter:  # then a start would only cost a matvec
+            x0 = guess = None
         if set_dirichlet is not None:
             condensed_norm = self.measure(cold := set_dirichlet(None, b))[1].norm
             x0, guess = (own if own is None else set_dirichlet(own, b) for own in (x0, guess))

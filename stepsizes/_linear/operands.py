@@ -8,7 +8,7 @@ import numpy as np
 
 from stepsizes._result import Result
 from stepsizes._status import Status
-from stepsizes.operators._arrays import Array, Space, common_space, shape_of
+from stepsizes.operators._arrays import Array, Space, common_space, shape_of, transposed
 from stepsizes.operators._internal import Operand
 
 
@@ -92,11 +92,16 @@ class Operands:
         if self._is_flat_numpy and type(given) is np.ndarray and given.dtype == self.space.dtype:
             return [given.reshape(-1) if given.ndim > 1 else given]
         table = self.table(given, name)
+        if self.count and self.space.xp is np:  # each pass over a strided column reads them all
+            return list(transposed(table))
         return [table[:, k] for k in range(self.count)] if self.count else [table]
 
     def join(self, vectors: list[Array]) -> Array:
         """The array, shaped like b, of these flat vectors."""
-        x = self.shaped(self.space.xp.stack(vectors, axis=1) if self.count else vectors[0])
+        xp = self.space.xp
+        if self.count and xp is np:
+            return self.shaped(transposed(np.stack(vectors)))
+        x = self.shaped(xp.stack(vectors, axis=1) if self.count else vectors[0])
         return self.space.backend.like(x, self.b)
 
     def combine(self, results: list[Result]) -> Result:

@@ -68,8 +68,9 @@ class PreconditionedSystem:
     def with_new_values(self) -> "PreconditionedSystem":
         """A copy for another matrix, whose preconditioners are those of this one."""
         other = PreconditionedSystem(self._near_null, self.spares is not None)
-        other.set_ups, other.wants_kernels = self.set_ups, self.wants_kernels
-        other.preconditioner = self.preconditioner
+        other.set_ups, other.preconditioner = self.set_ups, self.preconditioner
+        is_direct = self.preconditioner and self.preconditioner.is_direct  # which needs no layout
+        other.wants_kernels = self.wants_kernels and not is_direct
         other._age_set_ups()
         return other
 
@@ -204,8 +205,12 @@ class PreconditionedSystem:
 
     def use(self, preconditioner: BuiltIn | None) -> None:
         """Iterate with this one from now on."""
-        M = preconditioner and preconditioner.bind(self.system.vectors)
-        self.preconditioner, self.system = preconditioner, self.system._replace(M=M)
+        system, M, is_direct = self.system, None, False
+        if preconditioner is not None:
+            M, is_direct = preconditioner.bind(system.vectors), preconditioner.is_direct
+            is_direct &= self.set_ups[preconditioner.name].is_current and system.conjugate
+            is_direct &= system.vectors.ranks.count == 1
+        self.preconditioner, self.system = preconditioner, system._replace(M=M, is_direct=is_direct)
 
     def use_current(self, name: str) -> None:
         """Iterate with the one of this name, which is set up or given new values if need be."""

@@ -12,7 +12,7 @@ from stepsizes import Status
 from stepsizes._linear.auto import selector
 from stepsizes.operators._engines import BoundOperator
 from stepsizes.operators._preconditioners import Multigrid
-from stepsizes.operators._preconditioners.matrix_info import _diameter
+from stepsizes.operators._preconditioners.info import _diameter
 from stepsizes.operators._preconditioners.multigrid.cycle import Cycle
 from tests.support import (
     Counted,

@@ -20,7 +20,7 @@ from stepsizes.operators._engines import BoundOperator, cpu, host_vectors
 from stepsizes.operators._matrix import have_same_pattern
 from stepsizes.operators._preconditioners.base import Preconditioner, entries_of, with_entries
 from stepsizes.operators._preconditioners.costs import Cost, CostTable
-from stepsizes.operators._preconditioners.matrix_info import MatrixInfo
+from stepsizes.operators._preconditioners.info import MatrixInfo
 from stepsizes.operators._preconditioners.multigrid.cycle import Cycle
 
 if TYPE_CHECKING:
@@ -34,6 +34,8 @@ _SETUP, _REFRESH, _CYCLE = 100, 50, 8
 _IRREGULAR = 0.7
 # The usual iterations on a diffusive matrix, and on a structural one of the SuiteSparse collection.
 _FEW_ITERATIONS, _MANY_ITERATIONS = 13, 300
+# Positive connections, as of elasticity or higher-order elements, add this many for each unit.
+_PER_POSITIVE = 60
 # The peak of the set-up for each entry: four times the bytes of CSR.
 _BYTES_PER_ENTRY = 48
 # Each level costs the Python of a switch.
@@ -95,12 +97,13 @@ class Multigrid(Preconditioner):
     @staticmethod
     def _cost(info: MatrixInfo, table: CostTable) -> Cost:
         unit = table.iteration(info) * (1 if info.is_regular else _IRREGULAR)
+        usual = _FEW_ITERATIONS + _PER_POSITIVE * info.positive
         fixed = _LEVELS * table.switch
         return Cost(
             setup=fixed + _SETUP * unit,
             refresh=fixed + _REFRESH * unit,
             iteration=_CYCLE * unit,
-            iterations=_FEW_ITERATIONS if info.is_diffusive else _MANY_ITERATIONS,
+            iterations=usual if info.is_diffusive else _MANY_ITERATIONS,
             memory=_BYTES_PER_ENTRY * info.entries,
         )
 

@@ -18,6 +18,8 @@ class Learnt(NamedTuple):
     is_recoverable: bool | None = None
     """Whether probing gives the matrix of the operator; None before an attempt."""
     info: MatrixInfo | None = None
+    costs: tuple[tuple[str, Cost], ...] = ()
+    """Those that an analysis has shown, so that none is repeated in vain."""
     usage: Usage = Usage()
     """Since the last switch."""
     recent: Usage = Usage()
@@ -35,7 +37,7 @@ class Learnt(NamedTuple):
 
     def with_new_values(self) -> "Learnt":
         """After an update."""
-        return self._replace(usage=self.usage.plus(Usage(updates=1)), info=None)
+        return self._replace(usage=self.usage.plus(Usage(updates=1)))
 
     def with_reason(self, reason: str) -> "Learnt":
         """After a decision."""
@@ -45,7 +47,13 @@ class Learnt(NamedTuple):
         """After leaving the preconditioner, if there is one. With `refuse`, that is for good."""
         refused = self.refused | {self.chosen} if refuse and self.chosen else self.refused
         return Learnt(
-            None, refused, self.is_recoverable, self.info, total=self.total, reasons=self.reasons
+            None,
+            refused,
+            self.is_recoverable,
+            self.info,
+            self.costs,
+            total=self.total,
+            reasons=self.reasons,
         )
 
     def renewals(self, cost: Cost, is_stale: bool) -> list[Candidate]:

@@ -12,7 +12,7 @@ from stepsizes._linear.probing import has_few_huge_entries
 from stepsizes._linear.state import Extrapolation, IterationState
 from stepsizes._monitor import Monitor
 from stepsizes.operators._arrays import Array, fits_in_memory
-from stepsizes.operators._engines import cpu, is_threaded
+from stepsizes.operators._engines import is_threaded, numba_works
 from stepsizes.operators._preconditioners import (
     REDUCTION,
     BuiltIn,
@@ -68,7 +68,7 @@ class Selector:
         """Set up what the user or the earlier solves call for."""
         prepared, method, system = self._prepared, self._method, self._prepared.system
         self._info = matrix_info(system.A, system.vectors)
-        if self._is_reused and self._info.is_large and not prepared.wants_kernels:
+        if self._is_reused and self._info.is_large and not self.learnt.total.columns:
             self._load_kernels()  # to keep a large matrix is to announce many iterations
         if method.named:
             self._begin_named(method.named, len(columns))
@@ -77,7 +77,11 @@ class Selector:
                 prepared.use_diagonal()
             else:
                 self._begin_automatically(columns)
-        is_early = self._may_load_kernels() or (self.learnt.chosen and self._watches_rate)
+        is_early = (
+            self._may_load_kernels()
+            or (self._may_switch and len(columns) > 1)
+            or (self.learnt.chosen and self._watches_rate)
+        )
         due = (
             policy.FIRST_REVIEW
             if is_early
@@ -85,12 +89,12 @@ class Selector:
             if self._may_switch
             else math.inf
         )
-        self.next_review = max(due, self._unreviewed_iterations())
+        self.next_review = max(due, self._unreviewed_iterations() // len(columns))
 
     def _begin_named(self, name: str, columns: int) -> None:
         prepared = self._prepared
         needs = requirements(name, prepared.system.A)
-        if needs.kernels and not all(prepared.system.vectors.ranks.gather(cpu.numba_works())):
+        if needs.kernels and not all(prepared.system.vectors.ranks.gather(numba_works())):
             name = "jacobi"  # that has been warned of, and must not stop the solve
         with self._monitor.busy(f"setting up {name}"):
             if needs.entries:
@@ -180,14 +184,19 @@ class Selector:
         may_load = info.is_large or self._is_reused
         return may_gain and may_load and bool(info.entries or is_threaded(info.size))
 
-    def _sample(self) -> None:
-        system = self._prepared.system
-        if self._info.is_large and system.A.layout and not self._info.is_sampled:
-            info = self.learnt.info
-            if info is None:
-                info = with_sample(self._info, system.A, system.vectors)
-                self._prepared.count(1)
-            self._info, self.learnt = info, self.learnt._replace(info=info)
+    def _sample(self) -> bool:
+        """Look at the rows of a large matrix, and return whether that has shown anything new."""
+        system, info, known = self._prepared.system, self._info, self.learnt.info
+        if info.is_sampled or not info.is_large:
+            return False
+        if known is None or known.entries != info.entries:
+            if not system.A.layout:
+                return False
+            known = with_sample(info, system.A, system.vectors)
+            self._prepared.count(1)
+            self.learnt = self.learnt._replace(info=known, costs=())
+        self._info = known
+        return True
 
     def _other_kinds(self) -> list[Candidate]:
         learnt, candidates = self.learnt, []
@@ -195,9 +204,13 @@ class Selector:
             if name == learnt.chosen or name in learnt.refused or name in self._unavailable:
                 continue
             known = self._prepared.set_ups.get(name)
-            if analyzed := self._analyzed.get(name) or (known and known.preconditioner):
-                cost = analyzed.cost(self._info, self._table) or cost
-                cost = cost._replace(setup=0.0) if known and known.is_current else cost
+            cost = dict(learnt.costs).get(name, cost)
+            if known and known.is_current:
+                cost = (known.preconditioner.cost(self._info, self._table) or cost)._replace(
+                    setup=0.0
+                )
+            elif name in self._analyzed:
+                cost = cost._replace(setup=cost.setup - cost.analysis)
             candidates.append(Candidate(name, cost))
         return candidates
 
@@ -227,7 +240,7 @@ class Selector:
         ahead = Extrapolation(sum(counts) / columns, sum(reductions) / columns, all(are_stuck))
         due = policy.next_review(nit, ahead.iterations, self._may_switch or self._watches_rate)
         self.next_review = max(due, nit + self._unreviewed_iterations())
-        if self._watches_rate or (self._may_switch and nit >= policy.FIRST_SWITCH):
+        if self._watches_rate or (self._may_switch and nit * columns >= policy.FIRST_SWITCH):
             if self.learnt.chosen:
                 self._review_preconditioner(nit, columns, ahead, slowest)
             else:
@@ -356,11 +369,16 @@ class Selector:
         return True
 
     def _switch(self, to: Candidate, forecast: Forecast, nit: int) -> bool:
-        """Take the next stage of a set-up, and return whether it is now in use."""
+        """Take the next stage of a set-up, and return whether it is now in use.
+
+        Each stage shows more of the cost, so the policy chooses again after it.
+        """
         prepared, name = self._prepared, to.name
         assert name is not None
         known = prepared.set_ups.get(name)
         if not (known and known.is_current):
+            if self._sample():
+                return False
             if requirements(name, prepared.system.A).kernels:
                 self._load_kernels()
                 if not prepared.system.vectors.has_kernels:
@@ -371,8 +389,10 @@ class Selector:
                 self._say(f"Memory was too short for M={name!r} at iteration {nit}.")
                 return False
             with self._monitor.busy(f"setting up {name}"):
-                if name not in self._analyzed:  # which may change its cost, so choose again
-                    self._analyzed[name] = prepared.analyzed(name)
+                if name not in self._analyzed:
+                    self._analyzed[name] = analyzed = prepared.analyzed(name)
+                    if cost := analyzed.cost(self._info, self._table):
+                        self.learnt = self.learnt._replace(costs=(*self.learnt.costs, (name, cost)))
                     return False
                 prepared.with_current_values(self._analyzed.pop(name))
         preconditioner, learnt = prepared.set_ups[name].preconditioner, self.learnt

@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from stepsizes.operators._arrays import Sparse, Vectors
 from stepsizes.operators._engines import BoundOperator, is_large
@@ -16,6 +17,8 @@ _SAMPLED_ROWS = 499
 _ITERATIONS_PER_EDGE = 3
 # A row annihilates constants if it sums to less than this fraction of its diagonal.
 _ZERO_SUM = 0.02
+# A separator has this many times the unknowns over the diameter, which runs along all axes.
+_SEPARATOR = 2.5
 # A ball grows until it has this fraction of the unknowns, or this many shells.
 _EXPLORED, _MOST_SHELLS = 0.01, 12
 
@@ -40,6 +43,10 @@ class MatrixInfo(NamedTuple):
     """Those of CG with Jacobi, long before its own convergence shows them."""
     is_diffusive: bool = True
     """Whether, in some scaling, the matrix nearly annihilates constants."""
+    positive: float = 0.0
+    """The sum of a row's positive entries beside the diagonal, as a fraction of that."""
+    separator: float = 0.0
+    """The unknowns that would cut the mesh in two."""
 
 
 def matrix_info(A: BoundOperator, vectors: Vectors) -> MatrixInfo:
@@ -67,18 +74,32 @@ def with_sample(info: MatrixInfo, A: BoundOperator, vectors: Vectors) -> MatrixI
     """
     rows = (np.arange(_SAMPLED_ROWS) * 0.6180339887 % 1 * vectors.size).astype(np.intp)
     sums = np.sort(abs(A.apply(np.ones(vectors.size, vectors.dtype))[rows] / A.diagonal()[rows]))
-    shift, is_diffusive = float(sums[_SAMPLED_ROWS // 2]), True
-    diameter = vectors.size / max(info.bandwidth or 1, 1)
-    if not info.is_regular and A.matrix:
-        sample = A.matrix()[rows]
-        offsets = np.sort(abs(sample.indices - rows.repeat(np.diff(sample.indptr))))
-        bandwidth = offsets[-1 - offsets.size // 20] if offsets.size else 1  # a few may be long
-        diameter = max(vectors.size / max(bandwidth, 1), _diameter(A.matrix(), rows[1]))
-        # Without positive connections, some scaling makes the rows sum to zero.
-        is_diffusive = shift < _ZERO_SUM or int((sample.data > 0).sum()) < 1.1 * _SAMPLED_ROWS
+    n, shift, is_diffusive, positive = vectors.size, float(sums[_SAMPLED_ROWS // 2]), True, 0.0
+    separator = float(max(info.bandwidth or 1, 1))
+    diameter = n / separator
+    if sparse.issparse(A.stored):
+        sample, diagonal = A.stored[rows], abs(A.diagonal()[rows])
+        of_row = np.arange(_SAMPLED_ROWS).repeat(np.diff(sample.indptr))
+        offsets, values = abs(sample.indices - rows[of_row]), sample.data.real
+        positive = (
+            float(np.sum(np.maximum(values, 0) * (offsets > 0) / diagonal[of_row])) / _SAMPLED_ROWS
+        )
+        if not info.is_regular:
+            # A few connections may be long.
+            bandwidth = np.sort(offsets)[-1 - offsets.size // 20] if offsets.size else 1
+            across = _diameter(A.stored, rows[1])
+            diameter = max(n / max(bandwidth, 1), across)
+            separator = min(max(bandwidth, 1), _SEPARATOR * n / max(across, 1))
+            # Without positive connections, some scaling makes the rows sum to zero.
+            is_diffusive = shift < _ZERO_SUM or int((values > 0).sum()) < 1.1 * _SAMPLED_ROWS
     edges = 1 / max(float(sums.mean()), 1 / diameter)
-    least = min(_ITERATIONS_PER_EDGE * edges, iterations_for(shift))
-    return info._replace(is_sampled=True, least_iterations=least, is_diffusive=is_diffusive)
+    return info._replace(
+        is_sampled=True,
+        least_iterations=min(_ITERATIONS_PER_EDGE * edges, iterations_for(shift)),
+        is_diffusive=is_diffusive,
+        positive=positive,
+        separator=float(separator),
+    )
 
 
 def _diameter(matrix: Sparse, centre: int) -> float:

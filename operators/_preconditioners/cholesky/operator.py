@@ -1,0 +1,234 @@
+"""Cholesky's factorisation as a preconditioner, and as an operator that the user keeps."""
+
+import math
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import sparse
+
+from stepsizes.operators._arrays import (
+    Array,
+    Space,
+    Vectors,
+    backend_of,
+    default_workers,
+    fits_in_memory,
+)
+from stepsizes.operators._engines import BoundOperator, host_vectors, is_large, numba_works
+from stepsizes.operators._matrix import have_same_pattern
+from stepsizes.operators._preconditioners.base import Preconditioner, entries_of, with_entries
+from stepsizes.operators._preconditioners.cholesky.band import Band, BandFactor, natural_width
+from stepsizes.operators._preconditioners.costs import Cost, CostTable
+from stepsizes.operators._preconditioners.info import MatrixInfo
+
+if TYPE_CHECKING:
+    from stepsizes.operators._preconditioners.cholesky.analysis import Analysis
+    from stepsizes.operators._preconditioners.cholesky.factor import Factor
+
+# Up to this bandwidth, LAPACK has factorised a large matrix before the analysis would have ended.
+_NARROW = 16
+# The analysis takes as long for each unknown as for this many entries.
+_ENTRIES_PER_UNKNOWN = 30
+# The same for a substitution.
+_FACTOR_ENTRIES_PER_UNKNOWN = 20
+
+
+class Cholesky(Preconditioner):
+    """The Cholesky factorisation of `A`. Multiplying by it solves ``A x = b``.
+
+    It is what ``M="cholesky"`` builds, kept for many right-hand sides or as ``M`` for matrices
+    near `A`. Unlike `stepsizes.solve`, ``@`` does not check its answer. The factor is computed
+    in double precision, on the host.
+
+    Parameters
+    ----------
+    A : matrix, stencil, operator or function
+        Symmetric or Hermitian, and positive semidefinite. Its entries are copied, or recovered
+        from matvecs. If it is singular, ``@`` gives one solution for each ``b`` in its range.
+    like : array, optional
+        A vector that `A` acts on, such as ``b``. A plain function needs it.
+
+    Raises
+    ------
+    ValueError
+        If `A` is not symmetric, or is indefinite.
+    MemoryError
+        If the factor would not fit. That is known before any arithmetic.
+
+    Examples
+    --------
+    >>> import numpy as np, stepsizes as ss
+    >>> factor = ss.operators.Cholesky(np.diag([1.0, 4.0]))
+    >>> (factor @ np.ones(2)).round(9), round(factor.logdet, 6)
+    (array([1.  , 0.25]), 1.386294)
+    """
+
+    _name, _is_direct = "cholesky", True
+    _matrix: Any
+    _is_of_parameter = False
+
+    def __init__(self, A: Any, *, like: Any = None) -> None:
+        self._take(A, like, None)
+
+    def update(self, A: Any, *, like: Any = None) -> None:
+        """Factorise a new matrix of the same shape.
+
+        If its pattern is the same, the analysis is not repeated. If this raises, nothing has
+        changed.
+
+        Parameters
+        ----------
+        A, like
+            As for the constructor.
+        """
+        self._take(A, like, self)
+
+    def _take(self, A: Any, like: Any, earlier: "Cholesky | None") -> None:
+        with with_entries(A, like, "Cholesky", earlier) as (operator, bound, vectors):
+            if bound.set_dirichlet or vectors.ranks.count > 1:
+                raise ValueError(
+                    "Cholesky takes a symmetric matrix in one process. For a distributed one, or "
+                    'for boundary rows that break the symmetry, pass M="cholesky" to solve.'
+                )
+            other = self._updated(bound, vectors)
+        other._refuse_indefinite()
+        vars(self).update(vars(other), _grid=operator._grid)
+        self._is_of_parameter = operator._live is not None
+
+    @property
+    def logdet(self) -> float:
+        """The natural logarithm of the determinant of `A`; minus infinity if `A` is singular."""
+        self._refuse_derivatives(None)
+        return self._factor.logdet
+
+    @classmethod
+    def _estimate(cls, info: MatrixInfo, table: CostTable) -> Cost:
+        if not _is_sparse_large(info):
+            # Finding a band takes about ten plain iterations, and factorising in it twice that.
+            least = 30 * table.plain_iteration(info)
+            return Cost(table.switch + least, least, table.call, 0)
+        if info.bandwidth is not None and info.bandwidth <= _NARROW:
+            return _band_cost(info, info.bandwidth, table)
+        # Nested dissection of a mesh whose first separator has this many unknowns, as the jobs of
+        # the benchmarks have it. The first terms hold in 2-D, and the second ones in 3-D.
+        n, separator = info.size, max(info.separator, 2.0)
+        per_node = max(info.entries / n / 10, 1)
+        entries = max(3.6 * per_node * n * math.log2(separator), 4.5 * separator**2)
+        return _sparse_cost(
+            info, entries, max(20 * per_node * n * separator, 5 * separator**3), table
+        )
+
+    def _cost(self, info: MatrixInfo, table: CostTable) -> Cost:
+        analysis = self._analysis
+        if isinstance(analysis, Band):
+            return _band_cost(info, analysis.width, table)
+        cost = _sparse_cost(info, analysis.entries, analysis.flops, table)
+        return cost._replace(memory=2 * analysis.peak_bytes(self._precision))
+
+    def _analyze(self, A: BoundOperator, vectors: Vectors, near_null: Array) -> None:
+        self._matrix = entries_of(A, 'M="cholesky"')
+        self._analysis = _analyzed(self._matrix, host_vectors(vectors).workers, vectors.has_kernels)
+
+    def _update(self, A: BoundOperator, vectors: Vectors) -> None:
+        with vectors.ranks.agreeing():
+            matrix, known = entries_of(A, 'M="cholesky"'), vars(self).get("_matrix")
+            if not (matrix is known or have_same_pattern(matrix, known)):
+                self._analyze(A, vectors, None)
+            self._matrix, self.shape, self.dtype = matrix, matrix.shape, matrix.dtype
+            self._factor = self._factorised(host_vectors(vectors).workers)
+        self._is_indefinite = self._factor.is_indefinite
+
+    @property
+    def _precision(self) -> Any:
+        return np.result_type(self._matrix.dtype, float)
+
+    def _factorised(self, workers: int) -> "BandFactor | Factor":
+        analysis, dtype = self._analysis, self._precision
+        if not fits_in_memory(nbytes := analysis.peak_bytes(dtype)):
+            raise MemoryError(
+                f'The Cholesky factor needs {nbytes / 1e9:.1f} GB, which is not free; try M="amg".'
+            )
+        if isinstance(analysis, Band):
+            return BandFactor(analysis, self._matrix, dtype)
+        from stepsizes.operators._preconditioners.cholesky.factor import Factor
+
+        return Factor(analysis, self._matrix, workers, dtype)
+
+    # A pickle holds the matrix alone, from which these two are made again.
+
+    @cached_property
+    def _analysis(self) -> "Band | Analysis":
+        return _analyzed(self._matrix, default_workers(), False)
+
+    @cached_property
+    def _factor(self) -> "BandFactor | Factor":
+        return self._factorised(default_workers())
+
+    def _refuse_indefinite(self) -> None:
+        if self._is_indefinite:
+            raise ValueError("A is not positive definite, so it has no Cholesky factor.")
+
+    def _refuse_derivatives(self, b: Array) -> None:
+        backend = backend_of(b)
+        if self._is_of_parameter or (backend and (backend.is_parameter(b) or backend.is_traced(b))):
+            raise TypeError(
+                "A Cholesky factor works on the host, so it can be neither differentiated nor "
+                "traced. Detach its arguments, or use stepsizes.solve, which has derivatives."
+            )
+
+    def _solved(self, b: Array, space: Space, workers: int) -> Array:
+        x = self._factor.solve(space.backend.to_host(b), workers)
+        return space.convert(x, "x")
+
+    def _bind(self, vectors: Vectors, name: str, check: bool) -> BoundOperator:
+        self._refuse_indefinite()
+        space, workers = vectors.space, vectors.workers
+
+        def apply(b: Array) -> Array:
+            if not vectors.on_host and space.backend.is_traced(b):
+                self._refuse_derivatives(b)
+            return self._solved(b, space, workers)
+
+        return BoundOperator(apply, apply_block=apply, is_symmetric=True)
+
+    def _multiply(self, space: Space, x: Any) -> Array:
+        self._refuse_derivatives(x)
+        x = space.convert(x, "x")
+        columns = self._count_columns(tuple(x.shape), "the vector", "The operator")
+        flat = x if columns else space.xp.reshape(x, (-1,))
+        return space.xp.reshape(self._solved(flat, space, default_workers()), tuple(x.shape))
+
+
+def _is_sparse_large(info: MatrixInfo) -> bool:
+    return info.is_fused and info.entries > 0
+
+
+def _analyzed(matrix: Any, workers: int, has_kernels: bool) -> "Band | Analysis":
+    """A small matrix gets a band, which needs no Numba, and so does a dense or narrow one."""
+    if not (sparse.issparse(matrix) and (has_kernels or is_large(matrix.shape[0]))):
+        return Band(matrix, reorders=True)
+    if natural_width(matrix, _NARROW) <= _NARROW or not numba_works():
+        return Band(matrix, reorders=False)
+    from stepsizes.operators._preconditioners.cholesky.analysis import Analysis
+
+    return Analysis(matrix, workers)
+
+
+def _sparse_cost(info: MatrixInfo, entries: float, flops: float, table: CostTable) -> Cost:
+    analysis = table.switch + table.analysis_entry * (
+        info.entries + _ENTRIES_PER_UNKNOWN * info.size
+    )
+    numeric = table.switch / 2 + table.factor_entry * entries + table.flop * flops
+    substitution = table.substitution_entry * (entries + _FACTOR_ENTRIES_PER_UNKNOWN * info.size)
+    iteration = substitution + table.plain_iteration(info)
+    return Cost(analysis + numeric, numeric, iteration, 0, 2 * 8 * entries, analysis)
+
+
+def _band_cost(info: MatrixInfo, width: int, table: CostTable) -> Cost:
+    """Fitted to LAPACK's times on bands of 1 to 1500, and on dense matrices up to 4000."""
+    stored, entries = info.size * (width + 1), info.entries
+    numeric = 15 * entries + stored * (8 + width / 50) if entries else stored * (3 + width / 120)
+    numeric += table.switch / 2
+    iteration = stored + 20 * info.size + table.plain_iteration(info)
+    return Cost(numeric, numeric, iteration, 0, 2 * 8 * stored)
