@@ -17,7 +17,7 @@ from skfem.models.poisson import laplace, mass, unit_load
 
 
 def assembler(dofs, free, n):
-    """A function from element matrices (cells, k, k) to CSR on the free unknowns, of one pattern."""
+    """A function from element matrices (cells, k, k) to CSR on the free unknowns."""
     number = np.full(n, -1)
     number[free] = np.arange(free.size)
     rows, columns = np.broadcast_arrays(number[dofs][:, :, None], number[dofs][:, None, :])
@@ -107,7 +107,7 @@ def _simp(solver, shape, supports, load, volume, radius, iterations):
 
 
 def simp_mbb(solver, shape=(240, 80), iterations=30):
-    """Half the MBB beam by SIMP, contrast 1e9. Rollers fix single components. Returns compliance."""
+    """Half the MBB beam by SIMP, contrast 1e9, on rollers. Returns compliance."""
 
     def supports(p):
         return np.stack([p[:, 0] == 0, (p[:, 0] == shape[0]) & (p[:, 1] == 0)], 1)
@@ -163,7 +163,7 @@ def wave_2d(solver, refine=7, steps=200):
 
 
 def cavity(solver, m=256, steps=200):
-    """Chorin's projection for a lid-driven cavity at Re 1000: pure Neumann. Returns kinetic energy."""
+    """Chorin's projection for a lid-driven cavity at Re 1000: pure Neumann. Returns energy."""
     D, h, dt, nu = differences((m, m)), 1 / m, 0.25 / m, 1e-3
     solve, p = solver((D.T @ D).tocsr()), np.zeros(m * m)
     u, v = np.zeros((m + 1, m)), np.zeros((m, m + 1))

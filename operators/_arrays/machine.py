@@ -67,11 +67,13 @@ def _free_memory() -> float:
 def _free_memory_on_linux(root: Path = Path("/")) -> float:
     """Unlike psutil's figure, this one heeds a container's limit."""
     rooms = [1024 * _number(root / "proc/meminfo", "MemAvailable:")]
-    for folder in _control_groups(root, "memory"):
-        used = max(
-            _number(folder / "memory.stat", key, otherwise=0) for key in ("anon", "total_rss")
-        )
-        rooms += [_number(folder / file) - used for file in _MEMORY_FILES]
+    for folder in set(_control_groups(root, "memory")):
+        # Version 1 writes "no limit" as nearly 2^63.
+        if (limit := min(_number(folder / file) for file in _MEMORY_FILES)) < 2**62:
+            stat = folder / "memory.stat"
+            rooms.append(
+                limit - max(_number(stat, key, otherwise=0) for key in ("anon", "total_rss"))
+            )
     return min(rooms)
 
 

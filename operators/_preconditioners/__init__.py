@@ -16,6 +16,7 @@ from stepsizes.operators._preconditioners.registry import (
     NAMES,
     BuiltIn,
     checked_name,
+    closer_estimate,
     estimates,
     requirements,
 )
@@ -33,6 +34,7 @@ __all__ = [
     "RealDiagonal",
     "checked_name",
     "checked_near_null",
+    "closer_estimate",
     "estimates",
     "iterations_for",
     "matrix_info",

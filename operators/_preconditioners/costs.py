@@ -8,6 +8,9 @@ from typing import NamedTuple
 from stepsizes.operators._arrays import Vectors
 from stepsizes.operators._preconditioners.info import REDUCTION, MatrixInfo
 
+# With its vectors, a matrix of this many entries fills a cache of 32 MB.
+_CACHED_ENTRIES = 2_000_000
+
 
 class Cost(NamedTuple):
     """What a preconditioner costs."""
@@ -23,6 +26,8 @@ class Cost(NamedTuple):
     """The bytes that must be free. A factor, which stays, may take only half of that."""
     analysis: float = 0.0
     """The part of the set-up that its first stage does."""
+    risk: float = 0.0
+    """The further iterations that it takes, on average, on matrices that only look suitable."""
 
     def solve(self, reduction: float) -> float:
         """For a residual whose logarithm must fall by this much."""
@@ -44,6 +49,12 @@ class CostTable(NamedTuple):
     """The least that it takes for each unknown if A is a function: that of a 7-point stencil."""
     fused_fraction: float
     """An iteration on the kernels, as a fraction of one without them."""
+    streaming_fraction: float
+    """The same for a matrix that outgrows the cache."""
+    multigrid_entry: float
+    """Setting up multigrid, for each entry of the matrix."""
+    cycle_entry: float
+    """An iteration with its cycle, likewise."""
     analysis_entry: float
     """Ordering a sparse matrix and analysing its factor, for each entry of the matrix."""
     factor_entry: float
@@ -78,7 +89,10 @@ class CostTable(NamedTuple):
 
     def iteration(self, info: MatrixInfo) -> float:
         """The same, on the kernels if a long run would use them."""
-        return self.plain_iteration(info) * (self.fused_fraction if info.is_fused else 1)
+        fraction = (
+            self.fused_fraction if info.entries < _CACHED_ENTRIES else self.streaming_fraction
+        )
+        return self.plain_iteration(info) * (fraction if info.is_fused else 1)
 
 
 CPU = CostTable(
@@ -87,10 +101,13 @@ CPU = CostTable(
     dense_entry=1 / 3,
     vector_entry=0.4,
     function=7.0,
-    fused_fraction=0.3,
+    fused_fraction=0.26,
+    streaming_fraction=0.42,
+    multigrid_entry=44.0,
+    cycle_entry=3.5,
     analysis_entry=25.0,
-    factor_entry=5.5,
-    flop=0.012,
+    factor_entry=6.0,
+    flop=0.011,
     substitution_entry=0.6,
     load_kernels=3e8,
     layout=1e6,

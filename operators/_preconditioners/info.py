@@ -13,7 +13,8 @@ REDUCTION = 14.0
 """Iteration counts are for a residual whose logarithm falls by this much: a millionfold."""
 
 _SAMPLED_ROWS = 499
-# CG takes about this many iterations for each edge of a mesh's diameter, as on square grids.
+# CG takes about this many iterations for each edge of a mesh's diameter, as on square grids, and
+# three times as many for elasticity.
 _ITERATIONS_PER_EDGE = 3
 # A row annihilates constants if it sums to less than this fraction of its diagonal.
 _ZERO_SUM = 0.02
@@ -47,6 +48,8 @@ class MatrixInfo(NamedTuple):
     """The sum of a row's positive entries beside the diagonal, as a fraction of that."""
     separator: float = 0.0
     """The unknowns that would cut the mesh in two."""
+    dimension: float = 0.0
+    """That of an irregular mesh."""
 
 
 def matrix_info(A: BoundOperator, vectors: Vectors) -> MatrixInfo:
@@ -76,7 +79,7 @@ def with_sample(info: MatrixInfo, A: BoundOperator, vectors: Vectors) -> MatrixI
     sums = np.sort(abs(A.apply(np.ones(vectors.size, vectors.dtype))[rows] / A.diagonal()[rows]))
     n, shift, is_diffusive, positive = vectors.size, float(sums[_SAMPLED_ROWS // 2]), True, 0.0
     separator = float(max(info.bandwidth or 1, 1))
-    diameter = n / separator
+    diameter, dimension = n / separator, 3.0
     if sparse.issparse(A.stored):
         sample, diagonal = A.stored[rows], abs(A.diagonal()[rows])
         of_row = np.arange(_SAMPLED_ROWS).repeat(np.diff(sample.indptr))
@@ -87,23 +90,27 @@ def with_sample(info: MatrixInfo, A: BoundOperator, vectors: Vectors) -> MatrixI
         if not info.is_regular:
             # A few connections may be long.
             bandwidth = np.sort(offsets)[-1 - offsets.size // 20] if offsets.size else 1
-            across = _diameter(A.stored, rows[1])
+            across, dimension = _diameter(A.stored, rows[1])
             diameter = max(n / max(bandwidth, 1), across)
             separator = min(max(bandwidth, 1), _SEPARATOR * n / max(across, 1))
             # Without positive connections, some scaling makes the rows sum to zero.
             is_diffusive = shift < _ZERO_SUM or int((values > 0).sum()) < 1.1 * _SAMPLED_ROWS
+    positive = min(positive, 1.0)  # more is a sign of mixed units
     edges = 1 / max(float(sums.mean()), 1 / diameter)
     return info._replace(
         is_sampled=True,
-        least_iterations=min(_ITERATIONS_PER_EDGE * edges, iterations_for(shift)),
+        least_iterations=min(
+            _ITERATIONS_PER_EDGE * edges * (1 + 2 * positive), iterations_for(shift)
+        ),
         is_diffusive=is_diffusive,
         positive=positive,
         separator=float(separator),
+        dimension=dimension,
     )
 
 
-def _diameter(matrix: Sparse, centre: int) -> float:
-    """From the growth of a ball around one unknown, which no numbering of them can hide."""
+def _diameter(matrix: Sparse, centre: int) -> tuple[float, float]:
+    """That and the dimension, from the growth of a ball, which no numbering can hide."""
     n, starts = matrix.shape[0], matrix.indptr
     is_inside, shell, volumes = np.zeros(n, bool), np.array([centre]), [1]
     while shell.size and volumes[-1] < n * _EXPLORED and len(volumes) <= _MOST_SHELLS:
@@ -115,6 +122,6 @@ def _diameter(matrix: Sparse, centre: int) -> float:
         volumes.append(volumes[-1] + shell.size)
     radius = len(volumes) - 1
     if not shell.size or radius < 2:
-        return radius
+        return radius, 3.0
     dimension = math.log(volumes[-1] / volumes[radius // 2], (radius + 0.5) / (radius // 2 + 0.5))
-    return float((2 * radius + 1) * (n / volumes[-1]) ** (1 / max(dimension, 1)))
+    return float((2 * radius + 1) * (n / volumes[-1]) ** (1 / max(dimension, 1))), dimension

@@ -22,6 +22,11 @@ def estimates(info: MatrixInfo, table: CostTable) -> dict[str, Cost]:
     return {name: cost for name, kind in _BY_NAME.items() if (cost := kind._estimate(info, table))}
 
 
+def closer_estimate(name: str, A: BoundOperator, info: MatrixInfo, table: CostTable) -> Cost | None:
+    """A better cost for one of them, if there is one to be had before its analysis."""
+    return _BY_NAME[name]._closer_estimate(A, info, table)
+
+
 class Requirements(NamedTuple):
     """What a solver must provide before a set-up."""
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from stepsizes._linear import convergence, diagnosis
 from stepsizes._linear.convergence import PROGRESS, Residuals, RowScales, State, Tolerances
+from stepsizes._linear.diagnosis import along
 from stepsizes._linear.state import IterationState
 from stepsizes._monitor import Monitor
 from stepsizes._status import Status
@@ -17,6 +18,11 @@ CHECKPOINT_ITERATIONS, _CHECKPOINT_REDUCTION = 64, 32
 _HOPELESS_RISE = -3
 # Beyond this power of the floating range times |b|, a start's inner products would overflow.
 _FARTHEST_START = 1 / 4
+# A run that lasts this many iterations can afford a pass to see whether A annihilates constants.
+_CONSTANTS_TEST = 16
+# On the ill-conditioned benchmarks, the first refinement of a direct solve cut its residual by 2 to
+# 5, and later ones by under a third.
+_BEYOND_REFINEMENT = 10, 1.5
 # The errors of an operator that computes in single precision.
 _SINGLE = 1e-8, 1e-5
 
@@ -54,6 +60,9 @@ class Column:
         self._answer: Point | None = None
         """The best point that passes the test, while the run goes on towards its target."""
         self._restarted_at: Array = None
+        self._has_tested_constants, self._direct_checks = False, 0
+        self._is_inconsistent: bool | None = None
+        """Whether the constants show that; None unless the matvecs for it have been considered."""
         self._checkpoint_at, self._is_at_rounding_level = 0, False
         self._next_probe: float = diagnosis.FIRST_PROBE
 
@@ -136,6 +145,9 @@ class Column:
         if norm < self._best.norm and norm < self.checkpoint:
             self._best = self.start  # frees the old copy first
             self._best, self._checkpoint_at = Point(self._copy(state.x), norm), state.nit
+        is_due = state.nit >= _CONSTANTS_TEST and not self._has_tested_constants
+        if is_due and self._shows_inconsistency(state.engine.q(state.index)):
+            return Status.SINGULAR
         if state.nit >= self._next_probe:
             is_stuck = state.lowest > self._probed_norm / 2
             self._probed_norm = state.lowest
@@ -184,6 +196,8 @@ class Column:
             scaled = vectors.norm(rows.weights * g)
             norms = norms._replace(scaled=scaled, reducible=vectors.norm(reducible))
         can_restart = reason in convergence.CURABLE
+        if can_restart and not (passes or before.has_passed) and self._is_hopeless(g, here):
+            return self._give_up(Status.SINGULAR if self._is_inconsistent else Status.STALLED)
         self._test, decision = convergence.check(
             before, norms, self.criterion, can_restart, vectors.control
         )
@@ -202,6 +216,37 @@ class Column:
             self._give_up(Status.NON_FINITE)
         else:
             self._give_up(Status.STALLED if reason is Status.CONVERGED else reason)
+        return None
+
+    def _is_hopeless(self, g: Array, here: Point) -> bool:
+        """Whether it can be shown that no restart will help."""
+        if self._shows_inconsistency(g + self._b):
+            return True
+        # With the default tolerances, a correction is still needed for a success.
+        if not self.state.engine.system.is_direct or self._asked.is_default:
+            return False
+        margin = _BEYOND_REFINEMENT[min(self._direct_checks, 1)]
+        self._direct_checks += 1
+        is_far = margin * self.criterion.tolerance < here.norm < math.inf
+        return bool(is_far and self._backward_error(here.x, g).is_at_rounding_level)
+
+    def _shows_inconsistency(self, image: Array) -> bool:
+        """Whether A annihilates the constants, and b has too large a part along them.
+
+        Any `image` under such an A sums to zero, which spares other matrices the matvecs.
+        """
+        system, self._has_tested_constants = self.state.engine.system, True
+        vectors, tolerance = system.vectors, self.criterion.tolerance
+        if self._is_inconsistent is None and diagnosis.sums_to_zero(image, vectors):
+            constant = diagnosis.unit_constant(vectors)
+            self._is_inconsistent = vectors.norm(along(constant, self._b, vectors)) > tolerance
+            if self._is_inconsistent:
+                self.nmatvec += 2
+                self._is_inconsistent = diagnosis.annihilates_constants(
+                    system.A.exact, self._rows, vectors
+                )
+            self.null = diagnosis.NullVector(constant, 0.0) if self._is_inconsistent else self.null
+        return bool(self._is_inconsistent)
 
     def _remember(self, here: Point, is_lowest: bool) -> None:
         """Keep the point of a restart, as the best iterate or to measure the next correction."""
@@ -297,7 +342,14 @@ class Column:
         """Whether the run has not ended, or has failed in a way that plain iterations might not."""
         if self.status is Status.STALLED:
             return not (self._is_nearly_solved or self._is_at_rounding_level)
+        if self._is_inconsistent:
+            return False
         return self.status not in (Status.CONVERGED, Status.CALLBACK, Status.MAX_ITERATIONS)
+
+    @property
+    def is_proven_inconsistent(self) -> bool:
+        """Whether the constants have shown that, so that no iterations were spent on it."""
+        return bool(self._is_inconsistent)
 
     @property
     def best_iterate(self) -> Array:

@@ -10,8 +10,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from stepsizes._linear.convergence import ROUNDING_EPS
-from stepsizes._linear.diagnosis import Matvec
+from stepsizes._linear.diagnosis import Matvec, along, images_of_constants, unit_constant
 from stepsizes._linear.probing import DirichletRows, dirichlet_rows
 from stepsizes._status import Status
 from stepsizes.operators._arrays import Array, Vectors
@@ -34,14 +33,6 @@ class Attempt(NamedTuple):
 Solve = Callable[[Array], Attempt]
 
 
-def along(unit: Array, v: Array, vectors: Vectors) -> Array:
-    """The part of `v` along a vector of length 1."""
-    if not vectors.is_complex:
-        return vectors.reduce([vectors.dot(unit, v)])[0] * unit
-    real, imaginary = vectors.reduce(vectors.dots((unit, v), (1j * unit, v)))
-    return (real + 1j * imaginary) * unit
-
-
 class _Deflation(NamedTuple):
     rhs: Array
     attempt: Attempt
@@ -54,9 +45,8 @@ def by_pseudo_inverse(solve: Solve, A: Matvec, rhs: Array, vectors: Vectors) -> 
     """Solve for the part of `rhs` in the range, and remove the null vectors that were met."""
     control, zeros = vectors.control, vectors.zeros()
     # The constants are the usual null vector, and finding them by iterating is slow and inexact.
-    constant, u = zeros + 1 / math.sqrt(max(vectors.total_size, 1)), vectors.random(seed=8) - 1.5
-    images = [vectors.norm(own) for own in control.map(A, [constant, u / vectors.norm(u)])]
-    is_null = images[0] < ROUNDING_EPS * vectors.eps * images[1]
+    constant, images = unit_constant(vectors), images_of_constants(A, None, vectors)
+    is_null = images[0] < vectors.eps * images[1]
 
     def without(null: tuple[Array, ...], v: Array) -> Array:
         for own in null:

@@ -71,6 +71,38 @@ def better_null_vector(known: NullVector, v: Array, Av: Array, vectors: Vectors)
     )
 
 
+def along(unit: Array, v: Array, vectors: Vectors) -> Array:
+    """The part of `v` along a vector of length 1."""
+    if not vectors.is_complex:
+        return vectors.reduce([vectors.dot(unit, v)])[0] * unit
+    real, imaginary = vectors.reduce(vectors.dots((unit, v), (1j * unit, v)))
+    return (real + 1j * imaginary) * unit
+
+
+def unit_constant(vectors: Vectors) -> Array:
+    """The constant vector of length 1. It is the usual null vector."""
+    return vectors.zeros() + 1 / math.sqrt(max(vectors.total_size, 1))
+
+
+def sums_to_zero(v: Array, vectors: Vectors) -> Any:
+    """Whether `v` is at right angles to the constants, to half the digits."""
+    total, square = vectors.reduce([vectors.xp.real(vectors.xp.sum(v)), vectors.dot(v, v)])
+    return total * total < vectors.eps * square
+
+
+def images_of_constants(A: Matvec, rows: RowScales | None, vectors: Vectors) -> list[Any]:
+    """The lengths of the images of the unit constant, and of a random unit vector."""
+    u, weights = vectors.random(seed=8) - 1.5, 1.0 if rows is None else rows.weights
+    images = vectors.control.map(A, [unit_constant(vectors), u / vectors.norm(u)])
+    return [vectors.norm(weights * own) for own in images]
+
+
+def annihilates_constants(A: Matvec, rows: RowScales | None, vectors: Vectors) -> Any:
+    """Whether the rows of A sum to zero but for rounding. It costs two matvecs."""
+    of_constant, usual = images_of_constants(A, rows, vectors)
+    return of_constant < vectors.eps * usual
+
+
 def is_nearly_solved(norm: Any, b_norm: Any, eps: float) -> Any:
     """Whether a residual is so small that b must be in the range of A."""
     return norm < _NEARLY_SOLVED * math.sqrt(eps) * b_norm

@@ -10,7 +10,7 @@ from stepsizes._linear.auto.selector import Change, Selector
 from stepsizes._linear.column import Column
 from stepsizes._linear.conjugate import ConjugateRun
 from stepsizes._linear.convergence import Tolerances
-from stepsizes._linear.derivatives import along
+from stepsizes._linear.diagnosis import along
 from stepsizes._linear.initial_guess import Guess
 from stepsizes._linear.options import Method
 from stepsizes._linear.preconditioned import PreconditionedSystem
@@ -178,8 +178,11 @@ class Run:
         if column.null.vector is None:
             return
         outside = along(column.null.vector, b, vectors)
-        self._selector.stop()
-        unwatched = Monitor(vectors, column.state.nit, None, False, False, 0)
+        # A run that took long to find the null vector has shown how long the second may take.
+        most = column.maxiter if column.is_proven_inconsistent else column.state.nit
+        if not column.is_proven_inconsistent:
+            self._selector.stop()
+        unwatched = Monitor(vectors, most, None, False, False, 0)
         second = Run(self._prepared, self._selector, self._method, unwatched)
         tolerances = Tolerances(0.0, _NEAR_LEAST * vectors.norm(outside), False, False)
         second.begin([b - outside], [None], [], tolerances)

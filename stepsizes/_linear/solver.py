@@ -131,7 +131,8 @@ class Solver:
                 prepared = cache.prepared.for_solve(operands.A, operands.M, vectors, method)
                 learnt = cache.learnt.get(method.key, _NOTHING) if cache.learnt else _NOTHING
                 selector = Selector(prepared, learnt, method, monitor)
-                selector.begin(bs)
+                asked = request.tolerances(vectors.eps, method.is_auto)
+                selector.begin(bs, asked.rtol)
                 run = Run(prepared, selector, method, monitor)
                 projection = (
                     cache.projection if len(bs) <= MOST_COLUMNS and request.projects else None
@@ -139,10 +140,14 @@ class Solver:
                 projection, guesses = (
                     _guesses(projection, bs, prepared) if projection else (None, [])
                 )
-                run.begin(bs, starts, guesses, request.tolerances(vectors.eps, method.is_auto))
+                run.begin(bs, starts, guesses, asked)
                 run.finish(operands.join, seeks_least_squares=not request.is_for_derivative)
             if self._keeps_cache:
-                learnt = selector.finish(*run.usage())
+                whole, latest = run.usage()
+                overhead = len(guesses) * selector.cost_of(2, VECTOR_OPERATIONS)
+                learnt = selector.finish(
+                    whole, latest._replace(overhead=overhead) if overhead else latest
+                )
                 projection = projection and _with_solutions(
                     projection, guesses, run, selector, learnt, prepared
                 )
@@ -172,7 +177,7 @@ class Solver:
 def _guesses(
     projection: Projection, bs: list[Array], prepared: PreconditionedSystem
 ) -> tuple[Projection, list[Guess]]:
-    if not projection.basis.vectors:
+    if not projection.basis.vectors or prepared.system.is_direct:
         return projection, []
     projection, guesses, nmatvec = projection.guesses(
         bs, prepared.system.A, prepared.system.vectors
@@ -190,7 +195,10 @@ def _with_solutions(
     prepared: PreconditionedSystem,
 ) -> Projection:
     """Weigh what the projection has saved, and extend its basis if it pays."""
-    system, iteration = prepared.system, selector.iteration_cost()
+    system = prepared.system
+    if system.is_direct:
+        return Projection()
+    iteration = selector.iteration_cost()
     spent = sum(column.state.nit - 1 for column in run.columns) * iteration
     saved = run.guessed_reduction() * learnt.recent.rate / REDUCTION * iteration
     cost = len(run.columns) * selector.cost_of(2, VECTOR_OPERATIONS)

@@ -16,6 +16,7 @@ from tests.support import noise
 # In plain iterations. A solve costs 100 with the first, and 20 with the second.
 ITERATIVE = Candidate("iterative", Cost(setup=100, refresh=50, iteration=10, iterations=10))
 DIRECT = Candidate("direct", Cost(setup=1000, refresh=600, iteration=20, iterations=0))
+RISKY = Candidate("iterative", ITERATIVE.cost._replace(risk=100))
 PLAIN = Candidate(None, Cost(setup=0, refresh=0, iteration=1, iterations=500))
 REFRESH = Candidate("iterative", ITERATIVE.cost._replace(setup=50), is_refresh=True)
 
@@ -24,8 +25,8 @@ def ahead(iterations, columns=1, iteration=1, reduction=REDUCTION):
     return Forecast(columns, iterations, iteration, reduction)
 
 
-def past(solves, each, updates=0, setup=0):
-    return Usage(solves, solves * each, solves * REDUCTION, updates, setup)
+def past(solves, each, updates=0, overhead=0):
+    return Usage(solves, solves * each, solves * REDUCTION, updates, overhead)
 
 
 DECISIONS = {
@@ -40,13 +41,16 @@ DECISIONS = {
     "middling ones do": (ahead(60), [ITERATIVE, DIRECT], past(30, 60), Switch(DIRECT)),
     "unless each has a new matrix": (ahead(60), [DIRECT], past(30, 60, updates=30), Keep()),
     "which costs the present one more": (
-        ahead(6, iteration=10), [DIRECT], past(30, 6, updates=30, setup=20_000), Switch(DIRECT)
+        ahead(6, iteration=10), [DIRECT], past(30, 6, updates=30, overhead=20_000), Switch(DIRECT)
     ),
     "a poor preconditioner is replaced": (ahead(200, 1, 10), [DIRECT], Usage(), Switch(DIRECT)),
     "or dropped": (ahead(80, 1, 10), [DIRECT, PLAIN], Usage(), Drop()),
     "a fair one stays": (ahead(40, 1, 10), [DIRECT, PLAIN], Usage(), Keep()),
     "old values serve": (ahead(13, 1, 10), [REFRESH, ITERATIVE], Usage(), Keep()),
     "until losses add up": (ahead(13, 1, 10), [REFRESH, ITERATIVE], past(1, 13), Switch(REFRESH)),
+    "a risk favours the other": (ahead(9000), [RISKY, DIRECT], Usage(), Switch(DIRECT)),
+    "which is waited for": (ahead(250), [RISKY, DIRECT], Usage(), Keep()),
+    "but not plain iterations": (ahead(250), [RISKY], Usage(), Switch(RISKY)),
     "nothing to choose from": (ahead(1e9), [], past(9, 1e9), Keep()),
 }  # fmt: skip
 

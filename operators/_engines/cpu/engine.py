@@ -42,6 +42,7 @@ class _Workspace:
     def __init__(self, system: System, columns: int, m: Array, inherited: Sequence[Column]) -> None:
         layout, vectors = system.A.layout, system.vectors
         assert layout is not None
+        self._layout = layout  # while it lives, no other layout can have its id
         real = np.dtype(vectors.real_type)
         n = self.size = vectors.size * vectors.dtype.itemsize // real.itemsize
         storage, shared, work, strip = layout.storage, None, layout.work, layout.strip
@@ -145,6 +146,7 @@ class FusedEngine(Engine):
             workspace = None  # frees it first
             workspace = _Workspace(system, columns, m, inherited)
         self._workspace: _Workspace = workspace
+        self._restarted: dict[int, float] = {}
         if inherited:
             self.advance({column.index: 0.0 for column in inherited})
             self._arrived = [[] for _ in range(columns)]
@@ -170,7 +172,13 @@ class FusedEngine(Engine):
         # A run that overflowed may have left NaN in the padding.
         for table in (state.x, state.g, state.d, state.q):
             table[column, n:] = 0
-        self.advance({column: 0.0})
+        self._restarted[column] = 0.0
+
+    def collect(self, column: int) -> list[InnerProducts]:
+        if self._restarted:  # all the columns that have restarted share one pass
+            restarted, self._restarted = self._restarted, {}
+            self.advance(restarted)
+        return super().collect(column)
 
     def advance(self, steps: dict[int, float]) -> None:
         scalars, log = self._workspace.state.scalars, self._workspace.state.log

@@ -28,6 +28,8 @@ if TYPE_CHECKING:
 
 # Up to this bandwidth, LAPACK has factorised a large matrix before the analysis would have ended.
 _NARROW = 16
+# A mesh whose balls grow with at least this power of their radius is taken for a solid.
+_SOLID = 2.4
 # The analysis takes as long for each unknown as for this many entries.
 _ENTRIES_PER_UNKNOWN = 30
 # The same for a substitution.
@@ -110,14 +112,19 @@ class Cholesky(Preconditioner):
             return Cost(table.switch + least, least, table.call, 0)
         if info.bandwidth is not None and info.bandwidth <= _NARROW:
             return _band_cost(info, info.bandwidth, table)
-        # Nested dissection of a mesh whose first separator has this many unknowns, as the jobs of
-        # the benchmarks have it. The first terms hold in 2-D, and the second ones in 3-D.
-        n, separator = info.size, max(info.separator, 2.0)
-        per_node = max(info.entries / n / 10, 1)
-        entries = max(3.6 * per_node * n * math.log2(separator), 4.5 * separator**2)
-        return _sparse_cost(
-            info, entries, max(20 * per_node * n * separator, 5 * separator**3), table
-        )
+        # The diameter overstated the separators of graded and higher-order meshes by these factors.
+        excess = 1 if info.is_regular else 6 if info.dimension < _SOLID else 2
+        return _mesh_cost(info, info.separator / excess, table)
+
+    @classmethod
+    def _closer_estimate(cls, A: BoundOperator, info: MatrixInfo, table: CostTable) -> Cost | None:
+        # It takes a quarter of the time of an analysis, and in 2-D it would never spare one.
+        is_in_doubt = not info.is_regular and info.dimension >= _SOLID
+        if not (_is_sparse_large(info) and is_in_doubt and numba_works()):
+            return None
+        from stepsizes.operators._preconditioners.cholesky.estimate import estimate
+
+        return _sparse_cost(info, *estimate(entries_of(A, 'M="cholesky"')), table)
 
     def _cost(self, info: MatrixInfo, table: CostTable) -> Cost:
         analysis = self._analysis
@@ -213,6 +220,13 @@ def _analyzed(matrix: Any, workers: int, has_kernels: bool) -> "Band | Analysis"
     from stepsizes.operators._preconditioners.cholesky.analysis import Analysis
 
     return Analysis(matrix, workers)
+
+
+def _mesh_cost(info: MatrixInfo, separator: float, table: CostTable) -> Cost:
+    """Nested dissection, fitted to grids. The first terms hold in 2-D, and the second in 3-D."""
+    unknowns, separator = max(info.entries / 10, info.size), max(separator, 2.0)
+    entries = max(3.6 * unknowns * math.log2(separator), 4.5 * separator**2)
+    return _sparse_cost(info, entries, max(20 * unknowns * separator, 5 * separator**3), table)
 
 
 def _sparse_cost(info: MatrixInfo, entries: float, flops: float, table: CostTable) -> Cost:

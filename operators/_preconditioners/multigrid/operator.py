@@ -27,15 +27,15 @@ if TYPE_CHECKING:
     from stepsizes.operators._engines.cpu.layout import Layout
     from stepsizes.operators._preconditioners.multigrid.hierarchy import Hierarchy
 
-# In iterations of the fused kernel: the set-up, new values on the old transfer operators, and one
-# iteration with a cycle. All were measured on the hard systems of the benchmarks.
-_SETUP, _REFRESH, _CYCLE = 100, 50, 8
-# Without a grid the fused kernel loses more speed than multigrid does.
+# New values on the old transfer operators cost this fraction of a set-up.
+_REFRESH = 0.5
+# Without a grid the fused kernel, to which the costs are relative, loses more speed than multigrid.
 _IRREGULAR = 0.7
 # The usual iterations on a diffusive matrix, and on a structural one of the SuiteSparse collection.
 _FEW_ITERATIONS, _MANY_ITERATIONS = 13, 300
-# Positive connections, as of elasticity or higher-order elements, add this many for each unit.
-_PER_POSITIVE = 60
+# With positive connections as large as the diagonal, a solid takes 10 more iterations, but a thin
+# or nearly incompressible one takes hundreds.
+_RISK = 100
 # The peak of the set-up for each entry: four times the bytes of CSR.
 _BYTES_PER_ENTRY = 48
 # Each level costs the Python of a switch.
@@ -96,15 +96,15 @@ class Multigrid(Preconditioner):
 
     @staticmethod
     def _cost(info: MatrixInfo, table: CostTable) -> Cost:
-        unit = table.iteration(info) * (1 if info.is_regular else _IRREGULAR)
-        usual = _FEW_ITERATIONS + _PER_POSITIVE * info.positive
-        fixed = _LEVELS * table.switch
+        entries = table.plain_iteration(info) / table.entry * (1 if info.is_regular else _IRREGULAR)
+        fixed, setup = _LEVELS * table.switch, table.multigrid_entry * entries
         return Cost(
-            setup=fixed + _SETUP * unit,
-            refresh=fixed + _REFRESH * unit,
-            iteration=_CYCLE * unit,
-            iterations=usual if info.is_diffusive else _MANY_ITERATIONS,
+            setup=fixed + setup,
+            refresh=fixed + _REFRESH * setup,
+            iteration=table.cycle_entry * entries,
+            iterations=_FEW_ITERATIONS if info.is_diffusive else _MANY_ITERATIONS,
             memory=_BYTES_PER_ENTRY * info.entries,
+            risk=_RISK * info.positive,
         )
 
     def _analyze(self, A: BoundOperator, vectors: Vectors, near_null: Array) -> None:

@@ -43,6 +43,10 @@ class Learnt(NamedTuple):
         """After a decision."""
         return self._replace(reasons=(*self.reasons, reason)[-_MOST_REASONS:])
 
+    def with_cost(self, name: str, cost: Cost | None) -> "Learnt":
+        """After a closer look at a candidate."""
+        return self._replace(costs=(*self.costs, (name, cost))) if cost else self
+
     def without_choice(self, refuse: bool) -> "Learnt":
         """After leaving the preconditioner, if there is one. With `refuse`, that is for good."""
         refused = self.refused | {self.chosen} if refuse and self.chosen else self.refused
@@ -60,7 +64,7 @@ class Learnt(NamedTuple):
         """A whole new set-up, and new values if it is stale, each at its last rate."""
         # A direct method is exact after either.
         rebuilt, refreshed = (
-            cost._replace(iterations=cost.iterations and (rate or cost.iterations))
+            cost._replace(iterations=cost.iterations and (rate or cost.iterations), risk=0.0)
             for rate in (self.rebuilt_rate, self.refreshed_rate)
         )
         refresh = Candidate(self.chosen, refreshed._replace(setup=cost.refresh), is_refresh=True)
@@ -69,7 +73,7 @@ class Learnt(NamedTuple):
     def after_renewal(self, renewal: Candidate) -> "Learnt":
         """Once one of those has been carried out."""
         return self._replace(
-            usage=self.usage.plus(Usage(setup=renewal.cost.setup)),
+            usage=self.usage.plus(Usage(overhead=renewal.cost.setup)),
             recent=Usage(),
             refreshed_rate=0.0,
             rebuilt_rate=self.rebuilt_rate if renewal.is_refresh else 0.0,
@@ -78,7 +82,7 @@ class Learnt(NamedTuple):
 
     def after_solve(self, whole: Usage, latest: Usage, is_fresh: bool) -> "Learnt":
         """Given all of a solve, and its part since the last change of preconditioner."""
-        recent = self.recent.plus(latest)
+        recent = self.recent.plus(latest._replace(overhead=0.0))
         return self._replace(
             usage=self.usage.plus(latest),
             recent=recent,

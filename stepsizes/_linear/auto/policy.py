@@ -48,8 +48,8 @@ class Usage(NamedTuple):
     reduction: float = 0.0
     updates: int = 0
     """The new matrices."""
-    setup: float = 0.0
-    """The cost of following them."""
+    overhead: float = 0.0
+    """The cost of following them, and of projecting on earlier solutions."""
 
     def plus(self, other: "Usage") -> "Usage":
         """Both together."""
@@ -88,7 +88,7 @@ class Drop(NamedTuple):
 def gain(forecast: Forecast, cost: Cost, usage: Usage) -> float:
     """What a candidate saves, less its set-up: in this solve, and in as many as there have been."""
     now = forecast.iterations * forecast.iteration - cost.solve(forecast.reduction)
-    spent = usage.iterations * forecast.iteration + usage.setup
+    spent = usage.iterations * forecast.iteration + usage.overhead
     instead = usage.columns * cost.solve(usage.reduction / max(usage.columns, 1))
     later = max(spent - instead - usage.updates * cost.refresh, 0)
     return forecast.columns * now + later - cost.setup
@@ -97,12 +97,18 @@ def gain(forecast: Forecast, cost: Cost, usage: Usage) -> float:
 def choose(
     forecast: Forecast, candidates: Iterable[Candidate], usage: Usage
 ) -> Keep | Switch | Drop:
-    """The candidate that gains most, if any gains."""
-    best, most = None, 0.0
+    """The candidate that gains most in spite of its risk, once it gains at all.
+
+    A risk does not count against going on as before: where it strikes, that is slow as well.
+    """
+    best, most = None, -math.inf
     for candidate in candidates:
-        if (own := gain(forecast, candidate.cost, usage)) > most:
+        cost = candidate.cost
+        if (
+            own := gain(forecast, cost._replace(iterations=cost.iterations + cost.risk), usage)
+        ) > most:
             best, most = candidate, own
-    if best is None:
+    if best is None or not gain(forecast, best.cost, usage) > 0:
         return Keep()
     return Drop() if best.name is None else Switch(best)
 

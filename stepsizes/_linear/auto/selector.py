@@ -17,6 +17,7 @@ from stepsizes.operators._preconditioners import (
     REDUCTION,
     BuiltIn,
     Cost,
+    closer_estimate,
     estimates,
     iterations_for,
     matrix_info,
@@ -64,32 +65,40 @@ class Selector:
         self._unavailable: set[str] = set()
         self._switched_at = 0
 
-    def begin(self, columns: list[Array]) -> None:
-        """Set up what the user or the earlier solves call for."""
+    def begin(self, columns: list[Array], rtol: float) -> None:
+        """Set up what the user, the earlier solves or the number of columns call for."""
         prepared, method, system = self._prepared, self._method, self._prepared.system
-        self._info = matrix_info(system.A, system.vectors)
-        if self._is_reused and self._info.is_large and not self.learnt.total.columns:
+        self._info, count, is_first = (
+            matrix_info(system.A, system.vectors),
+            len(columns),
+            not self.learnt.total.columns,
+        )
+        if self._is_reused and self._info.is_large and is_first:
             self._load_kernels()  # to keep a large matrix is to announce many iterations
         if method.named:
-            self._begin_named(method.named, len(columns))
+            self._begin_named(method.named, count)
+        elif (
+            method.chooses_preconditioner
+            and system.A.matrix
+            and is_first
+            and not self.learnt.chosen
+        ):
+            prepared.use_diagonal()
         elif method.chooses_preconditioner:
-            if system.A.matrix and not (self.learnt.total.columns or self.learnt.chosen):
-                prepared.use_diagonal()
-            else:
-                self._begin_automatically(columns)
-        is_early = (
-            self._may_load_kernels()
-            or (self._may_switch and len(columns) > 1)
-            or (self.learnt.chosen and self._watches_rate)
-        )
-        due = (
-            policy.FIRST_REVIEW
-            if is_early
-            else policy.FIRST_SWITCH
-            if self._may_switch
-            else math.inf
-        )
-        self.next_review = max(due, self._unreviewed_iterations() // len(columns))
+            self._begin_automatically(columns)
+        if count >= policy.FIRST_SWITCH and self._may_switch and not self.learnt.chosen:
+            self._review_structure(count, -math.log(max(rtol, system.vectors.eps)))
+        self.next_review = max(self._first_review(count), self._unreviewed_iterations() // count)
+
+    def _first_review(self, columns: int) -> float:
+        usage = self.learnt.usage
+        if self._may_load_kernels() or (self.learnt.chosen and self._watches_rate):
+            return policy.FIRST_REVIEW
+        if not self._may_switch:
+            return math.inf
+        if usage.columns and self._prepared.system.A.matrix:  # a usual solve has been reviewed
+            return max(policy.FIRST_SWITCH, 2 * usage.iterations // usage.columns)
+        return max(policy.FIRST_SWITCH // columns, policy.FIRST_REVIEW)
 
     def _begin_named(self, name: str, columns: int) -> None:
         prepared = self._prepared
@@ -198,6 +207,14 @@ class Selector:
         self._info = known
         return True
 
+    def _look_closer(self, name: str) -> bool:
+        """The same for the estimate of one preconditioner."""
+        if name in dict(self.learnt.costs) or name in self._analyzed:
+            return False
+        cost = closer_estimate(name, self._prepared.system.A, self._info, self._table)
+        self.learnt = self.learnt.with_cost(name, cost)
+        return cost is not None
+
     def _other_kinds(self) -> list[Candidate]:
         learnt, candidates = self.learnt, []
         for name, cost in estimates(self._info, self._table).items():
@@ -230,6 +247,14 @@ class Selector:
         iterations = min(max(rate * reduction / REDUCTION, 1), _ENDLESS)
         self.learnt = learnt._replace(reviewed_at=learnt.usage.iterations) if is_due else learnt
         self._decide(Forecast(columns, iterations, self.iteration_cost(), reduction), 0)
+
+    def _review_structure(self, columns: int, reduction: float) -> None:
+        """Decide from the matrix alone, as even one iteration on so many columns is expensive."""
+        if self._info.is_large and self._info.entries:
+            self._load_kernels()
+            self._sample()
+            iterations = self._info.least_iterations * reduction / REDUCTION
+            self._decide(Forecast(columns, iterations, self.iteration_cost(), reduction), 0)
 
     def review(self, nit: int, states: list[IterationState]) -> Change | None:
         """Decide during a solve, whose unfinished columns have these states."""
@@ -377,7 +402,7 @@ class Selector:
         assert name is not None
         known = prepared.set_ups.get(name)
         if not (known and known.is_current):
-            if self._sample():
+            if self._sample() or self._look_closer(name):
                 return False
             if requirements(name, prepared.system.A).kernels:
                 self._load_kernels()
@@ -391,8 +416,9 @@ class Selector:
             with self._monitor.busy(f"setting up {name}"):
                 if name not in self._analyzed:
                     self._analyzed[name] = analyzed = prepared.analyzed(name)
-                    if cost := analyzed.cost(self._info, self._table):
-                        self.learnt = self.learnt._replace(costs=(*self.learnt.costs, (name, cost)))
+                    self.learnt = self.learnt.with_cost(
+                        name, analyzed.cost(self._info, self._table)
+                    )
                     return False
                 prepared.with_current_values(self._analyzed.pop(name))
         preconditioner, learnt = prepared.set_ups[name].preconditioner, self.learnt

@@ -16,6 +16,7 @@ import stepsizes as ss
 from stepsizes.operators._preconditioners.cholesky import analysis as analysis_module
 from stepsizes.operators._preconditioners.cholesky import ordering
 from stepsizes.operators._preconditioners.cholesky.analysis import Analysis
+from stepsizes.operators._preconditioners.cholesky.estimate import estimate
 from stepsizes.operators._preconditioners.cholesky.factor import Factor
 
 TYPES = [np.float64, np.complex128, np.float32, np.complex64]
@@ -303,12 +304,14 @@ def test_special_graphs_take_linear_memory(make, entries_per_row):
 @pytest.mark.parametrize(
     ("shape", "ratio"), [((150, 150), 1), ((22, 22, 22), 0.75), ((1000, 25), 1.2)]
 )
-def test_fill_against_superlu(shape, ratio):
+def test_fill_against_superlu_and_its_forecast(shape, ratio):
     A = grid(*shape)
-    analysis = Analysis(A, 2)
+    analysis, (entries, flops) = Analysis(A, 2), estimate(A)
     permuted = A[analysis.order][:, analysis.order]
     assert fill(permuted, "NATURAL") < ratio * fill(A, "MMD_AT_PLUS_A")
     assert analysis.entries < fill(A, "COLAMD")  # even with the zeros of supernodes
+    assert 1 / 2 < entries / analysis.entries < 2
+    assert 1 / 3 < flops / analysis.flops < 3
 
 
 def test_counts_of_a_dense_matrix():
