@@ -19,7 +19,7 @@ _HOPELESS_RISE = -3
 # Beyond this power of the floating range times |b|, a start's inner products would overflow.
 _FARTHEST_START = 1 / 4
 # A run that lasts this many iterations can afford a pass to see whether A annihilates constants.
-_CONSTANTS_TEST = 16
+_CONSTANTS_TEST = 12
 # On the ill-conditioned benchmarks, the first refinement of a direct solve cut its residual by 2 to
 # 5, and later ones by under a third.
 _BEYOND_REFINEMENT = 10, 1.5
@@ -146,7 +146,8 @@ class Column:
             self._best = self.start  # frees the old copy first
             self._best, self._checkpoint_at = Point(self._copy(state.x), norm), state.nit
         is_due = state.nit >= _CONSTANTS_TEST and not self._has_tested_constants
-        if is_due and self._shows_inconsistency(state.engine.q(state.index)):
+        image = state.engine.q(state.index) if is_due else None  # a direct solve has none
+        if image is not None and self._shows_inconsistency(image):
             return Status.SINGULAR
         if state.nit >= self._next_probe:
             is_stuck = state.lowest > self._probed_norm / 2
@@ -327,7 +328,9 @@ class Column:
         elif has_stopped and not has_solution:
             self.remark = "The residual stopped falling: A looks singular or very ill-conditioned."
         if cause is status is Status.STALLED and self.end.x is not None:
-            error = self._backward_error(self.end.x, self.measure(self.end.x)[0])
+            g, system = self.measure(self.end.x)[0], state.engine.system
+            error = diagnosis.backward_error(system.A.exact, self.end.x, g, self._b, None, vectors)
+            self.nmatvec += 1
             self.doubt = f"The backward error of x is {error.size:.1e}."
             if error.is_at_rounding_level:
                 self._is_at_rounding_level, self.remark = True, remark

@@ -86,3 +86,9 @@ def test_a_callbacks_error_reaches_the_caller(error, sign):
 
     with pytest.raises(error):
         ss.compat.cg(sign * tridiagonal(9), noise(9), callback=callback)
+
+
+@pytest.mark.parametrize("atol", [None, "legacy", -1.0])
+def test_a_wrong_atol_is_a_value_error_as_in_scipy(atol):
+    with pytest.raises(ValueError, match="atol"):
+        ss.compat.cg(np.eye(2), np.ones(2), atol=atol)

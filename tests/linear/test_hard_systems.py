@@ -9,7 +9,7 @@ from scipy import sparse
 
 import stepsizes as ss
 from stepsizes import Status
-from tests.support import SOLVE_METHODS, failing, relative_residual, rotated, tridiagonal
+from tests.support import SOLVE_METHODS, failing, grid, relative_residual, rotated, tridiagonal
 
 pytestmark = pytest.mark.usefixtures("either_path")
 every_method = pytest.mark.parametrize("method", SOLVE_METHODS)
@@ -327,3 +327,20 @@ def test_healthy_runs_on_real_matrices_are_not_cut_off(matrices, method):
         norms = result.history.grad_norm
         rises.append((norms / np.minimum.accumulate(norms)).max())
     assert max(rises) > (10 if method == "cg" else 1e3)
+
+
+@pytest.mark.parametrize("M", [None, "jacobi", "amg", "cholesky", "nystrom"])
+@pytest.mark.parametrize("oddity", ["strided", "room to spare", "split identity row", "empty rows"])
+def test_any_legal_csr_matrix_is_solved(M, oddity):
+    A, b = grid(tridiagonal(9)), np.ones(81)
+    if oddity == "strided":
+        A.indices, A.data = A.indices.repeat(2)[::2], A.data.repeat(2)[::2]
+    elif oddity == "room to spare":
+        A.data = np.append(A.data, [np.nan] * 5)
+    elif oddity == "split identity row":
+        A.indices[:3], A.data[:3] = 0, (0.5, 0.25, 0.25)
+    else:
+        b[[7, 40]] = 0
+        A = sparse.csr_array(sparse.diags_array(b) @ A @ sparse.diags_array(b))
+    dense = sparse.csr_array((A.data[: A.nnz].copy(), A.indices.copy(), A.indptr)).toarray()
+    assert relative_residual(dense, ss.solve(A, b, M=M).x, b) <= 1.5e-8

@@ -16,6 +16,7 @@ import stepsizes as ss
 from asv_benchmarks import cases
 from stepsizes._linear.auto import selector
 from stepsizes.operators._engines.cpu import analysis
+from stepsizes.operators._preconditioners import costs
 from stepsizes.operators._preconditioners.multigrid import coarsening
 from tests.support import Counted, grid, noise, relative_residual, rotated, tridiagonal
 
@@ -89,6 +90,7 @@ def test_one_use_is_solve():
 @pytest.mark.parametrize("form", ["csr", "function"])
 @pytest.mark.parametrize("named", [None, "amg"])
 def test_a_later_matrix_keeps_refreshes_or_rebuilds(monkeypatch, form, named):
+    monkeypatch.setattr(costs, "CPU", costs.CPU._replace(analysis_entry=1e9))  # no factorisation
     monkeypatch.setattr(coarsening, "aggregate", aggregations := Counted(coarsening.aggregate))
     solver = ss.LinearSolver(FORMS[form](A := diffusion(1)), M * M, M=named)
     first, calls = checked(solver, A, b), aggregations.calls
@@ -128,6 +130,7 @@ def test_a_new_pattern_simply_works():
 def test_an_update_refills_the_layout(monkeypatch, make):
     A = sparse.csr_array(make())
     solver, rhs = ss.LinearSolver(A, method="cg"), noise(A.shape[0])
+    solver.solve(rhs, maxiter=1)
     scale = (1 + np.random.default_rng(0).random(A.shape[0])).astype(np.float32)
     A.data *= scale.astype(float).repeat(np.diff(A.indptr)) * scale[A.indices]
     fresh = ss.LinearSolver(A, method="cg").solve(rhs, maxiter=20)

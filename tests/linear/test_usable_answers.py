@@ -10,6 +10,7 @@ from scipy.sparse.linalg import aslinearoperator, spsolve
 from skfem.models.poisson import laplace, unit_load
 
 import stepsizes as ss
+from asv_benchmarks import cases
 from stepsizes import Status
 from tests.support import SOLVE_METHODS, failing, grid, noise, relative_residual, tridiagonal
 
@@ -227,3 +228,32 @@ def test_an_operator_in_single_precision_stalls_and_is_named(n, returned, method
     assert result.status is Status.STALLED
     assert "single precision" in result.message
     assert result.residual_norm < 1e-5 * n**0.5
+
+
+@pytest.mark.parametrize("form", ["function", "matrix"])
+def test_single_precision_succeeds_where_x_is_as_good_as_it_can_be(form):
+    waves = np.sin(np.linspace(0, 20, 200))
+    exact_A, b = cases.by_cells(np.exp(2 * np.outer(waves, waves))), np.ones(40_000, np.float32)
+    A = exact_A.astype(np.float32)
+    given = A if form == "matrix" else A.__matmul__
+    result, exact = ss.solve(given, b), spsolve(A.astype(float).tocsc(), b.astype(float))
+    assert (result.success, relative_residual(A, result.x, b) > 3.5e-4) == (True, True)
+    assert "as good as this precision allows" in result.message
+    assert abs(result.x - exact).max() < 3.5e-4 * exact.max()
+    strict = failing(ss.solve, given, b, rtol=3e-4)
+    assert (strict.status, "backward error of x is" in strict.message) == (Status.STALLED, True)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("M", [None, "amg", "cholesky"])
+@pytest.mark.parametrize("mean", [1e-2, 1.0])
+def test_rounding_excuses_no_inconsistent_system(dtype, M, mean):
+    signs = sparse.diags_array(np.where(noise(900) > 0, 1.3, -0.7))
+    A, b = signs @ grid(tridiagonal(30, corners=1)) @ signs, noise(900, seed=1)
+    failing(ss.solve, A.astype(dtype), (signs @ (b - b.mean() + mean)).astype(dtype), M=M)
+
+
+def test_penalty_rows_in_a_function_whose_matrix_cannot_be_recovered():
+    A, b = penalised(20, 1e20)
+    dense = A.toarray() + 1e-3
+    assert_solves(ss.solve(dense.__matmul__, b), sparse.csr_array(dense), b)

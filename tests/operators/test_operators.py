@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from scipy import ndimage, sparse
-from scipy.sparse.linalg import LaplacianNd, aslinearoperator, cg, lsqr
+from scipy.sparse.linalg import LaplacianNd, aslinearoperator, bicg, cg, lsqr
 
 import stepsizes as ss
 from stepsizes.operators import Laplacian, NormalEquations, Stencil, as_operator, check_operator
@@ -90,3 +90,9 @@ def test_the_checker_finds_each_fault():
         assert "not positive definite" in check_operator(tridiagonal(n, corners=1)).message
     with pytest.raises(TypeError, match="like"):
         check_operator(np.sin)
+
+
+@pytest.mark.parametrize("kind", ["Multigrid", "Nystrom", "Cholesky"])
+def test_a_preconditioner_has_the_adjoint_that_scipy_asks_for(kind):
+    A = ss.operators.Laplacian((20, 20)).tocsr()
+    assert bicg(A, np.ones(400), M=getattr(ss.operators, kind)(A))[1] == 0

@@ -151,7 +151,14 @@ class Cholesky(Preconditioner):
         return np.result_type(self._matrix.dtype, float)
 
     def _factorised(self, workers: int) -> "BandFactor | Factor":
-        analysis, dtype = self._analysis, self._precision
+        factor = self._factorised_in(self._precision, workers)
+        if factor.is_indefinite and self._matrix.dtype != self._precision:
+            # Rounded to single precision, a singular matrix may be indefinite by that much.
+            return self._factorised_in(self._matrix.dtype, workers)
+        return factor
+
+    def _factorised_in(self, dtype: Any, workers: int) -> "BandFactor | Factor":
+        analysis = self._analysis
         if not fits_in_memory(nbytes := analysis.peak_bytes(dtype)):
             raise MemoryError(
                 f'The Cholesky factor needs {nbytes / 1e9:.1f} GB, which is not free; try M="amg".'

@@ -310,11 +310,11 @@ class Selector:
         self, nit: int, columns: int, ahead: Extrapolation, slowest: IterationState
     ) -> None:
         tried, plain = nit - self._switched_at, None
-        grace = _PATIENCE if ahead.is_stuck and not self.learnt.is_refreshed else _GRACE
-        if tried < grace and not self._is_stale:
+        if tried < _GRACE and not self._is_stale:
             return
         iterations = min(ahead.iterations, policy.TRUST / 2 * tried)
-        if self._may_switch and ahead.iterations >= tried and not self._is_renewable:
+        is_poor = tried >= _PATIENCE if ahead.is_stuck else ahead.iterations >= tried
+        if self._may_switch and is_poor and not self._is_renewable:
             iterations = _ENDLESS if ahead.is_stuck else iterations
             plain = self._plain_candidate(slowest.x)
         self._decide(

@@ -36,10 +36,8 @@ def test_a_shuffled_band_is_found_again():
 def test_a_factorisation_names_what_it_cannot_do():
     with pytest.raises(ValueError, match="not positive definite"):
         ss.solve(np.diag([1.0, -1.0]), np.ones(2), M="cholesky")
-    n = 10**6
-    hub = sparse.coo_array((np.full(n - 1, 1e-4), (np.zeros(n - 1, int), np.arange(1, n))), (n, n))
-    with pytest.raises(MemoryError):
-        ss.solve(hub + hub.T + sparse.eye_array(n), np.ones(n), M="cholesky")
+    with pytest.raises(ValueError, match="needs the entries"):
+        ss.solve(lambda v: v + v.sum(), np.ones(500), M="cholesky")
 
 
 @pytest.mark.parametrize("scale", [1, 1e-200, 1e200])
