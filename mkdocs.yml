@@ -3,6 +3,7 @@ theme: readthedocs
 nav:
   - index.md
   - matrix-free.md
+  - sequences.md
   - scipy.md
   - choosing.md
   - rules.md

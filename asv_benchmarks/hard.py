@@ -1,4 +1,4 @@
-"""Systems on which plain CG takes hundreds or thousands of steps."""
+"""Systems on which plain CG takes hundreds or thousands of iterations."""
 
 from functools import partial
 
@@ -11,7 +11,7 @@ from asv_benchmarks.timing import Contested, Timed, against_cg
 
 
 class Hard(Timed):
-    """The default `solve` at full size, with all that it buys."""
+    """The default `solve` at full size, with all that it sets up."""
 
     param_names, params = ["case"], [["cube", "plane", "porous 2-D", "porous 3-D"]]
 

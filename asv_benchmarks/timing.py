@@ -75,7 +75,8 @@ def solves(A, b, rtol):
     """The test of a solution or a result."""
 
     def passes(x):
-        # The peers stop on a recurred residual, so their true one may be a little higher.
+        # The peers stop on a recursively updated residual, so their true one may be a little
+        # higher.
         residual = b - A @ getattr(x, "x", x).astype(np.promote_types(b.dtype, float))
         return np.linalg.norm(residual) <= 1.1 * rtol * np.linalg.norm(b)
 

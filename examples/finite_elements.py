@@ -8,7 +8,7 @@ import stepsizes as ss
 
 def solver(A, b):
     result = ss.solve(A, b)
-    print(f"{result.nit} steps, ending with {result.preconditioner}")
+    print(f"{result.nit} iterations, ending with {result.preconditioner}")
     return result.x
 
 

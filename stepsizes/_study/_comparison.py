@@ -67,7 +67,7 @@ class Comparison:
         factors : ndarray
             Ascending from 1: each factor at which a profile rises.
         shares : dict of str to ndarray
-            For each method, the share of all problems that it solved within each factor of the
+            For each method, the fraction of all problems that it solved within each factor of the
             best method's cost. A problem that it did not run counts as unsolved.
 
         Examples
