@@ -17,5 +17,5 @@ result = ss.solve(A, A @ np.sin(own), comm=comm)  # b and x are this rank's slic
 
 error = max(comm.allgather(np.abs(result.x - np.sin(own)).max()))
 if comm.rank == 0:
-    print(f"{comm.size} ranks, {result.nit} steps, error {error:.1e}")
+    print(f"{comm.size} ranks, {result.nit} iterations, error {error:.1e}")
 assert error < 1e-4

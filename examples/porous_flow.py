@@ -27,11 +27,13 @@ print(ss.solve(outflow, wells, rtol=1e-6, progress=True).message, flush=True)
 began = time.perf_counter()
 result = ss.solve(outflow, wells, rtol=1e-6)
 ours = time.perf_counter() - began
-print(f"stepsizes, once more: {result.nit} steps in {ours:.2f} s", flush=True)
+print(f"stepsizes, once more: {result.nit} iterations in {ours:.2f} s", flush=True)
 assert result.success
 
 flat = LinearOperator((n * n, n * n), lambda v: outflow(v.reshape(n, n)).ravel(), dtype=float)
-began, steps = time.perf_counter(), []
-cg(flat, wells.ravel(), rtol=1e-6, callback=lambda _: steps.append(1))
+began, iterations = time.perf_counter(), []
+cg(flat, wells.ravel(), rtol=1e-6, callback=lambda _: iterations.append(1))
 theirs = time.perf_counter() - began
-print(f"SciPy's cg: {len(steps)} steps in {theirs:.2f} s, {theirs / ours:.0f} times as long")
+print(
+    f"SciPy's cg: {len(iterations)} iterations in {theirs:.2f} s, {theirs / ours:.0f} times as long"
+)

@@ -13,5 +13,5 @@ b = np.random.default_rng(0).standard_normal((20, 20)).astype(np.float32)
 for library in ("numpy", "torch", "jax.numpy", "dask.array", "cupy"):
     if find_spec(library.partition(".")[0]):
         result = ss.solve(A, import_module(library).asarray(b))
-        print(f"{library:<11}{result.nit} steps, x is {type(result.x).__name__}")
+        print(f"{library:<11}{result.nit} iterations, x is {type(result.x).__name__}")
         assert result.success

@@ -33,7 +33,7 @@ def compare(
     A run converges when the recomputed 2-norm of its residual, or of its projected gradient, is
     at most ``max(rtol * its value at the start, atol)``. SciPy's solvers are held to the same
     test. A run that fails or raises is a row like any other. Each is timed once, after a few
-    untimed steps that take up any compilation.
+    untimed iterations that take up any compilation.
 
     Parameters
     ----------
@@ -47,7 +47,7 @@ def compare(
     rtol, atol : float
         The relative and absolute tolerances.
     maxiter : int
-        The most steps of each run.
+        The most iterations of each run.
     n, seed : int, optional
         The size and seed of the problems that are given by name.
     solver : {"solve", "minimize"}, optional
