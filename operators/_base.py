@@ -151,17 +151,20 @@ class BaseOperator(ABC):
 
     def __matmul__(self, x: Any) -> Array:
         """Multiply a vector, or the columns of a matrix."""
+        return self._named_product(x, "The operator")
+
+    def _named_product(self, x: Any, name: str) -> Array:
         space = common_space({"the vector": x, "the operator": self._array}, (self.dtype,))
         with space.selected(), tracking_derivatives():
-            return self._tracked()._multiply(space, x)
+            return self._tracked()._multiply(space, x, name)
 
-    def _multiply(self, space: Space, x: Any) -> Array:
+    def _multiply(self, space: Space, x: Any, name: str) -> Array:
         xp = space.xp
         x = space.convert(x, "x")
-        columns = self._count_columns(tuple(x.shape), "the vector", "The operator")
+        columns = self._count_columns(tuple(x.shape), "the vector", name)
         flat = xp.reshape(x, (-1,)) if columns is None else x[:, 0]
         vectors = vectors_for(space, flat, ranks_of(self._comm), None)
-        bound = self._bind(vectors, "The operator", check=False)
+        bound = self._bind(vectors, name, check=False)
         if columns is None:
             return xp.reshape(bound.apply(flat), tuple(x.shape))
         return xp.stack([bound.apply(x[:, k]) for k in range(columns)], axis=1)

@@ -97,7 +97,7 @@ class Operand:
 
     def tracked_product(self, x: Array) -> Array:
         """A times an array, as a function of the `parameter` or of what A closes over."""
-        return self.operator @ x
+        return self.operator._named_product(x, "A")
 
     def adjoint(self, vectors: Vectors) -> Callable[[Array], Array] | None:
         """The product of a matrix's adjoint with these vectors; None for any other operator."""

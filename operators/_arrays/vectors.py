@@ -20,7 +20,7 @@ from stepsizes.operators._arrays.types import Array
 
 # Within this power of the floating range, products of four numbers leave half of the range free.
 _MODERATE = 1 / 8
-# Short random vectors come from a table, since seeding a generator costs several steps. Its
+# Short random vectors come from a table, since seeding a generator costs several iterations. Its
 # length is a prime, so that repeats of it fit no grid.
 _TABLE = 16381
 

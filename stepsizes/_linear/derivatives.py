@@ -105,10 +105,12 @@ def solve_adjoint(
 
     # For a random v with entries of about unit size, v.r is about as large as the norm of r.
     v = math.sqrt(12) * (vectors.random(seed=8) - 1.5)
-    Av, Ay = control.map(A, [v, rows.free_part(y, vectors)])
+    # If y is huge then A may be tiny, and some libraries flush the products of its entries to zero.
+    shrink = vectors.normaliser(control.sqrt(vectors.peak(y)))
+    Av, Ay = control.map(A, [v / shrink, rows.free_part(y, vectors)])
     solved = rows.values(rhs * rows.divisors, Ay, vectors)  # the right-hand side that y satisfies
-    by_adjoint, direct = vectors.reduce(vectors.dots((Av, y), (v, solved)))
-    terms = vectors.norm(xp.abs(Av) * xp.abs(y))
+    by_adjoint, direct = vectors.reduce(vectors.dots((Av, shrink * y), (v, solved)))
+    terms = vectors.norm(xp.abs(Av) * xp.abs(shrink * y))
     allowed = control.maximum(_ALLOWED_ASYMMETRY * terms, 3 * rtol * vectors.norm(rhs))
     is_asymmetric = abs(by_adjoint - direct) > allowed
     return Attempt(y, control.where(is_asymmetric, Status.NOT_SYMMETRIC, status))

@@ -124,10 +124,10 @@ def test_default_tests_see_through_units(backend, method):
     size, x0 = backend.array(sizes), backend.array(np.zeros(3))
     result = ss.minimize(
         lambda x: (xp.sum((x / size - 2) ** 2), 2 * (x / size - 2) / size),
-        x0, jac=True, bounds=(0, 3 * size), method=method,
+        x0, jac=True, bounds=(0, backend.array(3 * sizes)), method=method,
     )  # fmt: skip
     np.testing.assert_allclose(backend.host(result.x, x0), 2 * sizes, rtol=1e-4)
-    result = ss.root(lambda x: x * x * x - 8, x0 + 1e4, method=method)
+    result = ss.root(lambda x: x * x * x - 8, backend.array(np.full(3, 1e4)), method=method)
     np.testing.assert_allclose(backend.host(result.x, x0), 2, rtol=1e-4)
 
 

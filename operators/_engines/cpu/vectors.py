@@ -81,7 +81,9 @@ class FusedVectors(HostVectors):
         return new_g, sums[:6].sum(axis=1).tolist(), sums[6].max()
 
     def block(self, rows: int) -> Array:
-        return np.zeros((rows, self.size), np.float32)  # it halves the traffic, and costs no steps
+        return np.zeros(
+            (rows, self.size), np.float32
+        )  # it halves the traffic, and costs no iterations
 
     def products(self, block: Array, x: Array) -> Array:
         sums = self._run(_products, len(block), block, _readable(x), vectors=len(block))

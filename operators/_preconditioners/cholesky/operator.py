@@ -206,10 +206,10 @@ class Cholesky(Preconditioner):
 
         return BoundOperator(apply, apply_block=apply, is_symmetric=True)
 
-    def _multiply(self, space: Space, x: Any) -> Array:
+    def _multiply(self, space: Space, x: Any, name: str) -> Array:
         self._refuse_derivatives(x)
         x = space.convert(x, "x")
-        columns = self._count_columns(tuple(x.shape), "the vector", "The operator")
+        columns = self._count_columns(tuple(x.shape), "the vector", name)
         flat = x if columns else space.xp.reshape(x, (-1,))
         return space.xp.reshape(self._solved(flat, space, default_workers()), tuple(x.shape))
 
