@@ -60,7 +60,7 @@ class Cycle:
             steps = chebyshev_steps(*(_THOROUGH if is_small else _QUICK))
             transfers = None if level.P is None else (placed(level.P), placed(level.R))
             self._levels.append(_Level(own, own.weights(level.weights), steps, transfers))
-        self._inverse = None if hierarchy.inverse is None else placed(hierarchy.inverse)
+        self._inverse_factors = [placed(factor) for factor in hierarchy.inverse_factors]
 
     def __call__(self, b: Array) -> Array:
         vectors, xp = self._vectors, self._vectors.xp
@@ -83,8 +83,10 @@ class Cycle:
 
     def _descend(self, depth: int, b: Array) -> Array:
         A, weights, steps, transfers = self._levels[depth]
-        if transfers is None and self._inverse is not None:
-            return self._inverse.product(b)
+        if transfers is None and self._inverse_factors:
+            for factor in self._inverse_factors:
+                b = factor.product(b)
+            return b
         x = None
         for step in steps:
             x = A.relax(x, step, weights, b)

@@ -57,8 +57,8 @@ class Hierarchy:
     ) -> None:
         self._workers, self._noise = workers, max(_NOISE, 2 * float(np.finfo(A.dtype).eps))
         self.levels: list[Level] = []
-        self.inverse: Sparse = None
-        """Of the last level, unless the smoother has to do there."""
+        self.inverse_factors: list[Sparse] = []
+        """Applied in turn, they invert the last level. Without them, the smoother has to do."""
         self.is_indefinite = False
         self._condition = 1.0
         if A.dtype.kind == "c" and not A.data.imag.any():
@@ -80,7 +80,7 @@ class Hierarchy:
         while True:
             self.levels.append(level := Level(A, self._weights(A, rows, mass)))
             if A.shape[0] <= _COARSEST:
-                self.inverse = self._inverted(A, mass)
+                self.inverse_factors = self._inverse_factors(A, mass)
                 break
             if not (coarser := self._coarsen(level, rows, mass, coarsening)):
                 break
@@ -132,13 +132,17 @@ class Hierarchy:
                 return *coarse, following
         return None
 
-    def _inverted(self, A: Sparse, mass: Array) -> Sparse:
-        """A positive definite inverse, which treats null vectors as the smoother would."""
+    def _inverse_factors(self, A: Sparse, mass: Array) -> list[Sparse]:
+        """F^H and F, for an inverse F F^H that treats null vectors as the smoother would.
+
+        Rounded to single precision, the product itself is indefinite from a condition number of
+        1e7 on. Each factor has only the square root of that condition number.
+        """
         scale = mass**-0.5
         energies, shapes = np.linalg.eigh(scale[:, None] * A.toarray() * scale)
         energies[self._is_null(energies)] = 1
-        shapes *= scale[:, None]
-        return sparse.csr_array(shapes / energies @ shapes.conj().T)
+        factor = scale[:, None] * shapes / np.sqrt(energies)
+        return [sparse.csr_array(own) for own in (factor.conj().T, factor)]
 
 
 def _adjoint(P: Sparse) -> Sparse:

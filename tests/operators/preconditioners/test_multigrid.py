@@ -138,6 +138,16 @@ def test_consistent_singular_systems_converge(A, M, dtype):
     assert abs(result.x).max() < 10
 
 
+@pytest.mark.parametrize("side", [4, 7, 8, 30])
+@pytest.mark.parametrize("shift", [1e-6, 1e-7, 1e-8, 1e-9, 1e-11])
+def test_a_nearly_singular_coarsest_level_stays_positive_definite(side, shift):
+    A = grid(tridiagonal(side, corners=1)) + shift * sparse.eye_array(side**2)
+    b = noise(side**2)
+    result = ss.solve(A, b, M="amg", rtol=1e-4)
+    assert result.nit <= 15
+    assert relative_residual(A, result.x, b) <= 1e-4
+
+
 @pytest.mark.parametrize("method", SOLVE_METHODS)
 def test_every_rule_can_use_it(method):
     b = noise(8100)
