@@ -73,7 +73,7 @@ class Hierarchy:
             A = sparse.csr_array((values, A.indices[: A.nnz], A.indptr), A.shape)
             rows = row_statistics(A, self._workers_for(A))
             near_null = None if near_null is None else near_null / self.scale[:, None]
-        coarsening = Kept(earlier._transfers) if earlier else _first_coarsening(A, near_null)
+        coarsening = Kept(earlier._transfers) if earlier else _first_coarsening(A, near_null, self._workers_for(A))
         mass = rows.magnitude
         if not mass.all():
             mass = np.where(mass, mass, mass.max() or 1.0)
@@ -149,8 +149,8 @@ def _adjoint(P: Sparse) -> Sparse:
     return P.T.conj(copy=False).tocsr()
 
 
-def _first_coarsening(A: Sparse, near_null: Array) -> Coarsening:
-    components = find_components(A) if A.shape[0] > _COARSEST else None
+def _first_coarsening(A: Sparse, near_null: Array, workers: int) -> Coarsening:
+    components = find_components(A, workers) if A.shape[0] > _COARSEST else None
     if near_null is None and A.dtype.kind != "c":
         return ByConstants(components.kind if components else None)
     if near_null is None:
