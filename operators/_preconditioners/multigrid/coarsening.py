@@ -1,4 +1,4 @@
-"""The ways to a coarser level: by constants, by near-null vectors, or as for earlier values.
+"""The ways to a coarser level: by constants, phases or near-null vectors, or as for earlier values.
 
 Each yields prolongations from the best to the sparsest, with the way to go on from there.
 """
@@ -14,13 +14,14 @@ from stepsizes.operators._arrays import Array, Sparse
 from stepsizes.operators._preconditioners.multigrid import prolongation
 from stepsizes.operators._preconditioners.multigrid.aggregates import aggregate
 from stepsizes.operators._preconditioners.multigrid.components import within_components
+from stepsizes.operators._preconditioners.multigrid.galerkin import galerkin
 from stepsizes.operators._preconditioners.multigrid.row_statistics import (
     RowStatistics,
     magnitudes,
     row_statistics,
 )
 
-Coarsening: TypeAlias = "ByConstants | ByVectors | Kept"
+Coarsening: TypeAlias = "ByConstants | ByPhases | ByVectors | Kept"
 Prolongations: TypeAlias = Iterator[tuple[Sparse, Coarsening]]
 
 # A connection is strong from this fraction of the strongest on. Positive entries, as of stretched
@@ -53,30 +54,32 @@ class ByConstants(NamedTuple):
             yield P, following
 
 
-class ByVectors(NamedTuple):
-    """Whole nodes are aggregated. Without `near_null`, each aggregate finds its complex phases."""
-
-    node: Array
-    near_null: Array = None
+class ByPhases:
+    """For complex matrices: constants, but for the phases that each aggregate finds for itself."""
 
     def prolongations(self, A: Sparse, rows: RowStatistics, workers: int) -> Prolongations:
-        members = _indicators(self.node, int(self.node.max()) + 1)
-        squares = magnitudes(A)
-        squares.data **= 2
-        norms = (members.T.tocsr() @ squares @ members).sqrt()
-        connections = sparse.diags_array(2 * norms.diagonal(), format="csr") - norms
-        strongest = row_statistics(connections, workers).strongest
-        owner, roots = aggregate(connections, strongest, _STRONG_FOR_NODES, workers)
+        owner, roots = _aggregate_by_size(magnitudes(A), _STRONG, workers)
         if not roots.size:
             return
-        owner, vectors = owner[self.node], self.near_null
-        if vectors is None:
-            vectors = _phases(A, rows.magnitude, owner, roots)[:, None]
-        T, node, coarse_vectors = _orthonormalised(vectors, owner, roots.size)
-        following = ByVectors(node, None if self.near_null is None else coarse_vectors)
+        phases = _phases(A, rows.magnitude, owner, roots)
+        for least in _LEAST_ENTRIES:
+            yield prolongation.smoothed_phases(A, rows, phases, owner, roots.size, least, workers), self
+
+
+class ByVectors(NamedTuple):
+    """Whole nodes are aggregated, and each aggregate keeps its part of the near-null vectors."""
+
+    node: Array
+    near_null: Array
+
+    def prolongations(self, A: Sparse, rows: RowStatistics, workers: int) -> Prolongations:
+        owner, roots = _aggregate_by_size(_block_norms(A, self.node, workers), _STRONG_FOR_NODES, workers)
+        if not roots.size:
+            return
+        T, *coarse = _orthonormalised(self.near_null, rows.magnitude, owner[self.node], roots.size)
         weights = 4 / 3 / _greatest_eigenvalue(A, rows.magnitude) / rows.magnitude
-        yield T - sparse.diags_array(weights) @ (A @ T), following
-        yield T, following
+        yield prolongation.smoothed_vectors(A, weights, T, workers), ByVectors(*coarse)
+        yield T, ByVectors(*coarse)
 
 
 class Kept(NamedTuple):
@@ -95,9 +98,25 @@ class Kept(NamedTuple):
 
 def _indicators(owner: Array, count: int) -> Sparse:
     return sparse.csr_array(
-        (np.ones(owner.size), owner.astype(np.int32), np.arange(owner.size + 1, dtype=np.int32)),
+        (np.ones(owner.size, np.float32), owner.astype(np.int32), np.arange(owner.size + 1, dtype=np.int32)),
         (owner.size, count),
     )
+
+
+def _block_norms(A: Sparse, node: Array, workers: int) -> Sparse:
+    """The Frobenius norm of the entries between each two nodes."""
+    members = _indicators(node, int(node.max()) + 1)
+    squares = magnitudes(A).astype(float, copy=False)
+    squares.data **= 2
+    product = galerkin(members.T.tocsr(), squares, members, np.ones(node.size), math.inf, workers)
+    assert product
+    return product[0].sqrt()
+
+
+def _aggregate_by_size(sizes: Sparse, strong: float, workers: int) -> tuple[Array, Array]:
+    """Aggregate as if every entry beside the diagonal were negative."""
+    connections = sparse.diags_array(2 * sizes.diagonal(), format="csr") - sizes
+    return aggregate(connections, row_statistics(connections, workers).strongest, strong, workers)
 
 
 def _greatest_eigenvalue(A: Sparse, magnitude: Array) -> float:
@@ -119,12 +138,16 @@ def _phases(A: Sparse, magnitude: Array, owner: Array, roots: Array) -> Array:
     return np.exp(1j * np.angle(spread))
 
 
-def _orthonormalised(vectors: Array, owner: Array, count: int) -> tuple[Sparse, Array, Array]:
+def _orthonormalised(vectors: Array, weights: Array, owner: Array, count: int) -> tuple[Sparse, Array, Array]:
     """An orthonormal basis T of each aggregate's part of `vectors`.
 
+    The inner product has `weights`, relative to their mean in the aggregate. Without them, a stiff
+    corner would dominate the energy of every column, and the smoother could not tell them apart.
     Also returns the aggregate of each column of T, and the vectors in that basis.
     """
     (n, width), members = vectors.shape, _indicators(owner, count + 1).T
+    means = members @ weights / np.maximum(members.sum(axis=1), 1)
+    members = sparse.csc_array((weights / means[owner], members.indices, members.indptr), members.shape)
     gram = np.stack([members @ (own.conj()[:, None] * vectors) for own in vectors.T], axis=1)
     squares, axes = np.linalg.eigh(gram)
     is_kept = squares > _DEPENDENT * squares[:, -1:]

@@ -15,6 +15,9 @@ _RANGE = 2.0**24
 # The smoother's count of steps, and the least eigenvalue that they damp. A level with less than
 # this fraction of the finest one's entries can afford the thorough one.
 _QUICK, _THOROUGH, _SMALL_FRACTION = (1, 0.2), (3, 0.08), 0.05
+# The same on the finest level and on the others, if an aggregate becomes several unknowns. On
+# elasticity with rigid-body modes in 2-D and 3-D, these halve the iterations and take less time.
+_FINEST_OF_BLOCKS, _COARSER_OF_BLOCKS = (2, 0.1), (4, 0.04)
 
 
 def chebyshev_steps(count: int, lowest: float) -> list[float]:
@@ -57,7 +60,11 @@ class Cycle:
         self._levels = []
         for level in hierarchy.levels:
             own, is_small = placed(level.A), level.A.nnz < _SMALL_FRACTION * finest.nnz
-            steps = chebyshev_steps(*(_THOROUGH if is_small else _QUICK))
+            if hierarchy.has_blocks:
+                smoother = _FINEST_OF_BLOCKS if level.A is finest else _COARSER_OF_BLOCKS
+            else:
+                smoother = _THOROUGH if is_small else _QUICK
+            steps = chebyshev_steps(*smoother)
             transfers = None if level.P is None else (placed(level.P), placed(level.R))
             self._levels.append(_Level(own, own.weights(level.weights), steps, transfers))
         self._inverse_factors = [placed(factor) for factor in hierarchy.inverse_factors]

@@ -9,6 +9,7 @@ from scipy import sparse
 from stepsizes.operators._arrays import Array, Sparse, worth_waking
 from stepsizes.operators._preconditioners.multigrid.coarsening import (
     ByConstants,
+    ByPhases,
     ByVectors,
     Coarsening,
     Kept,
@@ -60,6 +61,8 @@ class Hierarchy:
         self.inverse_factors: list[Sparse] = []
         """Applied in turn, they invert the last level. Without them, the smoother has to do."""
         self.is_indefinite = False
+        self.has_blocks = near_null is not None and near_null.shape[1] > 1
+        """Whether an aggregate becomes several unknowns."""
         self._condition = 1.0
         if A.dtype.kind == "c" and not A.data.imag.any():
             A = sparse.csr_array((A.data.real.copy(), A.indices, A.indptr), A.shape)
@@ -89,6 +92,11 @@ class Hierarchy:
         low, high = _SINGLE_RANGE
         fits = all(low < own.weights.min() and own.weights.max() < high for own in self.levels)
         self.is_single = fits and self._condition < _SINGLE_CONDITION
+        if self.is_single:  # rounded here, the cycle needs no copy of them
+            for level in self.levels:
+                level.weights = level.weights.astype(np.float32)
+            for level in self.levels[1:]:
+                level.A.data = level.A.data.astype(np.complex64 if level.A.dtype.kind == "c" else np.float32)
 
     @property
     def _transfers(self) -> list[tuple[Sparse, Sparse]]:
@@ -150,10 +158,10 @@ def _adjoint(P: Sparse) -> Sparse:
 
 
 def _first_coarsening(A: Sparse, near_null: Array, workers: int) -> Coarsening:
+    if near_null is None and A.dtype.kind == "c":
+        return ByPhases()
     components = find_components(A, workers) if A.shape[0] > _COARSEST else None
-    if near_null is None and A.dtype.kind != "c":
-        return ByConstants(components.kind if components else None)
     if near_null is None:
-        return ByVectors(np.arange(A.shape[0]))
+        return ByConstants(components.kind if components else None)
     node = components.node if components else np.arange(A.shape[0])
     return ByVectors(node, np.linalg.qr(near_null)[0])

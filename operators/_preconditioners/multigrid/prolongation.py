@@ -1,17 +1,21 @@
-"""The prolongation for a matrix that nearly annihilates constants."""
+"""Smoothed prolongations: of constants, of constants with phases, and of near-null vectors."""
 
 from functools import partial
 
 import numpy as np
 from numpy import uint64
+from scipy import sparse
 
 from stepsizes.operators._arrays import Array, Sparse
 from stepsizes.operators._engines.cpu.jit import kernel
 from stepsizes.operators._engines.cpu.rows import Rows
 from stepsizes.operators._preconditioners.multigrid.assembly import Accumulator, by_rows
+from stepsizes.operators._preconditioners.multigrid.row_statistics import RowStatistics
 
 # Longer than the usual 4/3, as the magnitudes overstate the greatest eigenvalue.
 _STEP = 1.65
+# The best on complex grids, from nearly real ones to those with random phases.
+_STEP_FOR_PHASES = 1.4
 
 
 def smoothed(
@@ -65,4 +69,78 @@ def _smooth(
         columns[used], values[used] = own, own_value
         used += uint64(own != nobody)
         lengths[i] = used - first
+    return end, np.int64(used)  # type: ignore[return-value]
+
+
+def smoothed_phases(
+    A: Sparse, rows: RowStatistics, phases: Array, owner: Array, count: int, least: float, workers: int
+) -> Sparse:
+    """The same for complex A, where an indicator has these phases.
+
+    The phases of two aggregates are unrelated, so a dropped entry cannot be added to another one.
+    The row's own entry gains its modulus instead. That would be wrong for what in a real matrix is
+    a negative entry, so the moduli may sum to no more than such a row does.
+    """
+    n, is_owned = owner.size, owner < count
+    starts = np.append(0, np.cumsum(is_owned)).astype(np.int32)
+    T = sparse.csr_array((phases[is_owned], owner[is_owned].astype(np.int32), starts), (n, count))
+    P = smoothed_vectors(A, _STEP_FOR_PHASES / rows.magnitude, T, workers)
+    row = np.repeat(np.arange(n, dtype=P.indptr.dtype), np.diff(P.indptr))
+    is_own, moduli = P.indices == owner[row], abs(P.data)
+    is_dropped = ~is_own & (moduli < least)
+    total = 1 - _STEP_FOR_PHASES * np.maximum(2 * rows.diagonal / rows.magnitude - 1, 0)
+    dropped, kept = (np.bincount(row, moduli * own, n) for own in (is_dropped, ~is_dropped))
+    gain = np.minimum(dropped, total - kept)
+    P.data[is_own] += (gain * phases)[row[is_own]]
+    P.data[is_dropped] = 0
+    P.eliminate_zeros()
+    return P
+
+
+def smoothed_vectors(A: Sparse, weights: Array, T: Sparse, workers: int) -> Sparse:
+    """The columns of T after a step of Jacobi with these weights, in single precision."""
+    is_complex, given = "c" in (A.dtype.kind, T.dtype.kind), (Rows.of(A), weights, Rows.of(T))
+    return by_rows(
+        lambda: partial(_smooth_vectors, *given, Accumulator.of(T.shape[1], complex if is_complex else float)),
+        T.shape,
+        np.complex64 if is_complex else np.float32,
+        3 * T.nnz,
+        workers,
+    )
+
+
+@kernel
+def _smooth_vectors(
+    A: Rows,
+    weights: Array,
+    T: Rows,
+    row: Accumulator,
+    lengths: Array,
+    columns: Array,
+    values: Array,
+    begin: int,
+    end: int,
+) -> tuple[int, int]:
+    sums, is_new, listed = row
+    used, one = uint64(0), uint64(1)
+    for i in range(begin, end):
+        met, own = uint64(0), 1.0
+        for k in range(A.starts[i], A.starts[i + 1]):
+            neighbour, factor = A.columns[k], -weights[i] * A.values[k]
+            if neighbour == i:  # the identity counts once, though an entry may be repeated
+                factor, own = factor + own, 0.0
+            for m in range(T.starts[neighbour], T.starts[neighbour + one]):
+                j = listed[met] = T.columns[m]
+                met += is_new[j]
+                is_new[j] = 0
+                sums[j] += factor * T.values[m]
+        fits = used + met <= uint64(columns.size)
+        for k in range(met):
+            j = listed[k]
+            if fits:
+                columns[used + k], values[used + k] = j, sums[j]
+            sums[j], is_new[j] = 0, 1
+        if not fits:
+            return i, np.int64(used)  # type: ignore[return-value]
+        used, lengths[i] = used + met, met
     return end, np.int64(used)  # type: ignore[return-value]
