@@ -63,7 +63,10 @@ class ByPhases:
             return
         phases = _phases(A, rows.magnitude, owner, roots)
         for least in _LEAST_ENTRIES:
-            yield prolongation.smoothed_phases(A, rows, phases, owner, roots.size, least, workers), self
+            yield (
+                prolongation.smoothed_phases(A, rows, phases, owner, roots.size, least, workers),
+                self,
+            )
 
 
 class ByVectors(NamedTuple):
@@ -73,7 +76,9 @@ class ByVectors(NamedTuple):
     near_null: Array
 
     def prolongations(self, A: Sparse, rows: RowStatistics, workers: int) -> Prolongations:
-        owner, roots = _aggregate_by_size(_block_norms(A, self.node, workers), _STRONG_FOR_NODES, workers)
+        owner, roots = _aggregate_by_size(
+            _block_norms(A, self.node, workers), _STRONG_FOR_NODES, workers
+        )
         if not roots.size:
             return
         T, *coarse = _orthonormalised(self.near_null, rows.magnitude, owner[self.node], roots.size)
@@ -98,7 +103,11 @@ class Kept(NamedTuple):
 
 def _indicators(owner: Array, count: int) -> Sparse:
     return sparse.csr_array(
-        (np.ones(owner.size, np.float32), owner.astype(np.int32), np.arange(owner.size + 1, dtype=np.int32)),
+        (
+            np.ones(owner.size, np.float32),
+            owner.astype(np.int32),
+            np.arange(owner.size + 1, dtype=np.int32),
+        ),
         (owner.size, count),
     )
 
@@ -138,7 +147,9 @@ def _phases(A: Sparse, magnitude: Array, owner: Array, roots: Array) -> Array:
     return np.exp(1j * np.angle(spread))
 
 
-def _orthonormalised(vectors: Array, weights: Array, owner: Array, count: int) -> tuple[Sparse, Array, Array]:
+def _orthonormalised(
+    vectors: Array, weights: Array, owner: Array, count: int
+) -> tuple[Sparse, Array, Array]:
     """An orthonormal basis T of each aggregate's part of `vectors`.
 
     The inner product has `weights`, relative to their mean in the aggregate. Without them, a stiff
@@ -147,7 +158,9 @@ def _orthonormalised(vectors: Array, weights: Array, owner: Array, count: int) -
     """
     (n, width), members = vectors.shape, _indicators(owner, count + 1).T
     means = members @ weights / np.maximum(members.sum(axis=1), 1)
-    members = sparse.csc_array((weights / means[owner], members.indices, members.indptr), members.shape)
+    members = sparse.csc_array(
+        (weights / means[owner], members.indices, members.indptr), members.shape
+    )
     gram = np.stack([members @ (own.conj()[:, None] * vectors) for own in vectors.T], axis=1)
     squares, axes = np.linalg.eigh(gram)
     is_kept = squares > _DEPENDENT * squares[:, -1:]

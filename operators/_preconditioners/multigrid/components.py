@@ -47,7 +47,10 @@ def find_components(A: Sparse, workers: int = 1) -> Components | None:
     kind, misfits = (regular.kind, _misfits(A, regular.kind)) if regular else (None, n)
     if misfits and (count := _count_by_pattern(A, part, sample)):
         other = _kinds_by_pattern(A, count, workers)
-        if _cancels(part, other[sample], other[part.indices], count) and _misfits(A, other) < misfits:
+        if (
+            _cancels(part, other[sample], other[part.indices], count)
+            and _misfits(A, other) < misfits
+        ):
             kind = other
     if kind is None:
         return None
@@ -112,7 +115,9 @@ def _places(group: Array) -> Array:
     return places
 
 
-def _cancels(part: Sparse, row_kinds: Array, entry_kinds: Array, count: int, fraction: float = 0.5) -> bool:
+def _cancels(
+    part: Sparse, row_kinds: Array, entry_kinds: Array, count: int, fraction: float = 0.5
+) -> bool:
     """Whether the other components' entries cancel, in this fraction of some rows."""
     rows = part.shape[0]
     row = np.repeat(np.arange(rows), np.diff(part.indptr))
@@ -122,7 +127,9 @@ def _cancels(part: Sparse, row_kinds: Array, entry_kinds: Array, count: int, fra
         for own in (part.data.real, abs(part.data))
     )
     is_coupled = 2 * np.count_nonzero(sizes, axis=1) >= count
-    return bool(np.mean(is_coupled & (sums.sum(axis=1) < _CANCELLED * sizes.sum(axis=1))) >= fraction)
+    return bool(
+        np.mean(is_coupled & (sums.sum(axis=1) < _CANCELLED * sizes.sum(axis=1))) >= fraction
+    )
 
 
 def _sums(A: Sparse, kind: Array, count: int) -> Array:

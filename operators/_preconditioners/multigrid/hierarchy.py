@@ -76,7 +76,11 @@ class Hierarchy:
             A = sparse.csr_array((values, A.indices[: A.nnz], A.indptr), A.shape)
             rows = row_statistics(A, self._workers_for(A))
             near_null = None if near_null is None else near_null / self.scale[:, None]
-        coarsening = Kept(earlier._transfers) if earlier else _first_coarsening(A, near_null, self._workers_for(A))
+        coarsening = (
+            Kept(earlier._transfers)
+            if earlier
+            else _first_coarsening(A, near_null, self._workers_for(A))
+        )
         mass = rows.magnitude
         if not mass.all():
             mass = np.where(mass, mass, mass.max() or 1.0)
@@ -96,7 +100,9 @@ class Hierarchy:
             for level in self.levels:
                 level.weights = level.weights.astype(np.float32)
             for level in self.levels[1:]:
-                level.A.data = level.A.data.astype(np.complex64 if level.A.dtype.kind == "c" else np.float32)
+                level.A.data = level.A.data.astype(
+                    np.complex64 if level.A.dtype.kind == "c" else np.float32
+                )
 
     @property
     def _transfers(self) -> list[tuple[Sparse, Sparse]]:

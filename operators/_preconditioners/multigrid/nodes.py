@@ -19,7 +19,7 @@ _MUTUAL = 0.9
 
 
 def most_similar_rows(A: Sparse, rows: Array, kind: Array, workers: int) -> tuple[Array, Array]:
-    """A partner of another `kind` for each of `rows`, and a similarity that is 1 for equal patterns.
+    """A partner of another `kind` for each of `rows`, and a similarity, 1 for equal patterns.
 
     Any other row is its own partner, and so is one whose best partner has a much better one.
     """
@@ -43,7 +43,13 @@ def groups(partner: Array) -> Array:
 
 @kernel
 def _most_similar(
-    A: Rows, rows: Array, kind: Array, partner: Array, similarity: Array, shared: Array, listed: Array
+    A: Rows,
+    rows: Array,
+    kind: Array,
+    partner: Array,
+    similarity: Array,
+    shared: Array,
+    listed: Array,
 ) -> None:
     """By Jaccard's index: the columns that two rows share, over those that either has."""
     starts, columns, _ = A

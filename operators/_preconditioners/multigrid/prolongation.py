@@ -73,7 +73,13 @@ def _smooth(
 
 
 def smoothed_phases(
-    A: Sparse, rows: RowStatistics, phases: Array, owner: Array, count: int, least: float, workers: int
+    A: Sparse,
+    rows: RowStatistics,
+    phases: Array,
+    owner: Array,
+    count: int,
+    least: float,
+    workers: int,
 ) -> Sparse:
     """The same for complex A, where an indicator has these phases.
 
@@ -101,7 +107,9 @@ def smoothed_vectors(A: Sparse, weights: Array, T: Sparse, workers: int) -> Spar
     """The columns of T after a step of Jacobi with these weights, in single precision."""
     is_complex, given = "c" in (A.dtype.kind, T.dtype.kind), (Rows.of(A), weights, Rows.of(T))
     return by_rows(
-        lambda: partial(_smooth_vectors, *given, Accumulator.of(T.shape[1], complex if is_complex else float)),
+        lambda: partial(
+            _smooth_vectors, *given, Accumulator.of(T.shape[1], complex if is_complex else float)
+        ),
         T.shape,
         np.complex64 if is_complex else np.float32,
         3 * T.nnz,

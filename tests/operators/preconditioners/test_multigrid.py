@@ -2,6 +2,7 @@
 
 import pickle
 import tracemalloc
+from itertools import combinations
 
 import numpy as np
 import pytest
@@ -44,6 +45,69 @@ def beam(length=8):
     free = np.sort(basis.nodal_dofs[:, mesh.p[0] > 0].ravel())
     stiffness = linear_elasticity(*lame_parameters(2e11, 0.3)).assemble(basis)
     return stiffness[free][:, free], modes[free]
+
+
+def body(cells, is_fixed, stiffness=None):
+    """Elasticity on unit cells, less the unknowns that `is_fixed` picks from the nodes' positions.
+
+    Also returns the rigid-body modes, and each unknown's node and component.
+    """
+    axes = len(cells)
+    mesh, element = {
+        2: (skfem.MeshQuad, skfem.ElementQuad1),
+        3: (skfem.MeshHex, skfem.ElementHex1),
+    }[axes]
+    mesh = mesh.init_tensor(*(np.arange(count + 1.0) for count in cells))
+    basis = skfem.Basis(mesh, skfem.ElementVector(element()), intorder=2)
+    parts = linear_elasticity(*lame_parameters(1, 0.3)).elemental(basis)
+    if stiffness is not None:
+        corners = mesh.p[:, mesh.t].min(axis=1).astype(int)
+        parts.data = (parts.data.reshape(-1, mesh.nelements) * stiffness[tuple(corners)]).ravel()
+    points, units = mesh.p.T, np.eye(axes)
+    modes = [np.tile(unit, len(points)) for unit in units] + [
+        (points @ (np.outer(a, b) - np.outer(b, a))).ravel() for a, b in combinations(units, 2)
+    ]
+    free = np.flatnonzero(~is_fixed(points))
+    A = sparse.csr_array((parts.data, tuple(parts.indices)))
+    return A[free][:, free], np.column_stack(modes)[free], *np.divmod(free, axes)
+
+
+def clamped(points):
+    return np.repeat(points[:, :1] == 0, points.shape[1], axis=1)
+
+
+def clamped_with_rollers(count):
+    """At a few nodes, each with another component. With one of each, every count is as before."""
+
+    def is_fixed(points):
+        fixed = clamped(points)
+        for k in range(min(count, points.shape[1])):
+            fixed[len(points) * (k + 1) // 4 + 3, k] = True
+        return fixed
+
+    return is_fixed
+
+
+def with_phases(A, spread):
+    """Hermitian, with a random phase on each connection."""
+    upper = sparse.triu(A, 1, "csr")
+    upper.data = upper.data * np.exp(1j * spread * noise(upper.nnz))
+    return cases.tidy(upper + upper.conj().T + sparse.diags_array(A.diagonal()))
+
+
+def rough_plane(side):
+    rng = np.random.default_rng(1)
+    upper = sparse.triu(grid(tridiagonal(side)), 1, "coo")
+    upper.data = np.exp(3 * rng.standard_normal(upper.nnz))
+    weights = upper + upper.T
+    return cases.tidy(sparse.diags_array(weights.sum(axis=1) + 1e-3) - weights)
+
+
+def iterations(A, near_null=None):
+    b = noise(A.shape[0])
+    result = ss.solve(A, b, M=Multigrid(A, near_null), rtol=1e-6)
+    assert relative_residual(A, result.x, b) <= 1e-6
+    return result.nit
 
 
 def by_component(A, count):
@@ -178,6 +242,61 @@ def test_components_are_found_in_either_numbering():
     assert find_components(elements(skfem.MeshTri().refined(3), skfem.ElementTriP3())) is None
 
 
+SUPPORTS = {
+    "one roller": clamped_with_rollers(1),
+    "a roller for each component": clamped_with_rollers(3),
+    "planes of symmetry": lambda points: points == 0,
+}
+
+
+@pytest.mark.parametrize("cells", [(48, 24), (12, 8, 8)])
+@pytest.mark.parametrize("supports", SUPPORTS)
+@pytest.mark.parametrize("is_by_component", [False, True])
+def test_rollers_cost_nothing(cells, supports, is_by_component):
+    A, modes, node, kind = body(cells, SUPPORTS[supports])
+    order = np.argsort(kind, kind="stable") if is_by_component else np.arange(kind.size)
+    A = A[order][:, order]
+    found = find_components(A)
+    # In a corner between two supports, the entries that are left may fit either component.
+    assert np.count_nonzero(found.kind != kind[order]) <= (supports == "planes of symmetry")
+    assert len({*zip(found.node, node[order], strict=True)}) == len({*node}) == len({*found.node})
+    whole, its_modes, *_ = body(cells, clamped)
+    assert iterations(A) <= iterations(whole) + 2
+    assert iterations(A, modes[order]) <= iterations(whole, its_modes) + 2
+
+
+def test_nodes_are_found_without_the_entries_that_cancel():
+    A, modes, _, kind = body((48, 24), SUPPORTS["one roller"])
+    A.data[abs(A.data) < 1e-12] = 0
+    A.eliminate_zeros()
+    assert np.mean(find_components(A).kind == kind) > 0.97
+    assert iterations(A, modes) <= 12
+
+
+@pytest.mark.parametrize(("cells", "width"), [((90, 40), 8), ((16, 10, 10), 2)])
+def test_stiff_and_soft_materials_with_rigid_body_modes(cells, width):
+    A, modes, *_ = body(cells, SUPPORTS["planes of symmetry"], cases.jumps(cells, width))
+    assert iterations(A, modes) <= 22
+
+
+def test_new_values_on_the_transfer_operators_of_rigid_body_modes():
+    A, modes, *_ = body((48, 24), SUPPORTS["one roller"])
+    changed, *_ = body((48, 24), SUPPORTS["one roller"], np.exp(0.2 * noise(48, 24)))
+    M = Multigrid(A, modes)
+    P = M._hierarchy.levels[0].P
+    M.update(changed)
+    assert M._hierarchy.levels[0].P is P
+    assert ss.solve(changed, noise(A.shape[0]), M=M, rtol=1e-6).nit <= 12
+
+
+@pytest.mark.parametrize("spread", [1e-3, 0.1, 3])
+def test_phases_cost_little_beside_the_real_matrix(spread):
+    real = rough_plane(100)
+    A, most = with_phases(real, spread), iterations(real) + 4
+    assert iterations(A) <= most
+    assert iterations(similar(A, np.exp(3j * noise(10_000)))) <= most
+
+
 def test_rigid_body_modes_cut_the_steps_on_a_slender_beam():
     A, modes = beam(24)
     b = noise(A.shape[0])
@@ -224,10 +343,19 @@ def test_an_indefinite_matrix_is_blamed_and_not_the_cycle(A):
     assert failing(ss.solve, A, noise(8100), M="amg").status is ss.Status.NOT_POSITIVE_DEFINITE
 
 
-@pytest.mark.parametrize("make", [lambda: cases.delaunay(60_000), lambda: cases.elasticity(130, 2)])
-def test_the_bits_do_not_depend_on_the_workers(make):
-    A = make()
-    one, *others = (ss.solve(A, noise(A.shape[0]), M="amg", workers=k).x for k in (1, 2, 5))
+LARGER = {
+    "graph": lambda: (cases.delaunay(60_000), None),
+    "elasticity": lambda: (cases.elasticity(130, 2), None),
+    "rollers": lambda: body((150, 80), lambda points: points == 0, cases.jumps((150, 80), 8))[:2],
+    "complex": lambda: (with_phases(rough_plane(200), 1e-3), None),
+}
+
+
+@pytest.mark.parametrize("kind", LARGER)
+def test_the_bits_do_not_depend_on_the_workers(kind):
+    A, near_null = LARGER[kind]()
+    solvers = (ss.LinearSolver(A, M="amg", near_null=near_null, workers=k) for k in (1, 2, 5))
+    one, *others = (solver.solve(noise(A.shape[0]), rtol=1e-6).x for solver in solvers)
     np.testing.assert_array_equal(others, [one, one])
 
 
@@ -238,6 +366,18 @@ def test_set_up_takes_at_most_four_times_the_matrix(shape):
     ss.solve(A, b, M="amg", maxiter=1)
     tracemalloc.start()
     ss.solve(A, b, M="amg")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak <= 4 * (A.data.nbytes + A.indices.nbytes + A.indptr.nbytes)
+
+
+@pytest.mark.parametrize("kind", ["rollers", "complex"])
+def test_phases_and_modes_keep_set_up_within_four_times_the_matrix(kind):
+    A, near_null = LARGER[kind]()
+    A = cases.tidy(A)
+    Multigrid(A, near_null)
+    tracemalloc.start()
+    Multigrid(A, near_null)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak <= 4 * (A.data.nbytes + A.indices.nbytes + A.indptr.nbytes)
