@@ -1,6 +1,7 @@
 """Least squares through the normal equations."""
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
 from stepsizes.operators._adapters import is_matrix
@@ -9,6 +10,13 @@ from stepsizes.operators._base import BaseOperator
 from stepsizes.operators._engines import BoundOperator
 from stepsizes.operators._functions import UserOperator
 from stepsizes.operators._validation import valid_matrix
+
+
+@dataclass(slots=True)
+class BoundNormalEquations(BoundOperator):
+    """It tells what a matvec costs, which `entries` does only for what the kernels can lay out."""
+
+    sparse_entries_read: int = 0
 
 
 class NormalEquations(BaseOperator):
@@ -93,4 +101,13 @@ class NormalEquations(BaseOperator):
             return UserOperator(product, self.shape[:1], None)._bind(vectors, name, check)
         if check and not bool(xp.all(xp.isfinite(backend.entries(matrix)))):
             raise ValueError(f"{name} is not finite: it holds NaN or infinity.")
-        return BoundOperator(product, diagonal, is_symmetric=True)
+        if backend.is_sparse(matrix):
+            read = 2 * math.prod(backend.entries(matrix).shape)
+            return BoundNormalEquations(
+                product, diagonal, is_symmetric=True, sparse_entries_read=read
+            )
+
+        def block_product(block: Array) -> Array:
+            return adjoint(forward(block)) + self._damping * block
+
+        return BoundOperator(product, diagonal, offered_block=block_product, is_symmetric=True)

@@ -9,21 +9,34 @@ import numpy as np
 from stepsizes.operators._adapters import adapt_like, outside_a_solve
 from stepsizes.operators._arrays import Array, Vectors
 from stepsizes.operators._engines import BoundOperator
+from stepsizes.operators._normal import BoundNormalEquations
 from stepsizes.operators._preconditioners.base import Preconditioner
-from stepsizes.operators._preconditioners.costs import Cost, CostTable
+from stepsizes.operators._preconditioners.costs import Cost, CostTable, table_for
 from stepsizes.operators._preconditioners.info import MatrixInfo
 
 # On the kernel matrices of the benchmarks, this rank leaves about so many iterations.
 _RANK, _ITERATIONS = 200, 20
 # Directions weaker than the strongest by this many roundings are noise.
 _NOISE_EPS = 200
+# Lanczos takes this many matvecs between decisions. Of the first Ritz values, kernel matrices have
+# four or five among their largest eigenvalues, and Laplacians or random sparse data at most two.
+_BATCH, _LEAST_LEADING = 6, 3
+# A Ritz pair is flattened only if its residual is below this fraction of its value.
+_CONVERGED = 0.1
+# Lanczos stops if fewer pairs converge for each matvec, or if this condition number is left. On
+# the kernel matrices of the benchmarks, going on saves fewer iterations than it takes matvecs.
+_LEAST_YIELD, _EASY_CONDITION = 0.3, 10
+# A function may be cheap, so its basis is kept to a size that takes about a millisecond to apply.
+_MOST_BASIS_ENTRIES = 2_000_000
+_NOT_FINITE = "A is not finite: it returns NaN or infinity."
 
 
 class Nystrom(Preconditioner):
     """A preconditioner that flattens the largest eigenvalues of `A`, to pass as ``M``.
 
-    It is what ``M="nystrom"`` builds. It suits an `A` whose eigenvalues fall quickly to a floor,
-    such as a kernel matrix plus a multiple of the identity. The floor need not be known.
+    It suits an `A` whose eigenvalues fall quickly to a floor, such as a kernel matrix plus a
+    multiple of the identity. The floor need not be known. ``M="nystrom"`` builds one too, but
+    chooses the rank, which is 0 where none would help.
 
     Parameters
     ----------
@@ -45,7 +58,8 @@ class Nystrom(Preconditioner):
     """
 
     _name, _needs = "nystrom", "matvecs"
-    _rank = _RANK
+    _rank: int | None = None
+    """The rank that the user asked for."""
 
     def __init__(self, A: Any, rank: int = _RANK, *, like: Any = None) -> None:
         if isinstance(rank, bool) or not isinstance(rank, int | np.integer) or rank < 1:
@@ -56,27 +70,34 @@ class Nystrom(Preconditioner):
             self._update(operator._bind(vectors, "A", check=True), vectors)
 
     def _cost(self, info: MatrixInfo, table: CostTable) -> Cost:
-        matvec, basis = table.plain_iteration(info), self._rank * info.size * table.dense_entry
-        setup = 2 * self._rank * matvec
+        rank = self._array.shape[0] if self._nmatvec else _RANK
+        matvec, basis = table.plain_iteration(info), rank * info.size * table.dense_entry
+        setup = (self._nmatvec or 2 * rank) * matvec
         return Cost(setup, setup, matvec + 2 * basis, _ITERATIONS)
 
     def _update(self, A: BoundOperator, vectors: Vectors) -> None:
         if vectors.ranks.count > 1:
             raise ValueError('The Nyström preconditioner does not run under MPI; try M="jacobi".')
-        xp, n, times = vectors.xp, vectors.size, _BlockProduct(A, vectors)
-        tests = np.random.default_rng(0).random((n, min(self._rank, n)), np.float32) - 0.5
-        image = times(vectors.space.convert(tests, "a random block"))
-        scale = vectors.normaliser(vectors.peak(image[:, 0]))
-        # A second pass sharpens the basis, which the floor of the spectrum blurs in the first.
-        tests, _ = _whitened(image := scale * image, image, vectors)
-        image = scale * times(tests)
-        root, _ = _whitened(image, tests, vectors)  # A is nearly root root^H
-        basis, eigenvalues = _whitened(root, root, vectors)
-        self._array = xp.conj(basis).T if vectors.is_complex else basis.T
+        lanczos, times = _Lanczos(A, vectors), _BlockProduct(A, vectors)
+        if self._rank:
+            basis, eigenvalues = _sketch(times, self._rank, vectors)
+        elif not lanczos.finds_leading_eigenvalues(rank := _affordable_rank(A, vectors)):
+            basis, eigenvalues = (
+                vectors.space.convert(np.empty((vectors.size, 0)), "M"),
+                np.empty(0),
+            )
+        elif _has_fast_blocks(A):
+            basis, eigenvalues = _sketch(times, rank, vectors)
+        else:
+            basis, eigenvalues = lanczos.eigenpairs(rank)
+        self._array = vectors.xp.conj(basis).T if vectors.is_complex else basis.T
         self._gains = eigenvalues.min(initial=math.inf) / eigenvalues - 1
-        self.shape, self.dtype, self._nmatvec = (n, n), basis.dtype, times.nmatvec
+        self.shape, self.dtype = (vectors.size,) * 2, basis.dtype
+        self._nmatvec = lanczos.nmatvec + times.nmatvec
 
     def _bind(self, vectors: Vectors, name: str, check: bool) -> BoundOperator:
+        if not self._gains.size:
+            return BoundOperator(vectors.copy, is_symmetric=True)
         xp, convert = vectors.xp, vectors.space.convert
         adjoint, gains = convert(self._array, "M"), convert(self._gains, "M")
         columns = xp.conj(adjoint).T if vectors.is_complex else adjoint.T
@@ -84,6 +105,106 @@ class Nystrom(Preconditioner):
 
     def __repr__(self) -> str:
         return f"<Nystrom of shape {self.shape} and rank {self._array.shape[0]}>"
+
+
+def _sparse_entries_read(A: BoundOperator) -> int:
+    """In one matvec; 0 for a dense matrix or a function."""
+    return A.sparse_entries_read if isinstance(A, BoundNormalEquations) else A.entries
+
+
+def _affordable_rank(A: BoundOperator, vectors: Vectors) -> int:
+    """At most that whose basis makes an iteration half as expensive again."""
+    rank, table = min(_RANK, vectors.size), table_for(vectors)
+    if entries := _sparse_entries_read(A):
+        iteration = table.call + table.entry * entries
+        return min(rank, int(iteration / 2 / (2 * table.dense_entry * vectors.size)))
+    return rank if _has_fast_blocks(A) else min(rank, _MOST_BASIS_ENTRIES // max(vectors.size, 1))
+
+
+def _has_fast_blocks(A: BoundOperator) -> bool:
+    """Whether many columns at once cost far less than one after another, as when A is dense."""
+    # Without a `matmat` of the user's, SciPy's `LinearOperator` loops over the columns.
+    owner = getattr(A.offered_block, "__self__", None)
+    is_loop = getattr(owner, "_CustomLinearOperator__matmat_impl", True) is None
+    return bool(A.apply_block or A.offered_block) and not is_loop and not _sparse_entries_read(A)
+
+
+class _Lanczos:
+    """With full reorthogonalisation. It shows the spectrum, and finds eigenvectors one by one."""
+
+    def __init__(self, A: BoundOperator, vectors: Vectors) -> None:
+        self._A, self._vectors, self.nmatvec = A, vectors, 0
+        self._basis: list[Array] = []
+        self._diagonal: list[float] = []
+        self._beside: list[float] = []
+        self._is_exhausted = False
+
+    def finds_leading_eigenvalues(self, rank: int) -> bool:
+        """Whether CG would spend its first iterations on the `rank` largest eigenvalues."""
+        if rank < _BATCH:
+            return False
+        start = self._vectors.random(0) - 1.5
+        self._basis.append(start / self._vectors.norm(start))
+        values, axes = self._extend()
+        # By Gauss quadrature, about so many eigenvalues lie at each Ritz value or above it.
+        counts = self._vectors.size * np.cumsum(axes[0] ** 2)
+        return bool(values[-1] > 0 and np.count_nonzero(counts <= rank) >= _LEAST_LEADING)
+
+    def eigenpairs(self, most: int) -> tuple[Array, Array]:
+        """The largest ones. It goes on while they converge, and leave CG with much to do."""
+        vectors, (values, axes) = self._vectors, self._ritz_pairs()
+        count = self._converged(values, axes)
+        while self.nmatvec + _BATCH <= most and not self._is_exhausted:
+            values, axes = self._extend()
+            count = self._converged(values, axes)
+            is_slow = count < _LEAST_YIELD * (self.nmatvec - _BATCH)
+            if is_slow or values[count - 1] < _EASY_CONDITION * values[-1]:
+                break
+        # Stored as rows, a few long vectors are applied faster.
+        coordinates = vectors.space.convert(axes[:, :count].T.copy(), "a small matrix")
+        return (coordinates @ vectors.xp.stack(self._basis[: self.nmatvec])).T, values[:count]
+
+    def _converged(self, values: Array, axes: Array) -> int:
+        """How many of the first Ritz pairs can be trusted."""
+        residuals = self._beside[-1] * abs(axes[-1]) + self._vectors.eps * abs(values[0])
+        return int(np.cumprod(residuals < _CONVERGED * values).sum())
+
+    def _extend(self) -> tuple[Array, Array]:
+        vectors, xp = self._vectors, self._vectors.xp
+        for _ in range(_BATCH):
+            image, basis = self._A.apply(vectors.copy(self._basis[-1])), xp.stack(self._basis)
+            self.nmatvec += 1
+            if not math.isfinite(length := vectors.norm(image)):
+                raise ValueError(_NOT_FINITE)
+            self._diagonal += vectors.reduce([vectors.dot(self._basis[-1], image)])
+            conjugate = xp.conj(basis) if vectors.is_complex else basis
+            for _ in range(2):  # once is not enough after cancellation
+                image = image - (conjugate @ image) @ basis
+            self._beside.append(vectors.norm(image))
+            self._is_exhausted = self._beside[-1] <= _NOISE_EPS * vectors.eps * length
+            if self._is_exhausted:
+                break
+            self._basis.append(image / self._beside[-1])
+        return self._ritz_pairs()
+
+    def _ritz_pairs(self) -> tuple[Array, Array]:
+        """Their values from the largest down, and their coordinates in the basis."""
+        values, axes = np.linalg.eigh(np.diag(self._diagonal) + np.diag(self._beside[:-1], -1))
+        return values[::-1], axes[:, ::-1]
+
+
+def _sketch(times: "_BlockProduct", rank: int, vectors: Vectors) -> tuple[Array, Array]:
+    """The eigenvectors and eigenvalues of Nyström's approximation, up to a common factor."""
+    tests = (
+        np.random.default_rng(0).random((vectors.size, min(rank, vectors.size)), np.float32) - 0.5
+    )
+    image = times(vectors.space.convert(tests, "a random block"))
+    scale = vectors.normaliser(vectors.peak(image[:, 0]))
+    # A second pass sharpens the basis, which the floor of the spectrum blurs in the first.
+    tests, _ = _whitened(image := scale * image, image, vectors)
+    image = scale * times(tests)
+    root, _ = _whitened(image, tests, vectors)  # A is nearly root root^H
+    return _whitened(root, root, vectors)
 
 
 class _BlockProduct:
@@ -122,7 +243,7 @@ def _whitened(block: Array, other: Array, vectors: Vectors) -> tuple[Array, Arra
     adjoint = vectors.xp.conj(other).T if vectors.is_complex else other.T
     small = vectors.backend.to_host(adjoint @ block)
     if not np.isfinite(small).all():
-        raise ValueError("A is not finite: it returns NaN or infinity.")
+        raise ValueError(_NOT_FINITE)
     values, axes = np.linalg.eigh(small.astype(np.result_type(small.dtype, float)))
     is_sound = values > _NOISE_EPS * vectors.eps * abs(values).max(initial=0)
     values, axes = values[is_sound], axes[:, is_sound]

@@ -1,0 +1,104 @@
+"""``M="nystrom"`` chooses its rank, and costs little where no rank would help."""
+
+import numpy as np
+import pytest
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
+from scipy.spatial.distance import cdist
+
+import stepsizes as ss
+from stepsizes.operators import NormalEquations, Nystrom
+from tests.support import Counted, grid, noise, relative_residual, tridiagonal
+
+POINTS = np.random.default_rng(0).random((800, 2))
+KERNEL = np.exp(-20 * cdist(POINTS, POINTS) ** 2) + 0.01 * np.eye(800)
+PLANE = grid(tridiagonal(70))
+b = noise(800)
+
+
+def with_and_without(A, b, rtol=1e-6):
+    results = [ss.solve(A, b, method="cg", M=M, rtol=rtol) for M in ("nystrom", None)]
+    assert all(result.success for result in results)
+    return results
+
+
+def set_up_matvecs(helped, plain):
+    return (helped.nmatvec - helped.nit) - (plain.nmatvec - plain.nit)
+
+
+def sparse_ridge(rows, features, per_row, has_common_features):
+    rng = np.random.default_rng(0)
+    draws = rng.random(rows * per_row)
+    columns = features**draws - 1 if has_common_features else features * draws
+    places = np.repeat(np.arange(rows), per_row), columns.astype(int)
+    normal = NormalEquations(
+        sparse.csr_array((rng.random(draws.size), places), (rows, features)), 1
+    )
+    return normal, normal.rhs(noise(rows))
+
+
+@pytest.mark.parametrize("has_common_features", [False, True])
+def test_nothing_is_set_up_if_a_basis_would_cost_more_than_the_matvec(has_common_features):
+    helped, plain = with_and_without(*sparse_ridge(1000, 20_000, 20, has_common_features))
+    assert set_up_matvecs(helped, plain) == 0
+    assert helped.nit <= 1.05 * plain.nit
+
+
+@pytest.mark.parametrize(
+    "system",
+    [
+        (PLANE.__matmul__, noise(4900)),
+        (LinearOperator(PLANE.shape, PLANE.dot, matmat=PLANE.dot, dtype=float), noise(4900)),
+        sparse_ridge(3000, 2000, 50, False),
+    ],
+    ids=["function", "operator", "sparse ridge"],
+)
+def test_a_few_matvecs_show_that_no_rank_would_help(system):
+    helped, plain = with_and_without(*system)
+    assert set_up_matvecs(helped, plain) <= 13
+    assert helped.nit <= 1.05 * plain.nit
+
+
+@pytest.mark.parametrize("scale", [1, 1e-200, 1e200])
+@pytest.mark.parametrize("is_operator", [False, True])
+def test_without_block_products_the_set_up_is_repaid_in_one_solve(scale, is_operator):
+    function = (scale * KERNEL).__matmul__
+    A = LinearOperator(KERNEL.shape, function, dtype=float) if is_operator else function
+    helped, plain = with_and_without(A, b)
+    assert helped.nmatvec < 0.5 * plain.nmatvec
+    assert 5 * helped.nit < plain.nit
+    assert relative_residual(scale * KERNEL, helped.x, b) <= 1e-6
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.complex128])
+def test_a_function_in_other_types(dtype):
+    phases = np.exp(1j * b) if dtype is np.complex128 else np.ones(800)
+    A = (phases[:, None] * KERNEL * phases.conj()).astype(dtype)
+    helped, plain = with_and_without(A.__matmul__, b.astype(dtype), rtol=1e-2)
+    assert 3 * helped.nit < plain.nit
+
+
+@pytest.mark.parametrize("leading", [[], [1e3], [1e6, 1e5, 1e4, 1e3]])
+def test_a_spectrum_of_a_few_values_ends_the_search(leading):
+    values = np.append(leading, np.ones(800 - len(leading)))
+    helped, plain = with_and_without(values.__mul__, b)
+    assert set_up_matvecs(helped, plain) <= 8
+    assert helped.nit <= plain.nit
+
+
+def test_a_kernel_with_block_products_takes_few_single_ones():
+    single, block = Counted(KERNEL.__matmul__), Counted(KERNEL.__matmul__)
+    A = LinearOperator(KERNEL.shape, single, matmat=block, dtype=float)
+    assert ss.solve(A, b, M="nystrom").nit <= ss.solve(KERNEL, b, M=Nystrom(KERNEL)).nit + 1
+    assert block.calls == 2
+    assert single.calls <= 20
+
+
+def test_ridge_regression_on_dense_correlated_features():
+    normal = NormalEquations(noise(900, 500) / np.arange(1, 501), 1e-2)
+    helped, plain = with_and_without(normal, normal.rhs(noise(900)))
+    assert 8 * helped.nit < plain.nit
+
+
+def test_a_given_rank_is_kept_where_it_does_not_help():
+    assert repr(Nystrom(PLANE, 30)).endswith("rank 30>")
