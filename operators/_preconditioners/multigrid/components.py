@@ -44,6 +44,8 @@ def find_components(A: Sparse, workers: int = 1) -> Components | None:
         return None
     regular = _by_numbering(part, sample)
     # Supports may shift the numbering, which cancellation in a sample of the rows does not show.
+    if regular and _has_rows_of_one_length(A, regular.node):
+        return regular
     kind, misfits = (regular.kind, _misfits(A, regular.kind)) if regular else (None, n)
     if misfits and (count := _count_by_pattern(A, part, sample)):
         other = _kinds_by_pattern(A, count, workers)
@@ -71,6 +73,14 @@ def _by_numbering(part: Sparse, sample: Array) -> Components | None:
                 node = unknowns // count if stride == 1 else unknowns % stride
                 return Components((unknowns // stride % count).astype(np.uint8), node)
     return None
+
+
+def _has_rows_of_one_length(A: Sparse, node: Array) -> bool:
+    """Whether each node has. A wrong node shows wherever the count of neighbours changes."""
+    lengths = np.diff(A.indptr)
+    of_node = np.empty_like(lengths)
+    of_node[node] = lengths
+    return np.array_equal(of_node[node], lengths)
 
 
 def _count_by_pattern(A: Sparse, part: Sparse, sample: Array) -> int:
@@ -140,7 +150,7 @@ def _sums(A: Sparse, kind: Array, count: int) -> Array:
 def _misfits(A: Sparse, kind: Array) -> int:
     """The rows that cancel as a whole, so that no support is near, but not in each component."""
     sums = _sums(A, kind, int(kind.max()) + 1)
-    least = np.maximum(10 * abs(sums.sum(axis=1)), _CANCELLED * A.diagonal().real)
+    least = np.maximum(abs(sums.sum(axis=1)) / _CANCELLED, _CANCELLED * A.diagonal().real)
     return int(np.count_nonzero(abs(sums).sum(axis=1) > least))
 
 

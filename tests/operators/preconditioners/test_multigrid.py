@@ -69,6 +69,7 @@ def body(cells, is_fixed, stiffness=None):
     ]
     free = np.flatnonzero(~is_fixed(points))
     A = sparse.csr_array((parts.data, tuple(parts.indices)))
+    A.sum_duplicates()  # SciPy 1.13.0 does not
     return A[free][:, free], np.column_stack(modes)[free], *np.divmod(free, axes)
 
 
@@ -257,9 +258,12 @@ def test_rollers_cost_nothing(cells, supports, is_by_component):
     order = np.argsort(kind, kind="stable") if is_by_component else np.arange(kind.size)
     A = A[order][:, order]
     found = find_components(A)
-    # In a corner between two supports, the entries that are left may fit either component.
-    assert np.count_nonzero(found.kind != kind[order]) <= (supports == "planes of symmetry")
-    assert len({*zip(found.node, node[order], strict=True)}) == len({*node}) == len({*found.node})
+    # Next to the corner between two supports, the entries that are left fit either component.
+    corner = (1, cells[1] + 1) if supports == "planes of symmetry" and len(cells) == 2 else ()
+    is_clear = ~np.isin(node[order], corner)
+    np.testing.assert_array_equal(found.kind[is_clear], kind[order][is_clear])
+    ours, true = found.node[is_clear], node[order][is_clear]
+    assert len({*zip(ours, true, strict=True)}) == len({*ours}) == len({*true})
     whole, its_modes, *_ = body(cells, clamped)
     assert iterations(A) <= iterations(whole) + 2
     assert iterations(A, modes[order]) <= iterations(whole, its_modes) + 2
