@@ -146,8 +146,7 @@ class Column:
             self._best = self.start  # frees the old copy first
             self._best, self._checkpoint_at = Point(self._copy(state.x), norm), state.nit
         is_due = state.nit >= _CONSTANTS_TEST and not self._has_tested_constants
-        image = state.engine.q(state.index) if is_due else None  # a direct solve has none
-        if image is not None and self._shows_inconsistency(image):
+        if is_due and self._is_seen_to_be_inconsistent():
             return Status.SINGULAR
         if state.nit >= self._next_probe:
             is_stuck = state.lowest > self._probed_norm / 2
@@ -231,12 +230,22 @@ class Column:
         is_far = margin * self.criterion.tolerance < here.norm < math.inf
         return bool(is_far and self._backward_error(here.x, g).is_at_rounding_level)
 
+    def _is_seen_to_be_inconsistent(self) -> bool:
+        """The test below, between checks."""
+        engine, self._has_tested_constants = self.state.engine, True
+        q = engine.q(self.state.index)  # a direct solve has none
+        if q is None or not diagnosis.sums_to_zero(q, engine.system.vectors):
+            return False
+        # From a constant b, CG makes q sum to zero whatever A is.
+        self.nmatvec += 1
+        return self._shows_inconsistency(engine.system.A.apply(self.state.x))
+
     def _shows_inconsistency(self, image: Array) -> bool:
         """Whether A annihilates the constants, and b has too large a part along them.
 
         Any `image` under such an A sums to zero, which spares other matrices the matvecs.
         """
-        system, self._has_tested_constants = self.state.engine.system, True
+        system = self.state.engine.system
         vectors, tolerance = system.vectors, self.criterion.tolerance
         if self._is_inconsistent is None and diagnosis.sums_to_zero(image, vectors):
             constant = diagnosis.unit_constant(vectors)

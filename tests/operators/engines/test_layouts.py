@@ -99,7 +99,7 @@ def test_interleaved_columns_end_one_by_one(dtype):
     matrix = blocks(3).astype(dtype)
     B = cases.right_hand_side(matrix, 7)
     B[:, 2], B[:, 5] = matrix @ B[:, 2], 1e6 * (matrix @ (matrix @ B[:, 5]))
-    result = ss.solve(matrix, B, rtol=1e-3)
+    result = ss.solve(matrix, B, rtol=1e-3, method="cg", M="jacobi")
     assert result.success
     assert len({column.nit for column in result.columns}) > 2
     residuals = np.linalg.norm(B - matrix @ result.x, axis=0)
