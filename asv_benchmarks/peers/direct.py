@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import ctypes.util
 import importlib.util
 import time
 
@@ -10,6 +11,8 @@ from scipy import sparse
 from scipy.sparse.linalg import cg
 
 from asv_benchmarks.sequences import RTOL
+
+_OPENMP = ctypes.util.find_library("gomp")
 
 
 def _definite(A):
@@ -72,22 +75,38 @@ class Pardiso:
             self._call(-1, np.zeros(self._size))
 
 
+@contextlib.contextmanager
+def _without_openmp():
+    """CHOLMOD asks for four OpenMP threads whatever the machine, and they fight the BLAS's.
+
+    PARDISO shares that setting, and crashes if it stays.
+    """
+    if _OPENMP is None:
+        yield
+        return
+    openmp = ctypes.CDLL(_OPENMP)
+    levels = openmp.omp_get_max_active_levels()
+    openmp.omp_set_max_active_levels(0)
+    try:
+        yield
+    finally:
+        openmp.omp_set_max_active_levels(levels)
+
+
 class Cholmod:
     package = "sksparse"
 
     def __init__(self):
         from sksparse.cholmod import analyze
 
-        # CHOLMOD asks for four OpenMP threads whatever the machine, and they fight the BLAS's.
-        with contextlib.suppress(OSError):
-            ctypes.CDLL("libgomp.so.1").omp_set_max_active_levels(0)
         self._analyze, self._factor = analyze, None
 
     def update(self, A):
         A = _definite(A) if self._factor is None else A
         A = sparse.csc_matrix((A.data, A.indices, A.indptr), A.shape, copy=True)
         self._factor = self._factor or self._analyze(A)
-        self._factor.cholesky_inplace(A)
+        with _without_openmp():
+            self._factor.cholesky_inplace(A)
 
     def solve(self, b, x0):
         return self._factor(b)
