@@ -94,6 +94,11 @@ def gain(forecast: Forecast, cost: Cost, usage: Usage) -> float:
     return forecast.columns * now + later - cost.setup
 
 
+def any_gains(forecast: Forecast, candidates: Iterable[Candidate], usage: Usage) -> bool:
+    """Whether some candidate gains, even if `choose` would rather wait for a safer one."""
+    return any(gain(forecast, own.cost, usage) > 0 for own in candidates)
+
+
 def choose(
     forecast: Forecast, candidates: Iterable[Candidate], usage: Usage
 ) -> Keep | Switch | Drop:

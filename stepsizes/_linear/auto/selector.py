@@ -298,7 +298,7 @@ class Selector:
             self._sample()
             least = self._info.least_iterations * ahead.reduction / REDUCTION
         forecast = Forecast(columns, max(iterations, least), self.iteration_cost(), ahead.reduction)
-        if isinstance(policy.choose(forecast, self._other_kinds(), self.learnt.usage), Switch):
+        if policy.any_gains(forecast, self._other_kinds(), self.learnt.usage):
             # CG speeds up once it has found the least eigenvalues. Its rate does not foretell that.
             first, second = slowest.least_eigenvalues()
             iterations = min(
@@ -348,10 +348,15 @@ class Selector:
                 )
                 if isinstance(decision, Drop):
                     return self._drop(nit)
-                if not isinstance(decision, Switch):
+                if isinstance(decision, Switch):
+                    if self._switch(decision.to, forecast, nit):
+                        return None
+                # A rough estimate of one candidate must not hold back another that gains already.
+                elif not (
+                    policy.any_gains(best, candidates, self.learnt.usage)
+                    and any(self._look_closer(str(own.name)) for own in candidates)
+                ):
                     break
-                if self._switch(decision.to, forecast, nit):
-                    return None
             if renewal:
                 self._renew(renewal, forecast, nit)
         except MemoryError:
