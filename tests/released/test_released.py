@@ -127,8 +127,12 @@ def test_vector_files_open(suffix):
 
 
 def test_preconditioners_open_and_do_what_they_did():
-    for A, M, image, nit in unpickled(SECOND, "preconditioners").values():
+    for name, (A, M, image, nit) in unpickled(SECOND, "preconditioners").items():
         b = np.arange(1.0, image.size + 1)
+        if name == "near null":  # a pickle holds A and these vectors; their cycle is now stronger
+            assert M._near_null.shape == (100, 2)
+            assert ss.solve(A, b, M=M).nit < nit
+            image = ss.operators.Multigrid(A, M._near_null) @ b
         np.testing.assert_allclose(M @ b, image, rtol=1e-4)
         assert ss.solve(A, b, M=M).nit <= nit + 1
         np.testing.assert_array_equal(pickle.loads(pickle.dumps(M)) @ b, M @ b)
