@@ -109,10 +109,15 @@ def test_a_direction_of_huge_curvature_survives_a_history_in_single_precision(mo
         excess = x.mean() - 1
         return weights @ x**2 / 2 + 1e12 * excess**2 / 2, weights * x + 1e8 * excess
 
-    single = ss.minimize(penalised, np.zeros(10_000), jac=True, gtol=1e-4)
+    def evaluations():  # rounding alone moves one run's count by a factor of two
+        starts = (np.full(10_000, k * 1e-9) for k in range(8))
+        results = [ss.minimize(penalised, x0, jac=True, gtol=1e-4) for x0 in starts]
+        assert all(result.success for result in results)
+        return sum(result.nfev for result in results)
+
+    single = evaluations()
     monkeypatch.setattr(cpu, "SMALLEST_SIZE", np.inf)
-    assert single.success
-    assert single.nfev < 1.5 * ss.minimize(penalised, np.zeros(10_000), jac=True, gtol=1e-4).nfev
+    assert single < 1.5 * evaluations()
 
 
 @pytest.mark.parametrize(

@@ -81,9 +81,8 @@ class FusedVectors(HostVectors):
         return new_g, sums[:6].sum(axis=1).tolist(), sums[6].max()
 
     def block(self, rows: int) -> Array:
-        return np.zeros(
-            (rows, self.size), np.float32
-        )  # it halves the traffic, and costs no iterations
+        # It halves the traffic, and costs iterations only where curvatures differ by about 1e7.
+        return np.zeros((rows, self.size), np.float32)
 
     def products(self, block: Array, x: Array) -> Array:
         sums = self._run(_products, len(block), block, _readable(x), vectors=len(block))
