@@ -13,6 +13,7 @@ from stepsizes.operators._dirichlet import symmetric_form
 from stepsizes.operators._engines import plain_vectors, vectors_for
 from stepsizes.operators._functions import UserOperator
 from stepsizes.operators._matrix import Matrix
+from stepsizes.operators._validation import require_square
 
 
 def is_matrix(A: Any) -> bool:
@@ -31,11 +32,7 @@ def adapt(
     # SciPy's aslinearoperator would force every vector through NumPy.
     product = getattr(A, "matvec", None) or getattr(A, "__matmul__", None)
     if product and hasattr(A, "shape"):
-        if len(A.shape) != 2 or A.shape[0] != A.shape[1]:
-            raise ValueError(
-                f"{name} must be square, but has shape {tuple(A.shape)}. For least squares, "
-                "use stepsizes.operators.NormalEquations."
-            )
+        require_square(A.shape, name)
         return UserOperator(product, (int(A.shape[0]),), A)
     if not callable(A):
         raise TypeError(

@@ -3,7 +3,7 @@
 from stepsizes.operators._adapters import adapt, checked, is_matrix
 from stepsizes.operators._checks import probe
 from stepsizes.operators._functions import ComplexOutputError, UserFunction
-from stepsizes.operators._matrix import allowed_asymmetry, relative_asymmetry
+from stepsizes.operators._matrix import SINGLE_ASYMMETRY, allowed_asymmetry, relative_asymmetry
 from stepsizes.operators._operand import Operand
 from stepsizes.operators._probing import (
     Probing,
@@ -15,6 +15,7 @@ from stepsizes.operators._probing import (
 from stepsizes.operators._recovery import Recovered, Recovery
 
 __all__ = [
+    "SINGLE_ASYMMETRY",
     "ComplexOutputError",
     "Operand",
     "Probing",

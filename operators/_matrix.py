@@ -21,7 +21,7 @@ from stepsizes.operators._arrays import (
 )
 from stepsizes.operators._base import BaseOperator
 from stepsizes.operators._engines import BoundOperator
-from stepsizes.operators._validation import valid_matrix
+from stepsizes.operators._validation import require_square, valid_matrix
 
 if TYPE_CHECKING:
     from stepsizes.operators._engines.cpu.layout import Layout, Refill
@@ -30,7 +30,8 @@ if TYPE_CHECKING:
 _SYMMETRIC_EPS = 32
 # A diagonal that varies by less than this factor need not be scaled away.
 _EVEN_DIAGONAL = 4
-_ALWAYS_ALLOWED = 1e-5
+# That of a matrix that was once held in single precision, or printed with six digits.
+SINGLE_ASYMMETRY = 1e-5
 
 
 class AsymmetryError(ValueError):
@@ -38,8 +39,8 @@ class AsymmetryError(ValueError):
 
 
 def allowed_asymmetry(eps: float) -> float:
-    """A matrix may once have been held in single precision, or printed with six digits."""
-    return max(math.sqrt(eps), _ALWAYS_ALLOWED)
+    """The relative asymmetry up to which a matrix counts as symmetric."""
+    return max(math.sqrt(eps), SINGLE_ASYMMETRY)
 
 
 def relative_asymmetry(direct: Array, mirrored: Array, diagonal: Any, vectors: Vectors) -> Any:
@@ -68,11 +69,7 @@ class Matrix(BaseOperator):
         else:
             self._hold(matrix, valid_matrix(matrix, name))
         matrix = self._array
-        if matrix.shape[0] != matrix.shape[1]:
-            raise ValueError(
-                f"{name} must be square, but has shape {tuple(matrix.shape)}. For least squares, "
-                "use stepsizes.operators.NormalEquations."
-            )
+        require_square(matrix.shape, name)
         if copy:
             with tracking_derivatives():
                 self._array = self._backend.prepare(matrix, matrix.dtype, copy=True)
@@ -109,7 +106,7 @@ class Matrix(BaseOperator):
         local = vectors.alone() if is_shared else vectors  # the scans are of this rank's matrix
         if check:
             with vectors.ranks.agreeing():
-                if not prepared.asymmetry(local) <= _ALWAYS_ALLOWED:
+                if not prepared.asymmetry(local) <= SINGLE_ASYMMETRY:
                     self._refuse_unfit(prepared, local, name)
         return prepared.bound(local, check)
 

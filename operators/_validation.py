@@ -22,6 +22,15 @@ def valid_matrix(matrix: Any, name: str) -> Any:
     return backend.held(matrix)
 
 
+def require_square(shape: tuple[int, ...], name: str) -> None:
+    """Refuse any other shape."""
+    if len(shape) != 2 or shape[0] != shape[1]:
+        raise ValueError(
+            f"{name} must be square, but has shape {tuple(shape)}. For least squares, "
+            "use stepsizes.operators.NormalEquations."
+        )
+
+
 def _valid_sparse(matrix: Any, name: str) -> Any:
     if not _indices_fit(matrix):
         raise ValueError(

@@ -1,7 +1,7 @@
 """Engines run the iterations of a linear solve, all behind one interface."""
 
 from stepsizes.operators._engines import cpu
-from stepsizes.operators._engines.bound import BoundOperator, StencilParts, scaling
+from stepsizes.operators._engines.bound import BoundOperator, Matvec, StencilParts, scaling
 from stepsizes.operators._engines.choice import (
     engine_for,
     hand_over,
@@ -28,6 +28,7 @@ __all__ = [
     "Engine",
     "InnerProducts",
     "LevelMatrix",
+    "Matvec",
     "StencilParts",
     "System",
     "Thresholds",

@@ -1,10 +1,10 @@
 """The engine for any operator and library: it composes matvecs and vector operations."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 from stepsizes.operators._arrays import Array
+from stepsizes.operators._engines.bound import Matvec
 from stepsizes.operators._engines.interface import (
     Engine,
     InnerProducts,
@@ -12,8 +12,6 @@ from stepsizes.operators._engines.interface import (
     Thresholds,
     is_sound,
 )
-
-Matvec = Callable[[Array], Array]
 
 # Under a rounded M, a rule's recursively updated M g drifts from g. It is formed anew after this
 # many iterations.

@@ -10,6 +10,8 @@ from stepsizes.operators._arrays import Array
 if TYPE_CHECKING:
     from stepsizes.operators._engines.cpu.layout import Layout
 
+Matvec = Callable[[Array], Array]
+
 
 class StencilParts(NamedTuple):
     """A stencil: each neighbour's shift and weight, and a vector for the diagonal or None."""
@@ -24,10 +26,10 @@ class StencilParts(NamedTuple):
 class BoundOperator:
     """An operator made ready for the flat vectors of one run. A matvec gives a new vector."""
 
-    apply: Callable[[Array], Array]
+    apply: Matvec
     diagonal: Callable[[], Array] = lambda: None
     """Gives the diagonal, or None if it is unknown."""
-    reference: Callable[[Array], Array] | None = None
+    reference: Matvec | None = None
     """The matvec as the user would compute it, where `apply` takes a short cut."""
     apply_block: Callable[[Array], Array] | None = None
     """Multiplies the columns of a matrix at once."""

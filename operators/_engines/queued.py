@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from stepsizes.operators._arrays import Array, Vectors
-from stepsizes.operators._engines.array_api import ArrayEngine, Column, Matvec
+from stepsizes.operators._engines.array_api import ArrayEngine, Column
+from stepsizes.operators._engines.bound import Matvec
 from stepsizes.operators._engines.interface import InnerProducts, System, Thresholds, is_sound
 
 _SHORTEST_QUEUE = 4

@@ -9,7 +9,6 @@ import numpy as np
 
 from stepsizes._linear import derivatives
 from stepsizes._linear.derivatives import Attempt
-from stepsizes._linear.diagnosis import Matvec
 from stepsizes._linear.operands import Operands
 from stepsizes._linear.options import Method, Request
 from stepsizes._linear.solver import Solver
@@ -17,7 +16,7 @@ from stepsizes._monitor import silenced, warn_the_caller
 from stepsizes._result import Result
 from stepsizes._status import ConvergenceWarning, Status
 from stepsizes.operators._arrays import Array, Solving, Vectors
-from stepsizes.operators._engines import plain_vectors
+from stepsizes.operators._engines import Matvec, plain_vectors
 from stepsizes.operators._internal import ComplexOutputError, Operand
 
 

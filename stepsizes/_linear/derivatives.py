@@ -10,17 +10,17 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from stepsizes._linear.diagnosis import Matvec, along, images_of_constants, unit_constant
+from stepsizes._linear.diagnosis import along, images_of_constants, unit_constant
 from stepsizes._linear.probing import DirichletRows, dirichlet_rows
 from stepsizes._status import Status
 from stepsizes.operators._arrays import Array, Vectors
+from stepsizes.operators._engines import Matvec
+from stepsizes.operators._internal import SINGLE_ASYMMETRY
 
 # The rigid-body modes of a free solid. Each takes a round, and one may have to be refined.
 _MOST_NULL_VECTORS, _MOST_ROUNDS = 6, 9
 # A null vector is new if this much of it lies outside those that are known.
 _NEW = 1e-2
-# The asymmetry of a matrix that was once held in single precision; see `allowed_asymmetry`.
-_ALLOWED_ASYMMETRY = 1e-5
 
 
 class Attempt(NamedTuple):
@@ -111,7 +111,7 @@ def solve_adjoint(
     solved = rows.values(rhs * rows.divisors, Ay, vectors)  # the right-hand side that y satisfies
     by_adjoint, direct = vectors.reduce(vectors.dots((Av, shrink * y), (v, solved)))
     terms = vectors.norm(xp.abs(Av) * xp.abs(shrink * y))
-    allowed = control.maximum(_ALLOWED_ASYMMETRY * terms, 3 * rtol * vectors.norm(rhs))
+    allowed = control.maximum(SINGLE_ASYMMETRY * terms, 3 * rtol * vectors.norm(rhs))
     is_asymmetric = abs(by_adjoint - direct) > allowed
     return Attempt(y, control.where(is_asymmetric, Status.NOT_SYMMETRIC, status))
 

@@ -4,16 +4,13 @@ Numbers may be traced, so nothing here branches on one; see `Control`.
 """
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from stepsizes._linear.convergence import ROUNDING_EPS, RowScales
 from stepsizes._status import Status
 from stepsizes.operators._arrays import Array, Vectors
-from stepsizes.operators._engines import BoundOperator, InnerProducts
+from stepsizes.operators._engines import BoundOperator, InnerProducts, Matvec
 from stepsizes.operators._internal import probe
-
-Matvec = Callable[[Array], Array]
 
 PROBE_MATVECS = 3
 # A run that has not halved its residual between doublings of this count is probed for asymmetry.

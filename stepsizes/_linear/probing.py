@@ -4,8 +4,8 @@ import math
 from typing import Any, NamedTuple
 
 from stepsizes._linear.convergence import ROUNDING_EPS, RowScales
-from stepsizes._linear.diagnosis import Matvec
 from stepsizes.operators._arrays import Array, Vectors
+from stepsizes.operators._engines import Matvec
 
 # Penalties in use start at about the inverse of this.
 _NEGLIGIBLE = 1e-6

@@ -10,8 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from stepsizes.operators._arrays import JAX, Array, Vectors
-from stepsizes.operators._engines.array_api import Matvec
-from stepsizes.operators._engines.bound import BoundOperator
+from stepsizes.operators._engines.bound import BoundOperator, Matvec
 from stepsizes.operators._engines.interface import Engine, InnerProducts, System, Thresholds
 from stepsizes.operators._engines.jax.programs import Program, compiled
 from stepsizes.operators._engines.jax.vectors import dot

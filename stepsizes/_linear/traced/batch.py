@@ -4,11 +4,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from stepsizes._linear import diagnosis
-from stepsizes._linear.diagnosis import Flaw, Matvec, Spectrum
+from stepsizes._linear.diagnosis import Flaw, Spectrum
 from stepsizes._linear.traced.system import Settings
 from stepsizes._status import Status
 from stepsizes.operators._arrays import Array, Vectors
-from stepsizes.operators._engines import BoundOperator, InnerProducts, tracing_engine
+from stepsizes.operators._engines import BoundOperator, InnerProducts, Matvec, tracing_engine
 
 
 class Batch(NamedTuple):
