@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse.linalg import aslinearoperator
 
 import stepsizes as ss
-from asv_benchmarks import cases
+from asv_benchmarks import cases, unseen
 from asv_benchmarks.timing import Contested, Timed, against_cg
 
 
@@ -62,6 +62,8 @@ class Default:
         "function": lambda: aslinearoperator(cases.grid_laplacian(200, 200)),
         "easy": lambda: ss.operators.Laplacian((200, 200), 1.0),
         "narrow band": lambda: cases.grid_laplacian(2000),
+        # On these two, the candidates' costs lie close together.
+        **{name: unseen.SYSTEMS[name] for name in ("strata", "hexahedral elasticity")},
     }
     choices = [None, "jacobi", "cholesky", "amg"]
     param_names, params = ["case"], [list(systems)]

@@ -124,12 +124,12 @@ def _sampled(info: MatrixInfo, A: BoundOperator, row_sums: Array, vectors: Vecto
             separator = min(max(bandwidth, 1), _SEPARATOR * n / max(across, 1))
             # Without positive connections, some scaling makes the rows sum to zero.
             is_diffusive = shift < _ZERO_SUM or int((values > 0).sum()) < 1.1 * _SAMPLED_ROWS
-    positive = min(positive, 1.0)  # more is a sign of mixed units
+    positive = min(positive, 2.0)  # more is a sign of mixed units
     edges = 1 / max(float(sums.mean()), 1 / diameter)
     return info._replace(
         is_sampled=True,
         least_iterations=min(
-            _ITERATIONS_PER_EDGE * edges * (1 + 2 * positive), iterations_for(shift)
+            _ITERATIONS_PER_EDGE * edges * (1 + 2 * min(positive, 1)), iterations_for(shift)
         ),
         is_diffusive=is_diffusive,
         positive=positive,

@@ -147,6 +147,7 @@ def test_a_kept_operator_keeps_its_set_up_and_counts_all_solves_towards_one(monk
 )
 def test_a_preconditioner_that_does_not_help_is_dropped(monkeypatch, apply, remark):
     monkeypatch.setattr(Multigrid, "_bind", lambda *_: BoundOperator(apply, is_symmetric=True))
+    monkeypatch.setattr(ss.operators.Cholesky, "_estimate", lambda *_: None)  # as in 3-D
     result = ss.solve(PLANE, b)
     assert (result.success, result.preconditioner) == (True, None)
     assert remark in result.message

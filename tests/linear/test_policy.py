@@ -10,7 +10,7 @@ from stepsizes._linear.auto import policy
 from stepsizes._linear.auto.policy import Candidate, Drop, Forecast, Keep, Switch, Usage
 from stepsizes._linear.convergence import Criterion, Residuals, State, check
 from stepsizes.operators._arrays import Control
-from stepsizes.operators._preconditioners import REDUCTION, Cost
+from stepsizes.operators._preconditioners import REDUCTION, Cost, MatrixInfo
 from tests.support import noise
 
 # In plain iterations. A solve costs 100 with the first, and 20 with the second.
@@ -107,3 +107,9 @@ def test_check(case):
     ending = "success" if state.has_passed else "failure"
     assert ("restart" if decision.restarts else ending) == expected
     assert not decision.restarts or 0 < decision.target < facts[1].true
+
+
+@pytest.mark.parametrize(("positive", "expected"), [(0, 400), (0.5, 200), (1, 100), (2, 100)])
+def test_on_a_solid_the_spectrum_counts_and_the_rate_does_not(positive, expected):
+    info = MatrixInfo(10**5, 10**6, False, True, True, positive=positive)
+    assert policy.likely_iterations(1600, 100, info) == pytest.approx(expected)

@@ -179,6 +179,17 @@ def iterations_by_spectrum(least: float, second: float, reduction: float) -> flo
     return iterations_for(least, reduction)
 
 
+def likely_iterations(by_rate: float, by_spectrum: float, info: MatrixInfo) -> float:
+    """A geometric mean of two forecasts.
+
+    CG speeds up once it has found the least eigenvalues, so its rate forecasts too many iterations.
+    Until then, its estimates of them forecast too few. A solid, which has large positive
+    connections, meets plateaus where the rate says nothing.
+    """
+    weight = max(1 - info.positive, 0) / 2
+    return float(by_rate**weight * by_spectrum ** (1 - weight))
+
+
 def rate_after_drift(rate: float, drift: float) -> float:
     """CG's iterations for a `REDUCTION`, once the condition number has grown `drift` times."""
     inverse_root = (math.tanh(REDUCTION / rate / 2) if rate else 1.0) / math.sqrt(drift)

@@ -171,10 +171,10 @@ class Selector:
             least = switcher.info.least_iterations * ahead.reduction / REDUCTION
         forecast = self._forecast(columns, max(iterations, least), ahead.reduction)
         if policy.any_gains(forecast, switcher.candidates(), switcher.learnt.usage):
-            # CG speeds up once it has found the least eigenvalues. Its rate does not foretell that.
             first, second = slowest.least_eigenvalues()
             by_spectrum = policy.iterations_by_spectrum(first, second, ahead.reduction)
-            iterations = max(min(iterations, by_spectrum), least)
+            likely = policy.likely_iterations(ahead.iterations, by_spectrum, switcher.info)
+            iterations = max(min(iterations, likely), least)
             self._decide(forecast._replace(iterations=iterations), nit)
 
     def _may_sample(self, nit: int) -> bool:
