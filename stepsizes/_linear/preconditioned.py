@@ -156,6 +156,8 @@ class PreconditionedSystem:
             diagonal, (least, greatest) = None, vectors.extremes(weights)
         else:
             return None
+        if not self.is_reused:  # this was its last usual use, and it takes the memory of a vector
+            self._diagonal = None
         if not vectors.tiny <= least < greatest / BADLY_SCALED:
             return None
         self.note_condition(greatest / least)

@@ -217,6 +217,12 @@ def test_memory_of_solve(method, vectors, M):
     assert peak <= vectors + bool(M) + 0.1
 
 
+@pytest.mark.parametrize(("method", "vectors"), [("cg", 5), ("bbq", 4)])
+def test_a_stencil_adds_no_memory(method, vectors):
+    A, b = ss.operators.Laplacian((50, 50, 50)), np.ones(125_000)
+    assert peak_vectors(lambda: ss.solve(A, b, method=method), b.size) <= vectors + 0.1
+
+
 def test_memory_of_minimize():
     w, buffer = np.linspace(1, 1000, 200_000), np.empty(200_000)
 
