@@ -14,7 +14,7 @@ imported = time.perf_counter()
 assert ss.solve(A, np.ones(90_000), {}).success
 print(imported - began, time.perf_counter() - imported)
 """
-WAYS = {"plain CG": "method='cg'", "multigrid": "M='amg'"}
+WAYS = {"plain CG": "method='cg'", "multigrid": "M='amg'", "Cholesky": "M='cholesky'"}
 
 
 def numbers_from(*arguments, launcher=(), **environment):

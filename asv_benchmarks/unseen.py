@@ -1,4 +1,4 @@
-"""Systems that were written after the tuning, to show whether its gains hold elsewhere."""
+"""Hard systems from other meshes, elements and fields than those of `cases`."""
 
 import numpy as np
 from scipy import sparse, spatial

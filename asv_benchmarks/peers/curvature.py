@@ -27,7 +27,7 @@ def _row(name, contest, ratios):
 
 
 def on_energies():
-    """The default beside L-BFGS-B. The second table was written after tuning."""
+    """The default beside L-BFGS-B. It was tuned on the first table, and not on the second."""
     for table in (energies.TUNED, energies.FRESH):
         ratios = []
         print_table(_row(k, curvature.beside_lbfgsb(make()), ratios) for k, make in table.items())

@@ -31,7 +31,7 @@ def hard():
 
 
 def fresh():
-    """The same for systems that were written after the tuning."""
+    """The same for other meshes, elements and fields."""
     _table((name, make()) for name, make in unseen.SYSTEMS.items())
 
 

@@ -151,7 +151,7 @@ def evaluations(solver, job, gtol=_GTOL):
 
 
 def fits():
-    """Evaluations to max|g| <= 1e-5 on real jobs. The last table was written after most tuning."""
+    """Evaluations to max|g| <= 1e-5 on real jobs."""
 
     def row(name, runs):
         counts = np.array([[evaluations(own, job) for own in (_ours, _lbfgsb)] for job in runs])
