@@ -1,4 +1,4 @@
-"""`solve` beside SciPy's CG, PETSc's CG and multigrid, and our own other choices."""
+"""`solve` beside SciPy's CG, PETSc's CG and multigrid, direct solvers, and our other choices."""
 
 import math
 import tempfile
@@ -13,9 +13,10 @@ from scipy.sparse.linalg import cg
 
 import stepsizes as ss
 from asv_benchmarks import cases, unseen
-from asv_benchmarks.peers import petsc
+from asv_benchmarks.peers import direct, petsc
 from asv_benchmarks.peers.race import Lap, fastest, print_table, race, ratio
 from asv_benchmarks.timing import solves
+from stepsizes.operators._preconditioners.cholesky.estimate import estimate
 
 _RULES = ("bbq", "abbmin", "lmsd")
 _MOST_STEPS = 20_000
@@ -23,6 +24,9 @@ _MOST_STEPS = 20_000
 _PATIENCE = 3
 # With a diagonal that varies by more than this, SciPy gets Jacobi without a trial.
 _EVEN = 10
+# A factorisation of more flops takes several seconds, far longer than any multigrid here.
+_MOST_FLOPS = 2e11
+_PEERS = "SciPy", "PETSc", "direct"
 
 
 def hard():
@@ -47,15 +51,17 @@ def _table(matrices, petsc_choices=("boomeramg", "gamg")):
     if not petsc.is_installed():
         print("PETSc is skipped: it needs Debian's python3-petsc4py-real.\n")
         petsc_choices = ()
-    gains = {}
+    gains, factorisations = {}, direct.installed()
 
     def row(name, matrix):
         system = _System(matrix, Path(folder), 3 if "elasticity" in name else 1)
-        laps = race(system.contestants(petsc_choices), system.is_right, patience=_PATIENCE)
+        contestants = system.contestants(petsc_choices, factorisations)
+        laps = race(contestants, system.is_right, patience=_PATIENCE)
         own = laps.pop("default")
+        laps["best peer"] = min((laps[k] for k in _PEERS if k in laps), key=lambda lap: lap.seconds)
         cells = {"case": name, "n": f"{system.b.size:,}", "seconds": own.seconds}
         cells["chose"] = f"{own.answer.preconditioner or 'none'} ({own.answer.nit})"
-        for peer in ("SciPy", "PETSc", "plain CG", "amg", "rule, amg"):
+        for peer in (*_PEERS, "best peer", "plain CG", "amg", "rule, amg"):
             cells[peer] = ratio(laps[peer], own) if peer in laps else ""
             if peer in laps and math.isfinite(gain := laps[peer].seconds / own.seconds) and gain:
                 gains.setdefault(peer, []).append(gain)
@@ -65,7 +71,8 @@ def _table(matrices, petsc_choices=("boomeramg", "gamg")):
 
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
         print_table(row(*entry) for entry in matrices)
-    print("\nGeometric means:", ", ".join(f"{k} {geometric_mean(v):.2f}" for k, v in gains.items()))
+    means = (f"{peer} {geometric_mean(own):.2f} ({len(own)})" for peer, own in gains.items())
+    print("\nGeometric means (cases):", "; ".join(means))
 
 
 class _System:
@@ -75,7 +82,7 @@ class _System:
         self.is_right = solves(matrix, self.b, self.rtol)
         self._folder, self._block = folder, block
 
-    def contestants(self, petsc_choices):
+    def contestants(self, petsc_choices, factorisations):
         ours = partial(ss.solve, self.matrix, self.b, rtol=self.rtol, maxiter=_MOST_STEPS)
         diagonal = ours(maxiter=0).preconditioner
         ours(), ours(M="amg", maxiter=1)  # compiles
@@ -92,6 +99,9 @@ class _System:
         }
         if petsc_choices and self.b.dtype.kind == "f":  # this build has no complex numbers
             contestants["PETSc"] = self._better(self._petsc, petsc_choices)
+        is_real = self.b.dtype == np.float64
+        if factorisations and is_real and estimate(self.matrix)[1] < _MOST_FLOPS:
+            contestants["direct"] = self._better(self._direct, list(factorisations.values()))
         return contestants
 
     def _better(self, solver, choices):
@@ -101,6 +111,11 @@ class _System:
     def _scipy(self, preconditioner):
         M = sparse.diags_array(1 / self.matrix.diagonal()) if preconditioner == "jacobi" else None
         return cg(self.matrix, self.b, rtol=self.rtol, M=M, maxiter=_MOST_STEPS)[0]
+
+    def _direct(self, make):
+        solver = make()
+        solver.update(self.matrix)
+        return solver.solve(self.b, None)
 
     def _petsc(self, preconditioner):
         most = _MOST_STEPS if preconditioner == "jacobi" else 1000
