@@ -1,4 +1,4 @@
-"""The default on MPI ranks. Run as a module, this is the program of each rank."""
+"""The default on MPI ranks."""
 
 import sys
 import time
@@ -17,6 +17,13 @@ SYSTEMS = {
     "elasticity": lambda: cases.elasticity(30),
     "small reservoir": lambda: cases.reservoir(32),
 }
+# The checkout goes last on the path, so that under asv the ranks import the commit being measured.
+_PROGRAM = f"""
+import sys
+sys.path.append({str(Path(__file__).resolve().parents[1])!r})
+from asv_benchmarks.ranks import solve_on_this_rank
+solve_on_this_rank(*sys.argv[1:])
+"""
 
 
 def right_hand_side(name, n):
@@ -28,7 +35,7 @@ def on_ranks(count, name, M="auto", repeats=3):
     mpiexec = Path(sys.executable).with_name("mpiexec")
     if not mpiexec.exists():
         raise NotImplementedError  # asv's way to skip
-    arguments = "-m", "mpi4py", "-m", __name__, name, M, str(repeats)
+    arguments = "-m", "mpi4py", "-c", _PROGRAM, name, M, str(repeats)
     launcher = mpiexec, "-n", str(count)
     seconds, nit = starting.numbers_from(*arguments, launcher=launcher, OPENBLAS_NUM_THREADS="1")
     return Lap(seconds, int(nit))
@@ -58,7 +65,7 @@ class Iterations:
     track_iterations.unit = "iterations"
 
 
-def _solve_on_this_rank(name, M, repeats):
+def solve_on_this_rank(name, M, repeats):
     from mpi4py.MPI import COMM_WORLD as world
 
     parts = None
@@ -76,7 +83,3 @@ def _solve_on_this_rank(name, M, repeats):
         assert result.success, result.message
     if world.rank == 0:
         print(min(times), result.nit)
-
-
-if __name__ == "__main__":
-    _solve_on_this_rank(*sys.argv[1:])
