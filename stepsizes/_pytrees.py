@@ -85,12 +85,7 @@ def _bounds(tree: Tree, bounds: Any, name: str) -> SimpleNamespace:
             readings.append([tree.spread(side, missing, name) for side, missing in pairs])
     with suppress(ValueError, TypeError):
         lows, highs = zip(*tree.leaves(bounds, name), strict=True)
-        readings.append(
-            [
-                tree.concatenate([missing if own is None else own for own in side], name, True)
-                for side, missing in ((lows, -math.inf), (highs, math.inf))
-            ]
-        )
+        readings.append([tree.filled(lows, -math.inf, name), tree.filled(highs, math.inf, name)])
     if not readings:
         raise ValueError(
             "bounds must be (lower, upper), each a number or a tree like x0, or a tree like x0 "

@@ -153,10 +153,7 @@ class _Jax(Backend):
         residual, pullback = jax.vjp(lambda x: equation.residual(x).astype(x.dtype), x)
         if not _is_tracer(residual):
             return None
-        pullback = _values(pullback)  # it is used after the trace has ended
-
-        def adjoint(v: Array) -> Array:
-            return pullback(v.conj())[0].conj()
+        adjoint = _adjoint(_values(pullback))  # it is used after the trace has ended
 
         def forward(residual: Array) -> tuple[Array, None]:
             if _is_tracer(residual):
@@ -178,8 +175,7 @@ class _Jax(Backend):
         return (jac or sys.modules["jax"].grad(fun))(x)
 
     def transposed(self, function: Function, x: Array) -> Function:
-        pullback = sys.modules["jax"].vjp(function, x)[1]
-        return lambda v: pullback(v.conj())[0].conj()
+        return _adjoint(sys.modules["jax"].vjp(function, x)[1])
 
     def value_and_gradient(self, function: Function) -> Function:
         return sys.modules["jax"].value_and_grad(function)  # type: ignore[no-any-return]
@@ -218,6 +214,11 @@ def _compiled_product() -> Callable[[Any, Array], Array]:
 
 def _is_tracer(array: Array) -> bool:
     return isinstance(array, sys.modules["jax"].core.Tracer)
+
+
+def _adjoint(pullback: Function) -> Function:
+    """JAX's pullback transposes without conjugating."""
+    return lambda v: pullback(v.conj())[0].conj()
 
 
 def _values(tree: Any) -> Any:

@@ -84,10 +84,8 @@ def numbers(value: Any, name: str) -> Array:
         array = np.asarray(value)
     except (TypeError, ValueError, RuntimeError) as error:
         parts = value if isinstance(value, list | tuple) else ()
-        cause = _ONE_ARRAY if {*map(backend_of, parts)} - {None, NUMPY} else error
-        cause = (
-            "stack each side into one array." if cause is _ONE_ARRAY and name == "bounds" else cause
-        )
+        hint = "stack each side into one array." if name == "bounds" else _ONE_ARRAY
+        cause = hint if {*map(backend_of, parts)} - {None, NUMPY} else error
         raise ValueError(f"{name} is not a rectangular array of numbers: {cause}") from None
     if isinstance(value, Iterator):
         raise TypeError(f"{name} must be an array, not an iterator: {_ONE_ARRAY}")

@@ -25,6 +25,8 @@ from stepsizes.operators._arrays.types import Array, DType, Namespace, Sparse
 if TYPE_CHECKING:
     from stepsizes.operators._arrays.space import Space
 
+_REVERSE_MODE_ONLY = f"{FIRST_ORDER_ONLY} Use backward or torch.autograd.grad."
+
 
 class _Torch(Backend):
     has_derivatives = True
@@ -93,7 +95,7 @@ class _Torch(Backend):
         if (dependence := DEPENDENCE.get()) is not None and not dependence:
             unpack = sys.modules["torch"].autograd.forward_ad.unpack_dual
             if plain is not array or unpack(array).tangent is not None:
-                raise TypeError(f"{FIRST_ORDER_ONLY} Use backward or torch.autograd.grad.")
+                raise TypeError(_REVERSE_MODE_ONLY)
             dependence += [array] * array.requires_grad
         # A sparse tensor cannot be detached in inference mode, and seldom needs to be.
         return plain if self.is_sparse(plain) and not plain.requires_grad else plain.detach()
@@ -221,7 +223,7 @@ class _Torch(Backend):
 
     def value_and_gradient(self, function: Function) -> Function:
         if sys.modules["torch"]._C._are_functorch_transforms_active():
-            raise TypeError(f"{FIRST_ORDER_ONLY} Use backward or torch.autograd.grad.")
+            raise TypeError(_REVERSE_MODE_ONLY)
         dependence = DEPENDENCE.get()
 
         def both(x: Array) -> tuple[Array, Array]:

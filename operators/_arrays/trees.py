@@ -2,7 +2,7 @@
 
 import math
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple, Self
 
@@ -116,6 +116,10 @@ class Tree:
         """A flat vector from a tree, or from one number for all. None stands for `missing`."""
         is_number = value is None or isinstance(value, int | float) or backend_of(value)
         leaves = [value] * len(self._shapes) if is_number else self.leaves(value, name)
+        return self.filled(leaves, missing, name)
+
+    def filled(self, leaves: Iterable[Any], missing: float, name: str) -> Array:
+        """The same from a number, an array or None for each leaf."""
         return self.concatenate([missing if own is None else own for own in leaves], name, True)
 
     def on_flat(self, function: Callable[..., Any], name: str) -> Callable[..., Array]:

@@ -220,9 +220,8 @@ def look_at(hessian: Hessian | None, path: Path) -> Finding:
     if local.falls_into_blocks(at := recovered.near(path.here)):
         return Finding(has_blocks=True)
     # A run on a square grid takes a few times its side, so a recovery must not take more than that.
-    is_sound = recovered.recovers(
-        at, path.here, max(math.sqrt(path.vectors.size), local.FEWEST_VARIABLES**0.5)
-    )
+    side = math.sqrt(max(path.vectors.size, local.FEWEST_VARIABLES))
+    is_sound = recovered.recovers(at, path.here, side)
     return Finding(recovered) if is_sound else Finding(problem=recovered.problem)
 
 

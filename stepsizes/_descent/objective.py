@@ -8,13 +8,7 @@ import numpy as np
 from stepsizes._arguments import with_args
 from stepsizes._descent.differences import Differences, Differencing
 from stepsizes._status import RunEnded, Status
-from stepsizes.operators._arrays import (
-    Array,
-    Box,
-    Vectors,
-    backend_of,
-    type_name,
-)
+from stepsizes.operators._arrays import Array, Box, Vectors, backend_of, type_name
 from stepsizes.operators._internal import UserFunction
 
 # This power of epsilon is 1e-10 in double precision: room for the rounding of a long sum in f.

@@ -124,8 +124,7 @@ class AutomaticPlan(FixedPlan):
     def has_other_method(self) -> bool:
         if not self.newton:
             return False
-        reason = self.newton.curvature.problem or "it did not help"
-        self._say(f"Left the Hessian after iteration {self._nit}, as {reason}.")
+        self._say_hessian_is_left(self.newton.curvature.problem)
         self._found, self._contest = Finding(), None
         self._choose_quasi_newton()
         return True
@@ -165,10 +164,14 @@ class AutomaticPlan(FixedPlan):
             return len(marks) == 2
         newtons, own = ((f - later) / (end - begin) for (begin, f), (end, later) in pairwise(marks))
         if own > max(newtons / 2, self._path.objective.rounding * abs(here.f)):  # it is cheaper
-            self._say(f"Left the Hessian after iteration {self._nit}, as it did not help.")
+            self._say_hessian_is_left()
             return False
         self.name, self.newton = "newton", contest.newton
         return True
+
+    def _say_hessian_is_left(self, problem: str = "") -> None:
+        reason = problem or "it did not help"
+        self._say(f"Left the Hessian after iteration {self._nit}, as {reason}.")
 
     def _matrix_may_pay(self, target: float) -> bool:
         has_matrix = self._hessian is not None and not self._hessian.has_only_products
@@ -183,7 +186,7 @@ class AutomaticPlan(FixedPlan):
             self._contest = _Contest(self.newton, self._path.objective.nfev + _LONG_WITH_NEWTON)
             return True
         if found.problem:
-            self._say(f"Left the Hessian after iteration {self._nit}, as {found.problem}.")
+            self._say_hessian_is_left(found.problem)
         if not (found.has_blocks and self._path.vectors.total_size > LARGE):
             return False
         self._keeps_rule_until = _PATIENCE_WITH_BLOCKS
