@@ -20,7 +20,7 @@ from stepsizes.operators._arrays import (
     type_name,
 )
 from stepsizes.operators._base import BaseOperator
-from stepsizes.operators._engines import BoundOperator
+from stepsizes.operators._engines import BoundOperator, Matvec, cpu
 from stepsizes.operators._validation import require_square, valid_matrix
 
 if TYPE_CHECKING:
@@ -30,6 +30,8 @@ if TYPE_CHECKING:
 _SYMMETRIC_EPS = 32
 # A diagonal that varies by less than this factor need not be scaled away.
 _EVEN_DIAGONAL = 4
+# A matvec with CSR reads a value and an index for each entry.
+_BYTES_PER_ENTRY = 12
 # That of a matrix that was once held in single precision, or printed with six digits.
 SINGLE_ASYMMETRY = 1e-5
 
@@ -169,6 +171,12 @@ class _Prepared:
 
         Any entry that differs from its mirror shows in its row, at the cost of two matvecs.
         """
+        if self._asymmetry is None and self._has_reference_kernels(vectors):
+            from stepsizes.operators._engines.cpu.reference import diagonal_if_symmetric
+
+            if (diagonal := diagonal_if_symmetric(self.matrix, vectors)) is not None:
+                self._diagonal, self._asymmetry = diagonal, 0.0
+                self._extremes = vectors.extremes(diagonal)
         if self._asymmetry is None:
             xp, u, scale = vectors.xp, vectors.random(seed=0, is_read_only=True), None
             low, high = self._extremes = vectors.extremes(self.diagonal())
@@ -179,12 +187,10 @@ class _Prepared:
                 scale = xp.sqrt(xp.abs(self.diagonal()))
                 scale, high = xp.where(scale > 0, scale, xp.ones_like(scale)), 1.0
                 u = u / scale
-            if not vectors.on_host or vectors.workers_for(4 * self._entries) == 1:
-                direct, mirrored = self.product(u), self.adjoint_product(vectors, u)
-            else:
-                direct, mirrored = together(
-                    [partial(self.product, u), partial(self.adjoint_product, vectors, u)], 2
-                )
+            direct, mirrored = together(
+                [partial(self.product, u), partial(self.adjoint_product, vectors, u)],
+                vectors.workers_for(_BYTES_PER_ENTRY * self._entries) if vectors.on_host else 1,
+            )
             u = None
             if scale is not None:
                 mirrored /= scale
@@ -197,25 +203,41 @@ class _Prepared:
             )
         return self._asymmetry
 
+    def _has_reference_kernels(self, vectors: Vectors) -> bool:
+        """They give SciPy's bits, so even a solve that would not load Numba may use them."""
+        is_large = vectors.size >= cpu.SMALLEST_SIZE and vectors.on_host and self._is_sparse
+        if not is_large or vectors.is_complex or not cpu.is_loaded():
+            return False
+        matrix = self.matrix  # a kernel would need copies of read-only arrays
+        return all(own.flags.carray for own in (matrix.data, matrix.indices, matrix.indptr))
+
+    def _threaded_product(self, vectors: Vectors) -> Matvec:
+        """SciPy's own, whose bits are the same on every path."""
+        if self._has_reference_kernels(vectors):
+            from stepsizes.operators._engines.cpu.reference import reference_product
+
+            if product := reference_product(self.matrix, vectors):
+                return product
+        workers = vectors.workers_for(4 * self._entries)
+        return self.product if workers == 1 else self._backend.multiplier(self.matrix, workers)
+
     def bound(self, vectors: Vectors, checked: bool) -> BoundOperator:
         """The fastest way to multiply these vectors."""
         matrix, backend, layout = self.matrix, self._backend, None
-        by_scipy, workers = (
-            vectors.on_host and self._is_sparse,
-            vectors.workers_for(4 * self._entries),
-        )
-        apply = exact = self.product if workers == 1 else backend.multiplier(matrix, workers)
+        by_scipy = vectors.on_host and self._is_sparse
+        apply = exact = self._threaded_product(vectors) if by_scipy else self.product
 
         def may_be_halved() -> bool:
             return self.asymmetry(vectors) <= _SYMMETRIC_EPS * vectors.eps
 
         if by_scipy and vectors.has_kernels:
             from stepsizes.operators._engines.cpu.analysis import choose_layout
+            from stepsizes.operators._engines.cpu.product import Product
 
             layout = self.layout = self.layout or choose_layout(
                 matrix, vectors.dtype, may_be_halved, vectors.workers, self._refill
             )
-            apply = partial(layout.apply, workers=vectors.workers)
+            apply = Product(layout, vectors)
         elif vectors.on_host and not by_scipy and _suits_symv(matrix) and may_be_halved():
             from scipy.linalg import get_blas_funcs
 

@@ -24,7 +24,7 @@ from stepsizes.operators._arrays import (
     type_name,
 )
 from stepsizes.operators._base import BaseOperator, snapshot
-from stepsizes.operators._engines import BoundOperator, StencilParts
+from stepsizes.operators._engines import BoundOperator, Matvec, StencilParts
 from stepsizes.operators._offsets import from_offsets
 
 if TYPE_CHECKING:
@@ -121,7 +121,9 @@ class Stencil(BaseOperator):
             return self._tocsr(on_host, vectors.space.type_name)
 
         if vectors.has_kernels and (layout := self._layout(vectors)):
-            product = partial(layout.apply, workers=vectors.workers)
+            from stepsizes.operators._engines.cpu.product import Product
+
+            product: Matvec = Product(layout, vectors)
         elif vectors.on_host:
             layout, product = None, partial(self._add_in_place, added)
         else:

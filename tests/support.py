@@ -11,6 +11,8 @@ import pytest
 from scipy import sparse
 
 import stepsizes as ss
+from stepsizes.operators._arrays import Ranks, common_space
+from stepsizes.operators._engines import plain_vectors
 
 ROOT = Path(__file__).parents[1]
 SOLVE_METHODS = ss.methods("solve")
@@ -53,6 +55,16 @@ def grid(line):
 
 def noise(*shape, seed=0):
     return np.random.default_rng(seed).standard_normal(shape)
+
+
+def spy(monkeypatch, owner, name):
+    counted = Counted(getattr(owner, name))
+    monkeypatch.setattr(owner, name, lambda *args: counted(*args))
+    return counted
+
+
+def host_vectors(template, workers=2):
+    return plain_vectors(common_space({"x": template}), template, Ranks(), workers)
 
 
 def relative_residual(A, x, b):

@@ -65,8 +65,8 @@ def refuse(*args, **keywords):
 tempfile.TemporaryFile = refuse
 """
     check = """
-from stepsizes.operators._engines.cpu.fused_cg import take_part
-assert take_part.signatures and type(take_part._cache).__name__ == "NullCache"
+from stepsizes.operators._engines.cpu.fused_cg import iterate
+assert iterate.signatures and type(iterate._cache).__name__ == "NullCache"
 """
     run_python(refusal + LARGE_SOLVE + check)
 
@@ -83,8 +83,8 @@ from numba.core import caching
 del caching.Cache.save_overload, caching._Cache.save_overload
 """
     check = """
-from stepsizes.operators._engines.cpu.fused_cg import take_part
-assert take_part.signatures and type(take_part._cache).__name__ == "NullCache"
+from stepsizes.operators._engines.cpu.fused_cg import iterate
+assert iterate.signatures and type(iterate._cache).__name__ == "NullCache"
 """
     run_python(change + LARGE_SOLVE + check)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from stepsizes.operators._arrays.ranks import Ranks
 from stepsizes.operators._arrays.space import Space
-from stepsizes.operators._arrays.types import Array
+from stepsizes.operators._arrays.types import Array, DType
 from stepsizes.operators._arrays.vectors import Box, Vectors
 
 # OpenBLAS starts threads on longer vectors. SciPy's would fight with NumPy's, and would make the
@@ -56,6 +56,15 @@ class HostVectors(Vectors):
 
     def copy(self, x: Array) -> Array:
         return x.copy()
+
+    def narrowed(self, x: Array, dtype: DType) -> tuple[Array, float]:
+        """A copy in another precision, and about its largest magnitude on this rank."""
+        new = x.astype(dtype)
+        return new, self.largest(new)
+
+    def widened(self, x: Array) -> Array:
+        """The reverse."""
+        return x.astype(self.dtype)
 
     def as_columns(self, vectors: list[Array]) -> Array:
         return transposed(np.stack(vectors))

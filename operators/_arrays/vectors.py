@@ -6,7 +6,7 @@ brings any number of them to the host in one transfer and one all-reduce.
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any, NamedTuple, Self
 
@@ -208,6 +208,11 @@ class Vectors:
         back = -step
         x, g = self.update(x, back, d), self.update(g, back, q)
         return x, g, self.dot(g, g)
+
+    def residual(self, matvec: Callable[[Array], Array], x: Array, b: Array) -> tuple[Array, Any]:
+        """Return ``matvec(x) - b`` and its square."""
+        (g,) = self.settle(self.update(matvec(x), -1.0, b))
+        return g, self.dot(g, g)
 
     def clip(self, x: Array, lower: Array, upper: Array) -> Array:
         """The nearest point of a box. The namespace's own clip would wait for a GPU."""

@@ -59,9 +59,10 @@ class BoundOperator:
     is_symmetric: bool = False
     """True if known by construction or checked."""
 
-    def exact(self, x: Array) -> Array:
+    @property
+    def exact(self) -> Matvec:
         """The matvec with which a success is verified."""
-        return (self.reference or self.apply)(x)
+        return self.reference or self.apply
 
     def scaled(self, factor: float) -> "BoundOperator":
         """The operator times a power of two, applied half before it and half after."""

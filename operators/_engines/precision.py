@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from stepsizes.operators._arrays import Array, Vectors
+from stepsizes.operators._arrays import Array, HostVectors, Vectors
 
 # A vector whose largest entry is within this range enters single precision as it is.
 _RANGE = 2.0**24
@@ -27,14 +27,17 @@ class Rounding:
 class HostRounding(Rounding):
     """For NumPy, where a vector of moderate size is spared the scaling."""
 
+    _vectors: HostVectors
+
     def narrowed(self, b: Array) -> tuple[Array, Any]:
-        vectors, rounded = self._vectors, b.astype(self._single)
-        size = vectors.peak(rounded)
+        vectors = self._vectors
+        rounded, size = vectors.narrowed(b, self._single)
+        (size,) = vectors.reduce([size], maxima=1)
         if 1 / _RANGE < size < _RANGE:
             return rounded, 1.0
         factor = vectors.normaliser(vectors.peak(b))
         return (factor * b).astype(self._single), 1 / factor
 
     def widened(self, x: Array, size: Any) -> Array:
-        x = x.astype(self._vectors.dtype)
+        x = self._vectors.widened(x)
         return x if size == 1 else self._vectors.scaled(x, size)

@@ -114,11 +114,10 @@ class Column:
             return -self._b, Point(None, self._b_norm, 0.0)
         self.nmatvec += 1
         matvec = A.apply if not exact and self._has_fast_matvec else A.exact
-        g = vectors.update(matvec(x), -1.0, self._b)
-        g = g if vectors.on_host else vectors.settle(g)[0]
+        g, gg = vectors.residual(matvec, x, self._b)
         if not self._needs_f:
-            return g, Point(x, vectors.norm(g), math.nan)
-        xg, xb, gg = vectors.reduce(vectors.dots((x, g), (x, self._b), (g, g)))
+            return g, Point(x, vectors.norm(g, *vectors.reduce([gg])), math.nan)
+        xg, xb, gg = vectors.reduce([*vectors.dots((x, g), (x, self._b)), gg])
         return g, Point(x, vectors.norm(g, gg), (xg - xb) / 2)
 
     @property

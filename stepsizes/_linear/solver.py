@@ -202,7 +202,7 @@ def _with_solutions(
         return Projection()
     iteration = switcher.iteration_cost()
     spent = sum(column.state.nit - 1 for column in run.columns) * iteration
-    saved = run.guessed_reduction() * learnt.recent.rate / REDUCTION * iteration
+    saved = run.guessed_reduction() * learnt.recent.rate / REDUCTION * iteration if guesses else 0.0
     cost = _projection_cost(switcher, len(run.columns))
     projection, extends = projection.after(spent, saved, cost, system.vectors)
     if not (extends and (xs := run.solutions())):

@@ -17,16 +17,10 @@ from stepsizes.operators._engines.array_api import ArrayEngine
 from stepsizes.operators._engines.cpu import analysis, vectors
 from stepsizes.operators._engines.cpu.engine import FusedEngine
 from stepsizes.operators._preconditioners import costs
-from tests.support import Counted, failing, relative_residual, rotated, run_python, tridiagonal
+from tests.support import failing, relative_residual, rotated, run_python, spy, tridiagonal
 
 GRID = cases.variable_diffusion(100, 100)
 b = cases.noise(10_000)
-
-
-def spy(monkeypatch, owner, name):
-    counted = Counted(getattr(owner, name))
-    monkeypatch.setattr(owner, name, lambda *args: counted(*args))
-    return counted
 
 
 @pytest.mark.parametrize(("engine", "side"), [(ArrayEngine, 80), (FusedEngine, 100)])
@@ -65,7 +59,7 @@ def test_a_long_function_moves_to_the_threaded_vector_work(monkeypatch, method):
     options = {"method": method, "maxiter": 40}
     plain = ss.solve(GRID.__matmul__, b, **options)
     monkeypatch.setattr(cpu, "THREADED_SIZE", 1)
-    monkeypatch.setattr(vectors, "THREADED_SIZE", 1)
+    monkeypatch.setattr(vectors, "_LONG", 1)
     passes = spy(monkeypatch, vectors.FusedVectors, "_run")
     np.testing.assert_allclose(ss.solve(GRID.__matmul__, b, **options).x, plain.x, atol=1e-9)
     assert passes.calls > 20

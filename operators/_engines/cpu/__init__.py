@@ -11,7 +11,7 @@ from stepsizes.operators._arrays.machine import fits_in_memory, free_address_spa
 
 # Below this many unknowns a whole solve takes less time than loading Numba.
 SMALLEST_SIZE = 8000
-# Below this length a second thread wakes too late to help with one vector operation.
+# Below this length, threads gain too little on the vector work around a function to load Numba.
 THREADED_SIZE = 150_000
 # Measured with Numba 0.68 on x86-64 Linux, and rounded up. Importing it maps 168 MiB. A first solve
 # with multigrid on two threads maps 240 more, and together they leave 160 MiB resident.
@@ -29,6 +29,11 @@ def numba_works() -> bool:
         stacklevel=2,
     )
     return False
+
+
+def is_loaded() -> bool:
+    """Whether `numba_works` has been asked, and has said yes."""
+    return bool(_numba_imports.cache_info().currsize) and _numba_imports()
 
 
 def _has_room() -> bool:

@@ -56,16 +56,15 @@ def increment(_: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
-def claim(_: Any, array: Any, index: Any, ticket: Any) -> Any:
-    """Move ``array[index]`` from ``ticket - 1`` to `ticket`; true for the one thread that does."""
+def swap(_: Any, array: Any, index: Any, old: Any, new: Any) -> Any:
+    """Change ``array[index]`` from `old` to `new`; true for the one thread that does."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         address = _address(context, builder, signature, args)
-        former = builder.sub(args[2], ir.IntType(64)(1))
-        outcome = builder.cmpxchg(address, former, args[2], "acq_rel", "acquire")
+        outcome = builder.cmpxchg(address, args[2], args[3], "acq_rel", "acquire")
         return builder.extract_value(outcome, 1)
 
-    return types.boolean(array, types.int64, types.int64), generate
+    return types.boolean(array, types.int64, types.int64, types.int64), generate
 
 
 @intrinsic

@@ -1,23 +1,21 @@
 """The engine on the fused CG kernel: a batch is one call."""
 
 from collections.abc import Sequence
-from concurrent.futures import Future
-from functools import partial
 from itertools import starmap
 from typing import Any
 
 import numpy as np
 
-from stepsizes.operators._arrays import Array, DType, start
-from stepsizes.operators._arrays.contention import THREAD_LIMIT
+from stepsizes.operators._arrays import Array, DType
 from stepsizes.operators._engines.array_api import Column
-from stepsizes.operators._engines.cpu.barrier import has_waited_too_long, signal_count
+from stepsizes.operators._engines.cpu.fork_join import NO_HELPERS, lead
 from stepsizes.operators._engines.cpu.fused_cg import (
     ALPHA,
     AT_REST,
     CHECKPOINT,
     FusedState,
-    take_part,
+    iterate,
+    restart,
 )
 from stepsizes.operators._engines.cpu.interleaved import GROUP, Interleaved, groups_for
 from stepsizes.operators._engines.cpu.jit import entry
@@ -26,7 +24,7 @@ from stepsizes.operators._engines.cpu.layout import Elsewhere, as_reals, for_ker
 from stepsizes.operators._engines.cpu.rows import Rows
 from stepsizes.operators._engines.interface import Engine, InnerProducts, System, Thresholds
 
-# Helpers wait inside the kernel, so a part need only outweigh a few cache misses.
+# Within the kernel, a part need only outweigh a few cache misses.
 _BYTES_PER_PART = 250_000
 # Python regains control, for Ctrl-C and the progress bar, after this much traffic: some 50 ms.
 _BYTES_PER_BATCH = 500_000_000
@@ -37,7 +35,7 @@ _ROW_COST = 4
 
 
 class _Workspace:
-    """The work vectors for one layout, and the threads that help with them."""
+    """The work vectors for one layout."""
 
     def __init__(self, system: System, columns: int, m: Array, inherited: Sequence[Column]) -> None:
         layout, vectors = system.A.layout, system.vectors
@@ -52,7 +50,8 @@ class _Workspace:
         block = _BLOCK_ROWS // strip * strip
         blocks = -(-n // block)
         traffic = (layout.nbytes + 8 * n * real.itemsize) * columns
-        self._most_parts = max(1, min(vectors.workers, blocks, traffic // _BYTES_PER_PART))
+        self._parts = max(1, min(vectors.workers, blocks, traffic // _BYTES_PER_PART))
+        self._traffic = traffic
         self.longest_batch = max(1, min(_LONGEST_BATCH, _BYTES_PER_BATCH // traffic))
 
         def rows(name: str, length: int) -> Array:
@@ -75,50 +74,27 @@ class _Workspace:
             scalars=np.full((columns, 8), AT_REST),
             sums=np.zeros((columns, blocks, 8)),
             log=np.empty((columns, self.longest_batch, 4)),
-            cuts=None,
-            signals=None,
+            cuts=_balanced_cuts(work, n, block, self._parts),
             conjugate=system.conjugate,
             bandwidth=-(-layout.bandwidth // WIDTH) * WIDTH,
             strip=strip,
             block=block,
         )
-        self._matrix, self._work = (storage, shared), work
-        self._helpers: dict[int, Future[int] | None] = {}
-        self._divide(THREAD_LIMIT.allowed(self._most_parts))
+        self._arguments = storage, shared, self.state
+        self._iterate = entry(iterate, NO_HELPERS, *self._arguments, 0)
 
-    def _divide(self, parts: int) -> None:
-        """Cut the rows anew. Former helpers keep the old signals, on which no more work comes."""
-        self.dismiss_helpers()
-        self.state = self.state._replace(
-            cuts=_balanced_cuts(self._work, self.size, self.state.block, parts),
-            signals=np.zeros(signal_count(parts), dtype=np.int64),
-        )
-        fixed = *self._matrix, self.state
-        self._take_part = partial(entry(take_part, *fixed, 0), *fixed)
-        self._helpers = dict.fromkeys(range(1, parts))
-        self._parts, self._helper_is_missing = parts, parts > 1
+    def run(self, most: int) -> int:
+        """Call the kernel, and return the iterations taken."""
+        # Even one iteration is divided as a batch is, since each part lies in its thread's cache.
+        traffic = self.longest_batch * self._traffic
+        return lead(self._iterate, self._parts, traffic, *self._arguments, most)  # type: ignore[no-any-return]
 
-    def run(self, task: int) -> int:
-        """Lead the kernel's `task`, and return the iterations taken."""
-        if (parts := THREAD_LIMIT.allowed(self._most_parts)) != self._parts:
-            self._divide(parts)
-        if self._helper_is_missing:
-            for part, helper in self._helpers.items():
-                if helper is None or helper.done():
-                    self._helpers[part] = start(partial(self._take_part, -part))
-        taken: int = self._take_part(task)
-        self._helper_is_missing = taken < 0
-        if parts > 1 and has_waited_too_long(self.state.signals):
-            THREAD_LIMIT.halve(parts)
-            self._divide(parts // 2)
-        return abs(taken)
-
-    def dismiss_helpers(self) -> None:
-        """Call off those that have not begun. The others leave when no work comes."""
-        for part, helper in self._helpers.items():
-            if helper is not None and helper.cancel():
-                self._helpers[part] = None
-        self._helper_is_missing = bool(self._helpers)
+    def restart(self, column: int, x: Array, g: Array) -> None:
+        """Write an iterate and its gradient, as real vectors. An empty `x` is zero."""
+        state = self.state
+        rows = state.x[column], state.g[column], state.d[column], state.q[column]
+        arguments = *rows, state.m, state.cuts, x, g
+        lead(restart, self._parts, self._traffic, self._parts, arguments)
 
 
 class FusedEngine(Engine):
@@ -161,17 +137,8 @@ class FusedEngine(Engine):
         return self._workspace.state.q[column, : self._workspace.size].view(self._dtype)
 
     def restart(self, column: int, x: Array, g: Array) -> None:
-        state, n = self._workspace.state, self._workspace.size
-        self.x(column)[:] = 0 if x is None else x
-        if state.conjugate:
-            state.g[column, :n] = as_reals(g)
-        if state.m.size:
-            np.multiply(as_reals(g), state.m, out=state.d[column, :n])
-        else:
-            state.d[column, :n] = as_reals(g)
-        # A run that overflowed may have left NaN in the padding.
-        for table in (state.x, state.g, state.d, state.q):
-            table[column, n:] = 0
+        g = as_reals(for_kernels(g))
+        self._workspace.restart(column, g[:0] if x is None else as_reals(for_kernels(x)), g)
         self._restarted[column] = 0.0
 
     def collect(self, column: int) -> list[InnerProducts]:
@@ -199,7 +166,6 @@ class FusedEngine(Engine):
             self.nmatvec[column] += taken
 
     def release(self) -> None:
-        self._workspace.dismiss_helpers()
         if self._spares is not None:
             self._spares[:] = [(self._fit, self._workspace)]
         del self._workspace

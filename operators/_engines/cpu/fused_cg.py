@@ -16,15 +16,17 @@ import math
 from typing import Any, NamedTuple
 
 from stepsizes.operators._arrays import Array
-from stepsizes.operators._engines.cpu import barrier
+from stepsizes.operators._engines.cpu.fork_join import fork_join, threaded
 from stepsizes.operators._engines.cpu.interleaved import Interleaved, interleave, multiply_all
 from stepsizes.operators._engines.cpu.jit import inlined, kernel, subroutine
+from stepsizes.operators._engines.cpu.jobs import job_of
 from stepsizes.operators._engines.cpu.lanes import (
     WIDTH,
     load,
     load_inside,
     prefetch,
     splat,
+    store,
     store_inside,
     total,
     unless_zero,
@@ -59,12 +61,34 @@ class FusedState(NamedTuple):
     log: Array
     """The first four scalars of each right-hand side, after each iteration of a call."""
     cuts: Array
-    """Where each thread's rows begin, at multiples of `block`, and where the last ones end."""
-    signals: Array
+    """Where each part's rows begin, at multiples of `block`, and where the last ones end."""
     conjugate: bool
     bandwidth: int
     strip: int
     block: int
+
+
+@threaded
+def restart(
+    x: Array,
+    g: Array,
+    d: Array,
+    q: Array,
+    m: Array,
+    cuts: Array,
+    new_x: Array,
+    new_g: Array,
+    first: int,
+    last: int,
+) -> None:
+    """Fill one column's rows, and their padding, where an overflow may have left NaN."""
+    for i in range(cuts[first], x.size if last == cuts.size - 1 else cuts[last], WIDTH):
+        gi = load(new_g, i, WIDTH)
+        store_inside(x, i, load(new_x, i, WIDTH))
+        store(g, i, gi)
+        store_inside(d, i, load(m, i, WIDTH) * gi if m.size else gi)
+        if i + WIDTH > cuts[-1]:
+            store_inside(q, i, splat(0, q, WIDTH))
 
 
 @subroutine
@@ -128,17 +152,34 @@ def _update_all(shared: Interleaved | None, state: FusedState, begin: int, end: 
     interleave(shared, state.d, begin, end)
 
 
-@inlined
-def _run_part(
-    storage: Any, shared: Interleaved | None, state: FusedState, phase: int, part: int
+@subroutine
+def _inner_rows(state: FusedState, part: int) -> tuple[int, int]:
+    """Those of a part that no other part reads."""
+    begin, end = state.cuts[part], state.cuts[part + 1]
+    inner_begin = min(begin + state.bandwidth, end)
+    return inner_begin, end if end == state.cuts[-1] else max(end - state.bandwidth, inner_begin)
+
+
+@subroutine
+def _update_edges(shared: Interleaved | None, state: FusedState, first: int, last: int) -> None:
+    for part in range(first, last):
+        inner_begin, inner_end = _inner_rows(state, part)
+        for begin, end in ((state.cuts[part], inner_begin), (inner_end, state.cuts[part + 1])):
+            _update_all(shared, state, begin, end)
+
+
+@subroutine
+def _advance_parts(
+    storage: Any, shared: Interleaved | None, state: FusedState, first: int, last: int
 ) -> None:
+    for part in range(first, last):
+        _advance_part(storage, shared, state, part)
+
+
+@inlined
+def _advance_part(storage: Any, shared: Interleaved | None, state: FusedState, part: int) -> None:
     begin, end, bandwidth = state.cuts[part], state.cuts[part + 1], state.bandwidth
-    inner_begin = min(begin + bandwidth, end)
-    inner_end = end if end == state.cuts[-1] else max(end - bandwidth, inner_begin)
-    if phase == 0:
-        for edge_begin, edge_end in ((begin, inner_begin), (inner_end, end)):
-            _update_all(shared, state, edge_begin, edge_end)
-        return
+    inner_end = _inner_rows(state, part)[1]
     for first in range(begin, end, state.block):
         if shared is not None:
             last = min(first + state.block, end)
@@ -184,40 +225,25 @@ def _add_up(state: FusedState, iteration: int) -> bool:
 
 
 @kernel
-def take_part(storage: Any, shared: Interleaved | None, state: FusedState, task: int) -> int:
-    """Lead a batch of up to `task` CG iterations or, for 0, one with the given alphas.
+def iterate(
+    signals: Array, storage: Any, shared: Interleaved | None, state: FusedState, most: int
+) -> int:
+    """Take up to `most` CG iterations or, for 0, one with the given alphas. Return how many.
 
-    Returns the iterations taken, negated if the leader had to stand in for a helper. A negative
-    task is to help with part ``-task`` of each iteration, until none comes soon. With `shared`, the
-    matvecs come from there, and `storage` is `Elsewhere`.
+    With `shared`, the matvecs come from there, and `storage` is `Elsewhere`.
     """
-    signals, parts, own = state.signals, state.cuts.size - 1, max(-task, 0)
-    taken, ticket, go_on, stood_in = 0, 0, True, False
-    barrier.come_or_go(signals, own)
+    phases = (
+        job_of(_update_edges, (shared, state)),
+        job_of(_advance_parts, (storage, shared, state)),
+    )
+    taken, go_on = 0, True
     while go_on:
-        if task > 0:
+        if most:
             _choose_conjugate_steps(state.scalars)
-        is_shared = own > 0 or (parts > 1 and not barrier.has_waited_too_long(signals))
-        if own:
-            ticket = barrier.await_ticket(signals, own, ticket)
-            if not ticket:
-                break
-        elif is_shared:
-            ticket = barrier.issue_ticket(signals)
-        for phase in range(2):
-            for part in range(own, own + 1 if own else parts):
-                if not is_shared or barrier.wins(signals, own, part, phase, ticket):
-                    _run_part(storage, shared, state, phase, part)
-                    barrier.report_part(signals)
-                    stood_in |= part != own
-            if is_shared and not (own and phase):
-                barrier.await_phase(signals, own, parts, phase, ticket)
-        if not own:
-            if is_shared:
-                barrier.end_round(signals)
-            go_on = _add_up(state, taken) and taken + 1 < task
-            taken += 1
-    for column in range(0 if own else state.scalars.shape[0]):
+        for phase in phases:
+            fork_join(signals, state.cuts.size - 1, phase)
+        go_on = _add_up(state, taken) and taken + 1 < most
+        taken += 1
+    for column in range(state.scalars.shape[0]):
         state.scalars[column, ALPHA] = AT_REST
-    barrier.come_or_go(signals, own)
-    return -taken if stood_in else taken
+    return taken

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from stepsizes.operators._arrays import Array, in_ranges, worth_waking
-from stepsizes.operators._engines.cpu.jit import kernel, overload
+from stepsizes.operators._arrays import Array
+from stepsizes.operators._engines.cpu.jit import overload
 from stepsizes.operators._engines.cpu.lanes import WIDTH
 
 Maker = TypeVar("Maker", bound=Callable[..., Any])
@@ -41,20 +42,10 @@ class Layout:
     refill: Refill | None = None
     """None if the choice of this layout depended on the values."""
 
-    @property
+    @cached_property
     def nbytes(self) -> int:
         """The bytes of the matrix that one product reads."""
         return sum(getattr(field, "nbytes", 0) for field in self.storage)
-
-    def apply(self, x: Array, workers: int) -> Array:
-        """Return the product with a vector."""
-        x = for_kernels(x)
-        y = np.empty_like(x)
-        reals, out = as_reals(x), as_reals(y)
-        workers = worth_waking(workers, self.nbytes + 2 * x.nbytes)
-        strips = -(-reals.size // self.strip)
-        in_ranges(_multiply_strips, strips, workers, self.storage, reals, out, self.strip)
-        return y
 
 
 def for_kernels(x: Array) -> Array:
@@ -94,8 +85,3 @@ class Elsewhere(NamedTuple):
 @multiplies(Elsewhere)
 def _no_product(kind: Any) -> Any:
     return lambda storage, x, y, begin, end: None
-
-
-@kernel
-def _multiply_strips(storage: Any, x: Array, y: Array, strip: int, first: int, last: int) -> None:
-    multiply(storage, x, y, first * strip, min(last * strip, y.size))

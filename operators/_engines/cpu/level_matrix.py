@@ -1,13 +1,13 @@
 """The operations of a multigrid cycle, each in one pass on several threads."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from stepsizes.operators._arrays import Array, Space, Sparse, in_ranges, worth_waking
+from stepsizes.operators._arrays import Array, Space, Sparse
 from stepsizes.operators._engines.cpu.entries import Entries
-from stepsizes.operators._engines.cpu.jit import entry, kernel
+from stepsizes.operators._engines.cpu.fork_join import NO_HELPERS, lead, threaded
+from stepsizes.operators._engines.cpu.jit import entry
 from stepsizes.operators._engines.cpu.lanes import WIDTH, load, splat, store
 from stepsizes.operators._engines.cpu.layout import STRIP, Layout, for_kernels, multiply
 from stepsizes.operators._engines.cpu.rows import ComplexRows, Rows
@@ -33,11 +33,10 @@ class FusedLevelMatrix(LevelMatrix):
         storage = storage._replace(values=storage.values.astype(precision, copy=False))
         self._rows, strip = matrix.shape[0], _STRIPS * (layout.strip if layout else STRIP)
         self._strips = -(-self._rows * self._parts // strip)
-        traffic = Layout(storage, 0).nbytes + 4 * self._rows * self._dtype.itemsize
-        self._workers = worth_waking(workers, 2 * traffic)
+        self._traffic = Layout(storage, 0).nbytes + 4 * self._rows * self._dtype.itemsize
+        self._workers, self._matrix = workers, (storage, strip)
         self._absent = absent = np.empty(0, self._real)
-        compiled = entry(_combine, storage, strip, absent, 1.0, *[absent] * 4, 0, 0)
-        self._combine = partial(compiled, storage, strip)
+        self._combine = entry(_combine, NO_HELPERS, 0, (*self._matrix, absent, 1.0, *[absent] * 4))
 
     def weights(self, values: Array) -> Array:
         values = values.astype(self._real, copy=False)
@@ -61,11 +60,12 @@ class FusedLevelMatrix(LevelMatrix):
             self._absent if own is None else for_kernels(own).view(self._real)
             for own in (onto, b, x, y)
         ]
-        in_ranges(self._combine, self._strips, self._workers, onto, step, weights, b, x, out)
+        arguments = *self._matrix, onto, step, weights, b, x, out
+        lead(self._combine, self._workers, self._traffic, self._strips, arguments)
         return y
 
 
-@kernel
+@threaded
 def _combine(
     storage: Any,
     strip: int,

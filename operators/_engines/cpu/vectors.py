@@ -1,12 +1,13 @@
 """The vector operations on threaded kernels, for any operator or objective."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from stepsizes.operators._arrays import Array, Box, HostVectors, in_ranges, worth_waking
-from stepsizes.operators._engines.cpu import THREADED_SIZE
-from stepsizes.operators._engines.cpu.jit import kernel, subroutine
+from stepsizes.operators._arrays import Array, Box, DType, HostVectors
+from stepsizes.operators._engines.cpu.fork_join import lead, threaded
+from stepsizes.operators._engines.cpu.jit import subroutine
 from stepsizes.operators._engines.cpu.lanes import (
     WIDTH,
     cast,
@@ -20,10 +21,13 @@ from stepsizes.operators._engines.cpu.lanes import (
     unless_zero,
 )
 from stepsizes.operators._engines.cpu.layout import as_reals, for_kernels
+from stepsizes.operators._engines.cpu.product import Product
 
 # Sums are formed in blocks of this length and then added in order, whatever the thread count.
 _BLOCK = 2048
 _PAIRS = 4
+# Shorter vectors stay on one thread, where a call of the BLAS takes less time.
+_LONG = 40_000
 
 
 class FusedVectors(HostVectors):
@@ -39,15 +43,15 @@ class FusedVectors(HostVectors):
     def _run(self, work: Any, outputs: int, *arguments: Any, vectors: int = 3) -> Array:
         size = self.size * (2 if self.is_complex else 1)
         sums = np.empty((outputs, -(-size // _BLOCK)))
-        workers = worth_waking(self.workers, vectors * self.size * self.dtype.itemsize)
-        in_ranges(work, sums.shape[1], workers, *arguments, sums)
+        traffic = vectors * self.size * self.dtype.itemsize
+        lead(work, self.workers, traffic, sums.shape[1], (*arguments, sums))
         return sums
 
     def dot(self, x: Array, y: Array) -> Any:
-        return super().dot(x, y) if self.size < THREADED_SIZE else self.dots((x, y))[0]
+        return super().dot(x, y) if self.size < _LONG else self.dots((x, y))[0]
 
     def dots(self, *pairs: tuple[Array, Array]) -> list[Any]:
-        if self.size < THREADED_SIZE:
+        if self.size < _LONG:
             return super().dots(*pairs)
         results = []
         for first in range(0, len(pairs), _PAIRS):
@@ -59,17 +63,31 @@ class FusedVectors(HostVectors):
         return results
 
     def update(self, y: Array, factor: Any, x: Array, keep: Any = None) -> Array:
-        if self.size < THREADED_SIZE:
+        if self.size < _LONG:
             return super().update(y, factor, x, keep)
         keep = 1.0 if keep is None else float(keep)
         self._run(_update, 0, as_reals(y), keep, float(factor), _readable(x))
         return y
 
     def move(self, x: Array, g: Array, step: Any, d: Array, q: Array) -> tuple[Array, Array, Any]:
-        if self.size < THREADED_SIZE:
+        if self.size < _LONG:
             return super().move(x, g, step, d, q)
         squares = self._run(_move, 1, as_reals(x), as_reals(g), step, _readable(d), _readable(q))
         return x, g, float(squares.sum())
+
+    def residual(self, matvec: Callable[[Array], Array], x: Array, b: Array) -> tuple[Array, Any]:
+        if isinstance(matvec, Product):
+            return matvec.residual(x, b)
+        return super().residual(matvec, x, b)
+
+    def narrowed(self, x: Array, dtype: DType) -> tuple[Array, float]:
+        if self.size < _LONG:
+            return super().narrowed(x, dtype)
+        new = np.empty(self.size, dtype)
+        return new, float(self._run(_convert, 1, _readable(x), as_reals(new)).max())
+
+    def widened(self, x: Array) -> Array:
+        return super().widened(x) if self.size < _LONG else self.narrowed(x, self.dtype)[0]
 
     def _limits(self, box: Box | None) -> tuple[Array, Array]:
         return (np.empty(0, self.dtype),) * 2 if box is None else (box.lower, box.upper)
@@ -115,7 +133,7 @@ def _readable(x: Array) -> Array:
     return as_reals(for_kernels(x))
 
 
-@kernel
+@threaded
 def _dots(vectors: tuple[Array, ...], sums: Array, first: int, last: int) -> None:
     for block in range(first, last):
         for pair in range(sums.shape[0]):
@@ -126,7 +144,7 @@ def _dots(vectors: tuple[Array, ...], sums: Array, first: int, last: int) -> Non
             sums[pair, block] = total(product)
 
 
-@kernel
+@threaded
 def _update(
     y: Array, keep: float, factor: float, x: Array, _: Array, first: int, last: int
 ) -> None:
@@ -135,7 +153,7 @@ def _update(
         store(y, i, b * load(y, i, WIDTH) + a * load(x, i, WIDTH))
 
 
-@kernel
+@threaded
 def _move(
     x: Array, g: Array, step: float, d: Array, q: Array, sums: Array, first: int, last: int
 ) -> None:
@@ -150,12 +168,23 @@ def _move(
         sums[0, block] = total(square)
 
 
+@threaded
+def _convert(x: Array, new: Array, peaks: Array, first: int, last: int) -> None:
+    for block in range(first, last):
+        zero = peak = splat(0, x, WIDTH)
+        for i in range(block * _BLOCK, min((block + 1) * _BLOCK, x.size), WIDTH):
+            xi = load(x, i, WIDTH)
+            store(new, i, cast(xi, new))
+            peak = maximum(peak, maximum(xi, zero - xi))
+        peaks[0, block] = largest(peak)
+
+
 @subroutine
 def _limit(limits: Array, i: int) -> Any:
     return splat(limits[0], limits, WIDTH) if limits.size == 1 else load(limits, i, WIDTH)
 
 
-@kernel
+@threaded
 def _trial(
     x: Array,
     g: Array,
@@ -181,7 +210,7 @@ def _trial(
         sums[0, block] = total(slope)
 
 
-@kernel
+@threaded
 def _secant(
     x: Array,
     g: Array,
@@ -214,7 +243,7 @@ def _secant(
         sums[6, block] = largest(peak)
 
 
-@kernel
+@threaded
 def _products(rows: Array, x: Array, sums: Array, first: int, last: int) -> None:
     for block in range(first, last):
         for k in range(sums.shape[0]):
@@ -224,7 +253,7 @@ def _products(rows: Array, x: Array, sums: Array, first: int, last: int) -> None
             sums[k, block] = total(product)
 
 
-@kernel
+@threaded
 def _without(
     x: Array, factors: Array, rows: Array, rest: Array, _: Array, first: int, last: int
 ) -> None:
@@ -238,7 +267,7 @@ def _without(
                 store(rest, i, load(rest, i, WIDTH) - factor * cast(load(row, i, WIDTH), x))
 
 
-@kernel
+@threaded
 def _less_outer(rows: Array, shares: Array, s: Array, _: Array, first: int, last: int) -> None:
     for block in range(first, last):
         for k in range(shares.size):
@@ -247,7 +276,7 @@ def _less_outer(rows: Array, shares: Array, s: Array, _: Array, first: int, last
                 store(row, i, cast(cast(load(row, i, WIDTH), s) - share * load(s, i, WIDTH), row))
 
 
-@kernel
+@threaded
 def _metric_squares(b: Array, s: Array, y: Array, sums: Array, first: int, last: int) -> None:
     for block in range(first, last):
         sBs = yHy = splat(0, b, WIDTH)
@@ -260,7 +289,7 @@ def _metric_squares(b: Array, s: Array, y: Array, sums: Array, first: int, last:
         sums[0, block], sums[1, block] = total(sBs), total(yHy)
 
 
-@kernel
+@threaded
 def _reweight(
     b: Array,
     s: Array,

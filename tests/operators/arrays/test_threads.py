@@ -1,7 +1,7 @@
 import itertools
 import os
 import sys
-import threading
+from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
 import numpy as np
@@ -9,7 +9,8 @@ import pytest
 
 import stepsizes as ss
 from stepsizes.operators._arrays import contention, machine, threads
-from stepsizes.operators._engines.cpu import barrier, engine
+from stepsizes.operators._engines.cpu import fork_join
+from stepsizes.operators._engines.cpu.atomics import give_way, increment, now, read
 from tests.support import run_python
 
 SECOND = 10**9
@@ -26,11 +27,20 @@ def clock(monkeypatch):
 
 @pytest.fixture
 def limit(monkeypatch, clock):
-    """A limit on threads that knows nothing of earlier tests."""
+    """A limit on threads that knows nothing of earlier tests, and none of their helpers."""
     limit = contention.ThreadLimit()
-    for module in (engine, threads):
+    for module in (fork_join, threads):
         monkeypatch.setattr(module, "THREAD_LIMIT", limit)
+    monkeypatch.setattr(fork_join, "_own", fork_join._PerThread())
     return limit
+
+
+def started_helpers(monkeypatch):
+    helpers = []
+    monkeypatch.setattr(
+        fork_join, "start", lambda task: helpers.append(threads.start(task)) or helpers[-1]
+    )
+    return helpers
 
 
 @pytest.mark.parametrize(
@@ -76,18 +86,16 @@ def test_a_containers_quota_is_read(tmp_path, files, expected):
 
 @pytest.mark.skipif((os.cpu_count() or 1) < 2, reason="one core")
 def test_these_tests_run_several_threads_by_default(monkeypatch, limit):
-    helpers = []
-    monkeypatch.setattr(
-        engine, "start", lambda task: helpers.append(threads.start(task)) or helpers[-1]
-    )
+    helpers = started_helpers(monkeypatch)
     assert ss.solve(ss.operators.Laplacian((300, 300)), np.ones(90_000), method="cg").success
-    assert any(not helper.cancelled() and helper.result(60) == 0 for helper in helpers)
+    assert any(not helper.cancelled() and helper.result(60) is None for helper in helpers)
 
 
 def test_a_run_goes_on_when_no_helper_ever_comes(monkeypatch, limit):
     A, b = ss.operators.Laplacian((100, 100)), np.ones(10_000)
     helped = ss.solve(A, b, method="cg", workers=2).x
-    monkeypatch.setattr(engine, "start", lambda task: threads.Future())
+    monkeypatch.setattr(fork_join, "start", lambda task: threads.Future())
+    monkeypatch.setattr(fork_join, "_own", fork_join._PerThread())
     np.testing.assert_array_equal(ss.solve(A, b, method="cg", workers=2).x, helped)
 
 
@@ -162,28 +170,66 @@ def test_the_pool_keeps_its_ranges_on_fewer_threads_after_a_long_wait(monkeypatc
         assert len(offered) == helpers
 
 
-def test_the_kernel_gives_up_on_a_helper_that_loses_its_core(monkeypatch, limit):
+@fork_join.threaded
+def stall_the_helper(begun, first, last):
+    """The leader holds its part until another thread has begun the other, which takes long."""
+    until = now() + SECOND // 5
+    begun[first] = 1
+    while now() < until and (first or not read(begun, 1)):
+        give_way()
+
+
+@pytest.mark.skipif((os.cpu_count() or 1) < 2, reason="one core")
+def test_a_helper_that_loses_its_core_halves_the_threads(limit):
+    for _ in range(50):  # on a busy machine a helper may come too late for a job
+        fork_join.lead(stall_the_helper, 2, SECOND, 2, (begun := np.zeros(2, np.int64),))
+        assert begun.all()
+        if limit.allowed(2) == 1:
+            break
+    assert limit.allowed(2) == 1
+
+
+def test_the_kernel_gives_up_on_helpers_that_have_delayed_it(monkeypatch, limit, clock):
     A, b = ss.operators.Laplacian((100, 100)), np.ones(10_000)
     expected = ss.solve(A, b, method="cg", workers=1)
 
     def start_and_stall(task):
-        # Count one part too few as done, until the leader has waited far too long.
-        *_, state, _ = task.args
-        state.signals[barrier._FINISHED] -= 1
-        threading.Thread(target=resume, args=[state.signals]).start()
+        # The leader would wait for this part for ever.
+        signals, row = task.args
+        signals[fork_join._DELAY], signals[row + fork_join._STATE] = SECOND, fork_join._TAKEN
         return threads.Future()
 
-    def resume(signals):
-        while signals[barrier._PARTS + barrier._WAITED] < SECOND // 5:
-            threading.Event().wait(0.01)
-        signals[barrier._FINISHED] += 1
-
-    monkeypatch.setattr(engine, "start", start_and_stall)
+    monkeypatch.setattr(fork_join, "start", start_and_stall)
     result = ss.solve(A, b, method="cg", workers=2)
     assert limit.allowed(2) == 1
     np.testing.assert_array_equal(result.x, expected.x)
-    monkeypatch.setattr(engine, "start", threads.start)
+    monkeypatch.setattr(fork_join, "start", threads.start)
+    monkeypatch.setattr(fork_join, "_own", fork_join._PerThread())
+    clock.now += SECOND
     np.testing.assert_array_equal(ss.solve(A, b, method="cg", workers=2).x, expected.x)
+
+
+@fork_join.threaded
+def count_visits(visits, first, last):
+    for i in range(first, last):
+        increment(visits, i)
+
+
+def test_every_index_is_visited_once_while_several_threads_lead():
+    def lead_many_jobs(seed):
+        for count, workers in np.random.default_rng(seed).integers(1, (40, 6), (2000, 2)).tolist():
+            visits = np.zeros(count, np.int64)
+            fork_join.lead(count_visits, workers, SECOND, count, (visits,))
+            assert (visits == 1).all()
+
+    with ThreadPoolExecutor(3) as leaders:
+        list(leaders.map(lead_many_jobs, range(3)))
+
+
+def test_helpers_stop_spinning_when_no_job_comes(monkeypatch, limit):
+    helpers = started_helpers(monkeypatch)
+    fork_join.lead(count_visits, 3, SECOND, 9, (np.zeros(9, np.int64),))
+    assert [helper.result(60) for helper in helpers] == [None, None]
 
 
 def test_the_bits_stay_while_the_threads_come_and_go(monkeypatch, limit):

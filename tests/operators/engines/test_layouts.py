@@ -16,8 +16,10 @@ from asv_benchmarks import cases
 from stepsizes.operators._engines import cpu
 from stepsizes.operators._engines.cpu.analysis import choose_layout
 from stepsizes.operators._engines.cpu.bsr import bsr_layout
+from stepsizes.operators._engines.cpu.product import Product
 from stepsizes.operators._engines.cpu.rows import Rows
 from stepsizes.operators._internal import adapt, checked
+from tests.support import host_vectors
 
 
 def laid_out(matrix, workers=2):
@@ -161,7 +163,7 @@ def test_every_block_size(size, dtype):
     matrix = blocks(size, 500).astype(dtype)
     x = cases.right_hand_side(matrix)
     layout = bsr_layout(Rows.of(matrix), size, most_bytes=10**9, workers=2)
-    error = layout.apply(x, 2) - matrix @ x
+    error = Product(layout, host_vectors(x))(x) - matrix @ x
     assert (np.abs(error) <= 16 * np.finfo(dtype).eps * (abs(matrix) @ np.abs(x))).all()
 
 

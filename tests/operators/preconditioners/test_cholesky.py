@@ -19,7 +19,15 @@ from stepsizes.operators import Cholesky
 from stepsizes.operators._engines import cpu
 from stepsizes.operators._preconditioners import info
 from stepsizes.operators._preconditioners.cholesky import analysis, band, factor, operator
-from tests.support import Counted, failing, grid, noise, relative_residual, run_python, tridiagonal
+from tests.support import (
+    failing,
+    grid,
+    noise,
+    relative_residual,
+    run_python,
+    spy,
+    tridiagonal,
+)
 
 PLANE, b = grid(tridiagonal(120)), noise(14_400)
 
@@ -29,12 +37,6 @@ def either_form(request, monkeypatch):
     if request.param == "sparse":
         monkeypatch.setattr(cpu, "SMALLEST_SIZE", 1)
         monkeypatch.setattr(operator, "_NARROW", -1)
-
-
-def spy(monkeypatch, owner, name):
-    counted = Counted(getattr(owner, name))
-    monkeypatch.setattr(owner, name, lambda *given: counted(*given))
-    return counted
 
 
 @settings(max_examples=40)
