@@ -32,6 +32,8 @@ _SYMMETRIC_EPS = 32
 _EVEN_DIAGONAL = 4
 # A matvec with CSR reads a value and an index for each entry.
 _BYTES_PER_ENTRY = 12
+# With fewer entries, a short solve does not repay the preparing of a kernel for its products.
+_ENTRIES_FOR_KERNEL = 75_000
 # That of a matrix that was once held in single precision, or printed with six digits.
 SINGLE_ASYMMETRY = 1e-5
 
@@ -213,7 +215,8 @@ class _Prepared:
 
     def _threaded_product(self, vectors: Vectors) -> Matvec:
         """SciPy's own, whose bits are the same on every path."""
-        if self._has_reference_kernels(vectors):
+        pays = vectors.has_kernels or self._entries >= _ENTRIES_FOR_KERNEL
+        if pays and self._has_reference_kernels(vectors):
             from stepsizes.operators._engines.cpu.reference import reference_product
 
             if product := reference_product(self.matrix, vectors):

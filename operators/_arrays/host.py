@@ -1,5 +1,6 @@
 """The vector operations for NumPy: in place, on the BLAS, and without temporaries."""
 
+import ctypes
 from collections.abc import Callable, Sequence
 from functools import cache, lru_cache
 from typing import Any
@@ -16,6 +17,9 @@ from stepsizes.operators._arrays.vectors import Box, Vectors
 _PIECE = 10_000
 # The same limit for the entries of a block that a matrix product updates.
 _BLOCK_PIECE = 250_000
+# NumPy aligns to 16 bytes, so wide loads straddle cache lines. With AVX-512 that adds a tenth to an
+# iteration of CG on vectors of these lengths, which lie in cache and outweigh Python.
+_CACHE_LINE, _WORTH_ALIGNING = 64, range(3000, 50_000)
 
 
 @cache
@@ -56,6 +60,15 @@ class HostVectors(Vectors):
 
     def copy(self, x: Array) -> Array:
         return x.copy()
+
+    def work_vector(self, x: Array, may_share: bool = False) -> Array:
+        if self.size not in _WORTH_ALIGNING:
+            return x if may_share else x.copy()
+        room = np.empty(x.nbytes + _CACHE_LINE, np.uint8)
+        address = ctypes.addressof(ctypes.c_char.from_buffer(room))  # sooner than room.ctypes
+        aligned = np.ndarray(self.size, self.dtype, room, -address % _CACHE_LINE)
+        aligned[:] = x
+        return aligned
 
     def narrowed(self, x: Array, dtype: DType) -> tuple[Array, float]:
         """A copy in another precision, and about its largest magnitude on this rank."""

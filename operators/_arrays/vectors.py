@@ -45,7 +45,8 @@ class Vectors:
     """Whether operators may load Numba and lay out their matrices."""
 
     def __init__(self, space: Space, template: Array, ranks: Ranks, workers: int | None) -> None:
-        self.space, self.ranks, self._workers = space, ranks, workers
+        self.space, self.ranks = space, ranks
+        self.asked_workers = self._workers = workers
         self.backend, self.xp, self.dtype = space.backend, space.xp, space.dtype
         self.is_complex = "complex" in space.type_name
         self.real_type, self.eps, self.tiny, self.huge = _limits(space.type_name)
@@ -110,6 +111,10 @@ class Vectors:
     def copy(self, x: Array) -> Array:
         """A vector that shares no memory with `x`."""
         return self.backend.copy(self.xp, x)
+
+    def work_vector(self, x: Array, may_share: bool = False) -> Array:
+        """A copy of `x`, for many updates in place. It `may_share` the memory of one given up."""
+        return x if may_share else self.copy(x)
 
     def as_columns(self, vectors: list[Array]) -> Array:
         """The matrix with these columns."""

@@ -57,14 +57,15 @@ class ArrayEngine(Engine):
 
     def restart(self, column: int, x: Array, g: Array) -> None:
         vectors = self._vectors
+        g = vectors.work_vector(g, may_share=True)
         own = self.columns[column] = Column(column, None, g)
-        own.x = vectors.zeros() if x is None else vectors.copy(x)
+        own.x = vectors.work_vector(vectors.zeros() if x is None else x, may_share=x is None)
         own.d = self.system.precondition(g)
         if self.system.conjugate:
             gg = vectors.dot(g, g)
             squares = [gg, vectors.dot(g, own.d) if self._M else gg]
             own.gg, own.gMg = self._reduce(squares) if self._reduce else squares
-            own.d = own.d if self._M else vectors.copy(g)
+            own.d = vectors.work_vector(own.d, may_share=self._M is not None)
         self.multiply([own])
 
     def release(self) -> None:

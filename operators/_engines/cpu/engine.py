@@ -1,6 +1,7 @@
 """The engine on the fused CG kernel: a batch is one call."""
 
 from collections.abc import Sequence
+from functools import partial
 from itertools import starmap
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from stepsizes.operators._arrays import Array, DType
 from stepsizes.operators._engines.array_api import Column
-from stepsizes.operators._engines.cpu.fork_join import NO_HELPERS, lead
+from stepsizes.operators._engines.cpu.fork_join import NO_HELPERS, lead, threads_for
 from stepsizes.operators._engines.cpu.fused_cg import (
     ALPHA,
     AT_REST,
@@ -24,8 +25,6 @@ from stepsizes.operators._engines.cpu.layout import Elsewhere, as_reals, for_ker
 from stepsizes.operators._engines.cpu.rows import Rows
 from stepsizes.operators._engines.interface import Engine, InnerProducts, System, Thresholds
 
-# Within the kernel, a part need only outweigh a few cache misses.
-_BYTES_PER_PART = 250_000
 # Python regains control, for Ctrl-C and the progress bar, after this much traffic: some 50 ms.
 _BYTES_PER_BATCH = 500_000_000
 _LONGEST_BATCH = 64
@@ -50,7 +49,7 @@ class _Workspace:
         block = _BLOCK_ROWS // strip * strip
         blocks = -(-n // block)
         traffic = (layout.nbytes + 8 * n * real.itemsize) * columns
-        self._parts = max(1, min(vectors.workers, blocks, traffic // _BYTES_PER_PART))
+        self._parts = min(threads_for(vectors, traffic), blocks)
         self._traffic = traffic
         self.longest_batch = max(1, min(_LONGEST_BATCH, _BYTES_PER_BATCH // traffic))
 
@@ -80,14 +79,14 @@ class _Workspace:
             strip=strip,
             block=block,
         )
-        self._arguments = storage, shared, self.state
-        self._iterate = entry(iterate, NO_HELPERS, *self._arguments, 0)
+        arguments = storage, shared, self.state
+        kernel = entry(iterate, NO_HELPERS, *arguments, 0)
+        # Even one iteration is divided as a batch is, since each part lies in its thread's cache.
+        self._iterate = partial(lead, kernel, self._parts, self.longest_batch * traffic, *arguments)
 
     def run(self, most: int) -> int:
         """Call the kernel, and return the iterations taken."""
-        # Even one iteration is divided as a batch is, since each part lies in its thread's cache.
-        traffic = self.longest_batch * self._traffic
-        return lead(self._iterate, self._parts, traffic, *self._arguments, most)  # type: ignore[no-any-return]
+        return self._iterate(most)  # type: ignore[no-any-return]
 
     def restart(self, column: int, x: Array, g: Array) -> None:
         """Write an iterate and its gradient, as real vectors. An empty `x` is zero."""
@@ -112,7 +111,7 @@ class FusedEngine(Engine):
         m = np.empty(0, vectors.real_type) if M is None else M.diagonal().real
         m = m.repeat(2) if vectors.is_complex else for_kernels(m)
         self._spares, self._dtype = spares, vectors.dtype
-        self._fit = id(system.A.layout), columns, system.conjugate, vectors.workers
+        self._fit = id(system.A.layout), columns, system.conjugate, vectors.asked_workers
         # Taking is atomic, so solves in several threads never share a workspace.
         try:
             fit, workspace = (spares or []).pop()

@@ -30,8 +30,9 @@ _LINE = 8
 _IS_PRESENT, _STATE, _FUNCTION, _ARGUMENTS, _FIRST, _LAST = range(6)
 _DELAY, _HAS_FAILED = range(2)
 _IDLE, _OFFERED, _TAKEN = range(3)
-# A part must outweigh the Python of `lead`, and the moving of its vectors to another core.
-_BYTES_PER_PART = 500_000
+# A part must outweigh the Python of `lead`, and the moving of its vectors to another core. Time
+# loops and multigrid cycles on 10,000 to 65,000 unknowns gain no more from smaller ones.
+_BYTES_PER_PART = 250_000
 # To give way takes longer than most waits, so a thread first spins this often.
 _SPINS = 4000
 # A helper spins for so many nanoseconds, which bridges the Python between two short solves.
@@ -80,27 +81,39 @@ def lead(work: Callable[..., Any], workers: int, traffic: int, *arguments: Any) 
     return _own.helpers.lead(work, threads, traffic, arguments)
 
 
+# The signals of so many threads, the leader's row, and which helpers are present. Python reads a
+# memoryview several times as fast as an array.
+_Views = tuple[Array, memoryview, memoryview]
+
+
 class _Helpers:
     """Those of one leading thread."""
 
     def __init__(self) -> None:
         self._signals, self._ended = np.zeros(0, np.int64), 0
         self._futures: dict[int, Future[None]] = {}
+        self._views: dict[int, _Views] = {}
 
     def lead(self, work: Callable[..., Any], threads: int, traffic: int, arguments: Any) -> Any:
-        if self._signals.size < threads * _LINE:  # the old helpers leave when no work comes
-            self._signals, self._futures = np.zeros(threads * _LINE, np.int64), {}
-        signals = self._signals[: threads * _LINE]
-        if not all(signals[_LINE + _IS_PRESENT :: _LINE].tolist()):
+        signals, own, are_present = self._views.get(threads) or self._views_for(threads)
+        if not all(are_present):
             # Short jobs repay the waking only if they follow each other closely.
             are_frequent = perf_counter_ns() < self._ended + _SPIN_TIME
             self._wake(threads if are_frequent else worth_waking(threads, traffic))
         outcome = work(signals, *arguments)
         self._ended = perf_counter_ns()
-        if signals[_DELAY] > TOLERATED_DELAY:
-            signals[_DELAY] = 0
+        if own[_DELAY] > TOLERATED_DELAY:
+            own[_DELAY] = 0
             THREAD_LIMIT.halve(threads)
         return outcome
+
+    def _views_for(self, threads: int) -> _Views:
+        if self._signals.size < threads * _LINE:  # the old helpers leave when no work comes
+            self._signals, self._futures, self._views = np.zeros(threads * _LINE, np.int64), {}, {}
+        signals = self._signals[: threads * _LINE]
+        rows = signals.data
+        views = self._views[threads] = signals, rows[:_LINE], rows[_LINE + _IS_PRESENT :: _LINE]
+        return views
 
     def _wake(self, threads: int) -> None:
         for own in range(1, threads):

@@ -32,17 +32,23 @@ def _product(kind: Any) -> Any:
 
     def multiply(rows: OrderedRows, x: Array, y: Array, begin: int, end: int) -> None:
         starts, columns, values = rows
-        one, two, k = uint64(1), uint64(2), uint64(starts[begin])
+        one, two, three, four = uint64(1), uint64(2), uint64(3), uint64(4)
+        k = uint64(starts[begin])
         for i in range(uint64(begin), uint64(end)):
             total, stop = zero, uint64(starts[i + one])
-            while k + two <= stop:
+            while k + four <= stop:
                 total += values[k] * x[columns[k]]
                 total += values[k + one] * x[columns[k + one]]
-                k += two
-            if k < stop:
+                total += values[k + two] * x[columns[k + two]]
+                total += values[k + three] * x[columns[k + three]]
+                k += four
+            if k < stop:  # for a loop, LLVM would prepare an unrolling that so few never use
                 total += values[k] * x[columns[k]]
-                k += one
-            y[i] = total
+                if k + one < stop:
+                    total += values[k + one] * x[columns[k + one]]
+                    if k + two < stop:
+                        total += values[k + two] * x[columns[k + two]]
+            y[i], k = total, stop
 
     return multiply
 

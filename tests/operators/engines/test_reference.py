@@ -1,4 +1,4 @@
-"""The kernels that stand in for SciPy's routines give the same bits."""
+"""The kernels that stand in for SciPy's and NumPy's routines give the same bits."""
 
 import numpy as np
 import pytest
@@ -100,3 +100,13 @@ def test_the_threads_change_precision_as_numpy_does(dtypes, size):
     np.testing.assert_array_equal(rounded, x.astype(narrow), strict=True)
     assert np.abs(rounded.view(rounded.real.dtype)).max() <= peak <= 1.000001 * np.abs(x).max()
     np.testing.assert_array_equal(vectors.widened(rounded), rounded.astype(wide), strict=True)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.complex128])
+@pytest.mark.parametrize("size", range(5000, 5004))
+def test_a_work_vector_is_a_copy_that_begins_on_a_cache_line(dtype, size):
+    x = noise(2 * size).astype(dtype)[::2]
+    own = host_vectors(x).work_vector(x)
+    np.testing.assert_array_equal(own, x, strict=True)
+    assert own.ctypes.data % 64 == 0
+    assert not np.shares_memory(own, x)
