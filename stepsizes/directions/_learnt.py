@@ -11,7 +11,7 @@ _FEWEST = 20
 # Curvatures stay within this power of epsilon of the last move's: 1e23 in double precision.
 _RANGE = -1.5
 # After so many first trials in a row have passed, the diagonal is scaled for longer steps. The
-# wait doubles whenever one of those fails, which spares image deblurring a tenth of its evaluations.
+# wait doubles whenever one of those fails, which spares deblurring a tenth of its evaluations.
 _PASSES_BEFORE_LONGER = 10
 # The spread of the diagonal that shows bad scaling, before and after `_LONG_RUN` moves. On
 # scikit-learn's well-scaled test fits it reaches 100, and by 40 moves too little of the way is left
