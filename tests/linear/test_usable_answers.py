@@ -211,7 +211,8 @@ def test_an_inconsistent_system_ends_near_its_least_residual(m, mean, options):
 @pytest.mark.parametrize("n", [50, 400])
 def test_a_matrix_that_was_once_single_is_symmetric_enough(form, n):
     X = noise(3 * n, n).astype(np.float32)
-    A = ((X.T * (1 + X[:, 0] ** 2)) @ X).astype(float)
+    # Unlike the BLAS, einsum adds in the same order on every processor.
+    A = np.einsum("ki,kj", X * (1 + X[:, :1] ** 2), X).astype(float)
     assert abs(A - A.T).max() > 2e-8 * A.max()
     assert relative_residual(A, ss.solve(form(A), noise(n), rtol=1e-12).x, noise(n)) <= 1e-12
 

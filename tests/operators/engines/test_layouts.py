@@ -182,7 +182,8 @@ def test_one_odd_entry_in_a_large_stencil_is_kept():
     matrix = cases.grid_laplacian(200, 200)
     matrix.data[123_456] *= 1 + 1e-9
     x = np.random.default_rng(0).uniform(1, 2, 40_000)
-    np.testing.assert_allclose(laid_out(matrix).apply(x, 2), matrix @ x, rtol=0, atol=1e-14)
+    product = Product(laid_out(matrix), host_vectors(x))
+    np.testing.assert_allclose(product(x), matrix @ x, rtol=0, atol=1e-14)
 
 
 def solve_a_grid():
