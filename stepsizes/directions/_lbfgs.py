@@ -60,7 +60,8 @@ class InverseHessian:
         self._gamma = gamma
         self._initial: Array = gamma
         self._memory: Memory | None = None
-        self._diagonal = LearntDiagonal(self._path.vectors) if self._learns_diagonal else None
+        vectors, has_bounds = self._path.vectors, not self._path.region.is_free
+        self._diagonal = LearntDiagonal(vectors, has_bounds) if self._learns_diagonal else None
 
     def directions(self) -> Iterator[Array]:
         """Yield the d for the trial x - d, each time that the path has moved."""

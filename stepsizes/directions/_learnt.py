@@ -10,9 +10,11 @@ _STEADY, _MOST = 2.0, 0.9
 _FEWEST = 20
 # Curvatures stay within this power of epsilon of the last move's: 1e23 in double precision.
 _RANGE = -1.5
-# After so many first trials in a row have passed, the diagonal is scaled for longer steps. The
-# wait doubles whenever one of those fails, which spares deblurring a tenth of its evaluations.
+# After so many first trials in a row have passed, the diagonal is scaled for longer steps.
 _PASSES_BEFORE_LONGER = 10
+# With bounds, that number grows by this factor whenever a longer step fails, which spares
+# deblurring a tenth of its evaluations. Without them, training a network needs the longer steps.
+_BACK_OFF = 2
 # The spread of the diagonal that shows bad scaling, before and after `_LONG_RUN` moves. On
 # scikit-learn's well-scaled test fits it reaches 100, and by 40 moves too little of the way is left
 # to drift far. On Gaussian least squares it stays below 5 however long the run.
@@ -49,9 +51,9 @@ class LearntDiagonal:
     drift along directions in which f is flat.
     """
 
-    def __init__(self, vectors: Vectors) -> None:
+    def __init__(self, vectors: Vectors, has_bounds: bool) -> None:
         self._vectors, self._moves, self._passes = vectors, 0, 0
-        self._passes_needed = _PASSES_BEFORE_LONGER
+        self._has_bounds, self._passes_needed = has_bounds, _PASSES_BEFORE_LONGER
         self._b: Array = None
         self._secants: OwnSecants | None = None
         self._is_used = False
@@ -60,8 +62,8 @@ class LearntDiagonal:
     def inverse(self, s: Array, y: Array, step: float, was_first_trial: bool) -> Array:
         """Learn from a pair, whose s.y / y.y was `step`; return the initial inverse Hessian."""
         vectors = self._vectors
-        if self._passes >= self._passes_needed and not was_first_trial:
-            self._passes_needed *= 2
+        if self._has_bounds and self._passes >= self._passes_needed and not was_first_trial:
+            self._passes_needed *= _BACK_OFF
         self._moves, self._passes = self._moves + 1, self._passes + 1 if was_first_trial else 0
         if self._b is None:
             b = vectors.zeros() + 1
@@ -83,14 +85,12 @@ class LearntDiagonal:
 
     def stored(self) -> dict[str, Any]:
         """What it has learnt, as numbers and arrays."""
-        counts = {"moves": self._moves, "passes": self._passes, "needed": self._passes_needed}
-        arrays = {"b": self._b, "secants": self._secants and self._secants.latest}
-        return {**counts, **arrays, "is_used": self._is_used}
+        counts = {"moves": self._moves, "passes": self._passes, "is_used": self._is_used}
+        return {**counts, "b": self._b, "secants": self._secants and self._secants.latest}
 
     def restore(self, stored: dict[str, Any]) -> None:
         """The reverse."""
         self._moves, self._passes = stored["moves"], stored["passes"]
-        self._passes_needed = stored["needed"]
         self._b, self._is_used = stored["b"], stored["is_used"]
         if stored["secants"] is not None:
             self._secants = OwnSecants(self._vectors)
