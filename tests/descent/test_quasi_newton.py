@@ -8,7 +8,7 @@ from scipy import optimize
 from scipy.optimize import rosen, rosen_der
 
 import stepsizes as ss
-from asv_benchmarks import cases, jobs
+from asv_benchmarks import cases, energies, jobs
 from stepsizes._descent import plan
 from stepsizes.directions import DiagonalLBFGS, _learnt
 from stepsizes.operators._engines import cpu
@@ -155,6 +155,14 @@ def test_a_large_problem_keeps_its_rule_while_that_does_well(monkeypatch, job, n
     assert (result.success, result.method) == (True, name)
     assert ("Changed from bbq" in result.message) == (name == "diagonal-lbfgs")
     assert result.history.step.size == result.nit < 1000
+
+
+def test_under_bounds_few_lengthened_steps_are_rejected():
+    # Trying a longer step after every ten that pass would waste about one evaluation in eleven.
+    evaluate, x0, _, bounds = energies.poisson_deblurring(64)
+    result = ss.minimize(evaluate, x0, jac=True, bounds=bounds, method="diagonal-lbfgs", gtol=1e-4)
+    assert result.success
+    assert result.nfev <= 1.07 * result.nit
 
 
 def test_any_workers_give_the_same_bits():
