@@ -65,7 +65,7 @@ class HostVectors(Vectors):
         if self.size not in _WORTH_ALIGNING:
             return x if may_share else x.copy()
         room = np.empty(x.nbytes + _CACHE_LINE, np.uint8)
-        address = ctypes.addressof(ctypes.c_char.from_buffer(room))  # sooner than room.ctypes
+        address = ctypes.addressof(ctypes.c_char.from_buffer(room.data))  # sooner than room.ctypes
         aligned = np.ndarray(self.size, self.dtype, room, -address % _CACHE_LINE)
         aligned[:] = x
         return aligned
