@@ -21,14 +21,15 @@ import numpy as np
 from stepsizes.operators._arrays import Array, Vectors, start, worth_waking
 from stepsizes.operators._arrays.contention import THREAD_LIMIT, TOLERATED_DELAY, added_delay
 from stepsizes.operators._engines.cpu.atomics import give_way, now, read, swap
-from stepsizes.operators._engines.cpu.jit import inlined, kernel, subroutine
-from stepsizes.operators._engines.cpu.jobs import Job, job_of, run_job
+from stepsizes.operators._engines.cpu.jit import entry, inlined, kernel, subroutine
+from stepsizes.operators._engines.cpu.jobs import Job, address_of, job_of, run_job
 
 # Each thread has a row of signals, a cache line long. A helper's says whether it spins, what has
-# become of its part, and what that part is. The leader's holds its delay, and any failure.
+# become of its part, and what that part is. The leader's holds its delay, any failure, and the
+# address of `_share`.
 _LINE = 8
 _IS_PRESENT, _STATE, _FUNCTION, _ARGUMENTS, _FIRST, _LAST = range(6)
-_DELAY, _HAS_FAILED = range(2)
+_DELAY, _HAS_FAILED, _SHARE = range(3)
 _IDLE, _OFFERED, _TAKEN = range(3)
 # A part must outweigh the Python of `lead`, and the moving of its vectors to another core. Time
 # loops and multigrid cycles on 10,000 to 65,000 unknowns gain no more from smaller ones.
@@ -118,7 +119,8 @@ class _Helpers:
     def _wake(self, threads: int) -> None:
         for own in range(1, threads):
             if own not in self._futures or self._futures[own].done():
-                self._futures[own] = start(partial(_help, self._signals, own * _LINE))
+                arguments = self._signals, own * _LINE
+                self._futures[own] = start(partial(entry(_help, *arguments), *arguments))
 
 
 class _PerThread(threading.local):
@@ -134,8 +136,16 @@ if hasattr(os, "register_at_fork"):  # a child has none of the helpers
 @subroutine
 def fork_join(signals: Array, count: int, job: Job) -> None:
     """Run a job on ``range(count)``, divided among as many threads as `signals` has rows."""
-    threads = 1 if signals[_DELAY] > TOLERATED_DELAY else signals.size // _LINE
-    began, waited = now() if threads > 1 else 0, 0
+    # The first helper leaves the address. A direct call would compile `_share` into every kernel.
+    if read(signals, _SHARE) and signals[_DELAY] <= TOLERATED_DELAY:
+        job = signals[_SHARE], address_of((signals, job))
+    if run_job(job, 0, count):
+        raise IndexError("A kernel has failed a bounds check.")
+
+
+@subroutine
+def _share(signals: Array, job: Job, _: int, count: int) -> None:
+    threads, began, waited = signals.size // _LINE, now(), 0
     for part in range(1, threads):
         row = part * _LINE
         signals[row + _FUNCTION], signals[row + _ARGUMENTS] = job
@@ -149,11 +159,10 @@ def fork_join(signals: Array, count: int, job: Job) -> None:
         _take_part(signals, row)
     for row in range(_LINE, threads * _LINE, _LINE):
         waited += _wait_while(signals, row + _STATE, _TAKEN, sys.maxsize)
-    if threads > 1:
-        signals[_DELAY] = _added_delay(signals[_DELAY], waited, now() - began)
+    signals[_DELAY] = _added_delay(signals[_DELAY], waited, now() - began)
     # The arguments lie on the leader's stack, so it may raise only now.
     if swap(signals, _HAS_FAILED, 1, 0) or has_failed:
-        raise IndexError("A kernel has failed a bounds check.")
+        raise IndexError
 
 
 @subroutine
@@ -168,7 +177,13 @@ def _take_part(signals: Array, row: int) -> None:
 
 @kernel
 def _help(signals: Array, row: int) -> None:
-    """Take the parts that are offered in this row, until none comes soon."""
+    signals[_SHARE], _ = job_of(_share, (signals, (row, row)))  # only the types count
+    _take_parts(signals, row)
+
+
+@subroutine
+def _take_parts(signals: Array, row: int) -> None:
+    """Take those that are offered in this row, until none comes soon."""
     swap(signals, row + _IS_PRESENT, 0, 1)
     while _wait_while(signals, row + _STATE, _IDLE, _SPIN_TIME) < _SPIN_TIME:
         _take_part(signals, row)

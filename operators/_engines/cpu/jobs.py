@@ -38,6 +38,16 @@ def job_of(typing: Any, body: Any, arguments: Any) -> Any:
 
 
 @intrinsic
+def address_of(_: Any, arguments: Any) -> Any:
+    """The second half of a job with these arguments, valid for as long."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.ptrtoint(cgutils.alloca_once_value(builder, args[0]), _INT64)
+
+    return types.int64(arguments), generate
+
+
+@intrinsic
 def run_job(_: Any, job: Any, first: Any, last: Any) -> Any:
     """Run a job on ``range(first, last)``, and return whether it has raised."""
 

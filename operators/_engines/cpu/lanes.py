@@ -12,9 +12,9 @@ from typing import Any
 
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.extending import models, register_model
+from numba.extending import lower_builtin, models, register_model, type_callable
 
-from stepsizes.operators._engines.cpu.jit import intrinsic, overload
+from stepsizes.operators._engines.cpu.jit import intrinsic
 
 WIDTH = 16
 
@@ -262,11 +262,12 @@ total, largest = map(_reduction, (_arithmetic("fadd"), _larger))
 
 
 def _define_operator(symbol: Callable[..., Any], name: str) -> None:
-    operation = _lanewise(_arithmetic(name))
+    def result(a: Any, b: Any) -> Any:
+        return a if isinstance(a, Lanes) and a == b else None
 
-    @overload(symbol)
-    def _(a: Any, b: Any) -> Any:
-        return (lambda a, b: operation(a, b)) if isinstance(a, Lanes) and a == b else None
+    instruction = _arithmetic(name)
+    type_callable(symbol)(lambda _: result)
+    lower_builtin(symbol, Lanes, Lanes)(lambda _, builder, __, args: instruction(builder, *args))
 
 
 _define_operator(operator.add, "fadd")

@@ -1,4 +1,5 @@
 import itertools
+import operator
 import os
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -91,10 +92,11 @@ def test_these_tests_run_several_threads_by_default(monkeypatch, limit):
     assert any(not helper.cancelled() and helper.result(60) is None for helper in helpers)
 
 
-def test_a_run_goes_on_when_no_helper_ever_comes(monkeypatch, limit):
+@pytest.mark.parametrize("first", [lambda task: None, operator.call], ids=["never", "once"])
+def test_a_run_goes_on_when_no_helper_comes(monkeypatch, limit, first):
     A, b = ss.operators.Laplacian((100, 100)), np.ones(10_000)
     helped = ss.solve(A, b, method="cg", workers=2).x
-    monkeypatch.setattr(fork_join, "start", lambda task: threads.Future())
+    monkeypatch.setattr(fork_join, "start", lambda task: first(task) or threads.Future())
     monkeypatch.setattr(fork_join, "_own", fork_join._PerThread())
     np.testing.assert_array_equal(ss.solve(A, b, method="cg", workers=2).x, helped)
 
@@ -194,6 +196,7 @@ def test_the_kernel_gives_up_on_helpers_that_have_delayed_it(monkeypatch, limit,
     expected = ss.solve(A, b, method="cg", workers=1)
 
     def start_and_stall(task):
+        task()
         # The leader would wait for this part for ever.
         signals, row = task.args
         signals[fork_join._DELAY], signals[row + fork_join._STATE] = SECOND, fork_join._TAKEN
