@@ -67,7 +67,7 @@ def subroutine(function: Function) -> Function:
 
 
 def inlined(function: Function) -> Function:
-    """A `subroutine` with one caller. Merged into it, it is not compiled twice."""
+    """A `subroutine` with one caller, which is typed and lowered as part of that caller."""
     return cast(Function, numba.njit(inline="always", **_OPTIONS)(function))
 
 
