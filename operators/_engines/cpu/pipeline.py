@@ -2,14 +2,17 @@
 
 Numba optimises a function three times and emits its machine code, and does both again within each
 caller. Here a subroutine stays unoptimised LLVM IR, and a kernel is optimised once, as a whole.
-Should Numba rename the methods that are overridden here, it would compile in its usual way.
+That rests on Numba's internals, so an untested version compiles in its usual way.
 """
 
 import gc
 from typing import Any
 
+import numba
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
+
+_IS_TESTED_VERSION = (0, 62) <= numba.version_info.short <= (0, 68)
 
 
 def _set_linkage(module: Any, old: str, new: str) -> None:
@@ -50,9 +53,10 @@ class KernelCompiler(Compiler):  # type: ignore[misc]
     _library_class = _KernelLibrary
 
     def compile_extra(self, function: Any) -> Any:
-        state = self.state
-        state.library = self._library_class(state.targetctx.codegen(), function.__qualname__)
-        state.library.enable_object_caching()
+        if _IS_TESTED_VERSION:
+            state = self.state
+            state.library = self._library_class(state.targetctx.codegen(), function.__qualname__)
+            state.library.enable_object_caching()
         # Compiling makes so many objects that the collector would scan the whole heap many times.
         was_collecting = gc.isenabled()
         gc.disable()
