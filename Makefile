@@ -14,9 +14,12 @@ ifdef OWN
 export STEPSIZES_OWN = $(abspath $(OWN))
 endif
 
+# Without bytecode, each of the tests' and benchmarks' many processes would compile the source again.
+unexport PYTHONDONTWRITEBYTECODE
+
 # These would hold the peers' BLAS below its full speed.
 UNTHROTTLED = env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE
-PYTEST = -m pytest -q -rs -n auto -p tests.without_torch
+PYTEST = -m pytest -q -rs -n auto --dist worksteal -p tests.without_torch
 INSTALL = $(@D)/$(BIN)/python -m pip install --quiet --disable-pip-version-check
 ASV = .venv-bench/$(BIN)/asv
 

@@ -1,4 +1,6 @@
+import gc
 import os
+from importlib import metadata
 from pathlib import Path
 
 import pytest
@@ -11,6 +13,15 @@ from stepsizes.operators._preconditioners import costs
 # `make test` sets OMP_NUM_THREADS to keep the BLAS to one thread. Our own must still run.
 machine.THREAD_VARIABLES = ()
 os.environ.setdefault("MPLBACKEND", "Agg")
+# The tests make many objects and few cycles, so most of the collector's scans would find nothing.
+gc.set_threshold(50_000)
+
+# JAX compiles hundreds of solves here, most of which run once. Without optimising their machine
+# code it takes a quarter of the time. Subprocesses and `XLA_FLAGS= make test` keep the defaults.
+_QUICK_XLA = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
+if any(own.version.startswith("0.10.") for own in metadata.distributions(name="jaxlib")):
+    _QUICK_XLA += " --xla_cpu_use_fusion_emitters=false"  # XLA aborts on a flag that it has dropped
+os.environ.setdefault("XLA_FLAGS", _QUICK_XLA)
 
 settings.register_profile(
     "seeded",

@@ -94,7 +94,7 @@ def run(*command, cwd=ROOT, **environment):
     done = subprocess.run(
         command,
         cwd=cwd,
-        env={**os.environ, **environment},
+        env={**os.environ, "XLA_FLAGS": "", **environment},
         capture_output=True,
         text=True,
         timeout=900,

@@ -109,17 +109,7 @@ def cut_short(pattern, folder):
         path.write_bytes(path.read_bytes()[:100])
 
 
-@pytest.mark.parametrize(
-    "damage",
-    [
-        swap_the_code,
-        zero_some_machine_code,
-        partial(cut_short, "*.nbi"),
-        partial(cut_short, "*.nbc"),
-    ],
-    ids=["swapped", "zeroed", "short index", "short code"],
-)
-def test_a_damaged_cache_costs_one_compilation(tmp_path, damage):
+def test_a_damaged_cache_costs_one_compilation(tmp_path):
     (script := tmp_path / "twice.py").write_text(
         "import numpy as np\n"
         "from stepsizes.operators._engines.cpu.jit import kernel\n"
@@ -129,9 +119,11 @@ def test_a_damaged_cache_costs_one_compilation(tmp_path, damage):
     )
     again = partial(run, sys.executable, script, NUMBA_CACHE_DIR=str(tmp_path))
     assert again().split() == ["1.0", "1.0", "0"]
-    damage(tmp_path)
-    assert again().split() == ["1.0", "1.0", "0"]
-    assert again().split() == ["1.0", "1.0", "2"]
+    cuts = (partial(cut_short, pattern) for pattern in ("*.nbi", "*.nbc"))
+    for damage in (swap_the_code, zero_some_machine_code, *cuts):
+        damage(tmp_path)
+        assert again().split() == ["1.0", "1.0", "0"], damage
+        assert again().split() == ["1.0", "1.0", "2"], damage
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces these limits")

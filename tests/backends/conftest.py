@@ -51,7 +51,12 @@ def backend(request):
         target = select("jax", None)
     else:
         target = gpu() if request.param == "cupy" else select(request.param, None)
-    return Backend(target, compat.array_namespace(target.array(np.ones(1))))
+    with contextlib.ExitStack() as settings:
+        if request.param == "dask":
+            # For chunks of four numbers, a pool of threads takes longer than the arithmetic.
+            config = importlib.import_module("dask").config
+            settings.enter_context(config.set(scheduler="synchronous"))
+        yield Backend(target, compat.array_namespace(target.array(np.ones(1))))
 
 
 @pytest.fixture
