@@ -90,11 +90,12 @@ bench-gpu:
 bench: .venv-bench/ready
 	$(UNTHROTTLED) .venv-bench/$(BIN)/python -m asv_benchmarks.peers $(ARGS)
 
-# The gate itself runs the benchmarks that count.
+# Each workload runs once: `track_ratio` covers `time_ours`, `time_` covers `peakmem_`, and the gate
+# covers the suites that have counts.
 asv-check: .venv-bench/ready
 	$(ASV) machine --yes > /dev/null
 	STEPSIZES_ROUNDS=1 $(ASV) run --python=same --quick --dry-run --show-stderr \
-		--bench 'time_|peakmem_|track_ratio|track_compilation'
+		--bench '^(?!.*Methods|sequences).*\.(time_(?!ours)|track_(ratio|compilation|gain))'
 	.venv-bench/$(BIN)/python -m asv_benchmarks.gate $(ARGS)
 
 asv-history: .venv-bench/ready

@@ -6,6 +6,7 @@ from functools import partial
 from asv_benchmarks import sequences
 from asv_benchmarks.peers import direct
 from asv_benchmarks.peers.race import race
+from asv_benchmarks.timing import ROUNDS
 
 _FOR_CG = "heat_3d", "wave_2d", "picard_3d", "h_curl"
 
@@ -23,7 +24,7 @@ class Jobs:
             make: lambda make=make: sequences.replayed(self.systems, make())[1]
             for make in (sequences.Ours, peer)
         }
-        ours, theirs = race(runs, partial(sequences.is_right, self.systems), rounds=2).values()
+        ours, theirs = race(runs, partial(sequences.is_right, self.systems), ROUNDS).values()
         return ours.seconds / theirs.seconds
 
     track_ratio.unit = "times the peer's time"

@@ -13,6 +13,8 @@ from scipy.sparse.linalg import LinearOperator, cg
 import stepsizes as ss
 from asv_benchmarks.peers.race import race
 
+ROUNDS = int(os.environ.get("STEPSIZES_ROUNDS", "3"))
+
 
 class Timed:
     """A benchmark of one solver call, which must succeed."""
@@ -63,9 +65,7 @@ class Contested(ABC):
 
     def track_ratio(self, name):
         contestants = {"ours": self.contest.ours, "theirs": self.contest.theirs}
-        ours, theirs = race(
-            contestants, rounds=int(os.environ.get("STEPSIZES_ROUNDS", "3"))
-        ).values()
+        ours, theirs = race(contestants, rounds=ROUNDS).values()
         return ours.seconds / theirs.seconds
 
     track_ratio.unit = "times the peer's time"
