@@ -32,8 +32,9 @@ _SYMMETRIC_EPS = 32
 _EVEN_DIAGONAL = 4
 # A matvec with CSR reads a value and an index for each entry.
 _BYTES_PER_ENTRY = 12
-# With fewer entries, a short solve does not repay the preparing of a kernel for its products.
-_ENTRIES_FOR_KERNEL = 75_000
+# With fewer entries, a second thread loses as often as it gains, since the BLAS updates the vectors
+# on the first. Measured on time loops with a 100 x 100 grid.
+_ENTRIES_FOR_THREADS = 75_000
 # That of a matrix that was once held in single precision, or printed with six digits.
 SINGLE_ASYMMETRY = 1e-5
 
@@ -215,11 +216,11 @@ class _Prepared:
 
     def _threaded_product(self, vectors: Vectors) -> Matvec:
         """SciPy's own, whose bits are the same on every path."""
-        pays = vectors.has_kernels or self._entries >= _ENTRIES_FOR_KERNEL
-        if pays and self._has_reference_kernels(vectors):
+        if self._has_reference_kernels(vectors):
             from stepsizes.operators._engines.cpu.reference import reference_product
 
-            if product := reference_product(self.matrix, vectors):
+            is_threaded = vectors.has_kernels or self._entries >= _ENTRIES_FOR_THREADS
+            if product := reference_product(self.matrix, vectors, is_threaded):
                 return product
         workers = vectors.workers_for(4 * self._entries)
         return self.product if workers == 1 else self._backend.multiplier(self.matrix, workers)

@@ -53,13 +53,13 @@ def _product(kind: Any) -> Any:
     return multiply
 
 
-def reference_product(matrix: Sparse, vectors: Vectors) -> Product | None:
+def reference_product(matrix: Sparse, vectors: Vectors, is_threaded: bool = True) -> Product | None:
     """None if SciPy rounds in another way."""
-    return _product_of(matrix, vectors) if _agrees_with_scipy(matrix.dtype) else None
+    return _product_of(matrix, vectors, is_threaded) if _agrees_with_scipy(matrix.dtype) else None
 
 
-def _product_of(matrix: Sparse, vectors: Vectors) -> Product:
-    return Product(Layout(OrderedRows(*Rows.of(matrix)), vectors.size), vectors)
+def _product_of(matrix: Sparse, vectors: Vectors, is_threaded: bool = True) -> Product:
+    return Product(Layout(OrderedRows(*Rows.of(matrix)), vectors.size), vectors, is_threaded)
 
 
 @cache

@@ -75,9 +75,10 @@ def test_only_a_tidy_symmetric_matrix_of_moderate_entries_passes(seed, dtype, fl
 @needs_agreement
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("shift", [0.0, 30.0])
-def test_no_result_shows_whether_numba_was_loaded(monkeypatch, dtype, shift):
-    A = cases.variable_diffusion(250, 200) + shift * sparse.eye_array(50_000)
-    A, b = sparse.csr_array(A, dtype=dtype), noise(50_000).astype(dtype)
+@pytest.mark.parametrize("n", [10_000, 50_000], ids=["one thread", "several"])
+def test_no_result_shows_whether_numba_was_loaded(monkeypatch, dtype, shift, n):
+    A = cases.variable_diffusion(n // 200, 200) + shift * sparse.eye_array(n)
+    A, b = sparse.csr_array(A, dtype=dtype), noise(n).astype(dtype)
     products, results = spy(monkeypatch, reference, "reference_product"), []
     for is_loaded in (False, True):
         monkeypatch.setattr(cpu, "is_loaded", lambda is_loaded=is_loaded: is_loaded)
