@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import sparse
 
+from stepsizes.operators import _last_checked
 from stepsizes.operators._arrays import (
     NUMPY,
     SCIPY_SPARSE,
@@ -181,30 +182,42 @@ class _Prepared:
                 self._diagonal, self._asymmetry = diagonal, 0.0
                 self._extremes = vectors.extremes(diagonal)
         if self._asymmetry is None:
-            xp, u, scale = vectors.xp, vectors.random(seed=0, is_read_only=True), None
-            low, high = self._extremes = vectors.extremes(self.diagonal())
-            if not vectors.is_complex and high - low < math.inf and self._is_diagonal(vectors):
-                self._asymmetry = 0.0
+            self._asymmetry = self._probed_asymmetry(vectors)
+        return self._asymmetry
+
+    def _probed_asymmetry(self, vectors: Vectors) -> float:
+        xp, u, scale = vectors.xp, vectors.random(seed=0, is_read_only=True), None
+        kind, direct = _last_checked.kind_of(self._entries, vectors), None
+        if last := _last_checked.recall(kind):
+            direct = self.product(u)
+            if not np.count_nonzero(direct != last.image):
+                self._diagonal, self._extremes = last.diagonal, last.extremes
                 return 0.0
-            if not high / _EVEN_DIAGONAL < low <= high < vectors.huge * vectors.eps:
-                scale = xp.sqrt(xp.abs(self.diagonal()))
-                scale, high = xp.where(scale > 0, scale, xp.ones_like(scale)), 1.0
-                u = u / scale
+        low, high = self._extremes = vectors.extremes(self.diagonal())
+        if not vectors.is_complex and high - low < math.inf and self._is_diagonal(vectors):
+            return 0.0
+        if not high / _EVEN_DIAGONAL < low <= high < vectors.huge * vectors.eps:
+            scale = xp.sqrt(xp.abs(self.diagonal()))
+            scale, high = xp.where(scale > 0, scale, xp.ones_like(scale)), 1.0
+            u, direct = u / scale, None
+        if direct is None:
             direct, mirrored = together(
                 [partial(self.product, u), partial(self.adjoint_product, vectors, u)],
                 vectors.workers_for(_BYTES_PER_ENTRY * self._entries) if vectors.on_host else 1,
             )
-            u = None
-            if scale is not None:
-                mirrored /= scale
-                direct /= scale
-            # With sorted indices, SciPy adds the same terms in the same order for both.
-            is_exact = vectors.on_host and not np.count_nonzero(direct != mirrored)
-            is_exact = is_exact and vectors.dot(direct, direct) < math.inf
-            self._asymmetry = (
-                0.0 if is_exact else relative_asymmetry(direct, mirrored, high, vectors)
-            )
-        return self._asymmetry
+        else:
+            mirrored = self.adjoint_product(vectors, u)
+        u = None
+        if scale is not None:
+            mirrored /= scale
+            direct /= scale
+        # With sorted indices, SciPy adds the same terms in the same order for both.
+        is_exact = vectors.on_host and not np.count_nonzero(direct != mirrored)
+        is_exact = is_exact and vectors.dot(direct, direct) < math.inf
+        found = _last_checked.Checked(direct, self._diagonal, self._extremes)
+        # The image shows a change of the diagonal only if no row is much smaller than the others.
+        _last_checked.remember(kind, found if is_exact and scale is None else None)
+        return 0.0 if is_exact else relative_asymmetry(direct, mirrored, high, vectors)
 
     def _has_reference_kernels(self, vectors: Vectors) -> bool:
         """They give SciPy's bits, so even a solve that would not load Numba may use them."""
