@@ -10,7 +10,7 @@ from stepsizes.operators._arrays import Array, Vectors
 
 # Up to here the random vector does not repeat itself, and the two vectors that are kept are small.
 _MOST_UNKNOWNS = 16_000
-# With more entries the check's two matvecs may run side by side, so one alone would save little.
+# The gain was measured on time loops with a 100 x 100 grid, which has some 50,000 entries.
 _MOST_ENTRIES = 75_000
 
 
