@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from stepsizes._linear import convergence, diagnosis
+from stepsizes._linear import convergence, diagnosis, remarks
 from stepsizes._linear.convergence import PROGRESS, Residuals, RowScales, State, Tolerances
 from stepsizes._linear.diagnosis import along
 from stepsizes._linear.state import IterationState
@@ -23,8 +23,6 @@ _CONSTANTS_TEST = 12
 # On the ill-conditioned benchmarks, the first refinement of a direct solve cut its residual by 2 to
 # 5, and later ones by under a third.
 _BEYOND_REFINEMENT = 10, 1.5
-# The errors of an operator that computes in single precision.
-_SINGLE = 1e-8, 1e-5
 
 
 class Point(NamedTuple):
@@ -201,7 +199,7 @@ class Column:
         if decision.is_answer:
             self._answer = self._kept(here) if self._test.shortfall > 1 else here
             if decision.is_doubtful or norms.is_at_rounding_level or self.doubt:
-                self.doubt = self._doubt(norms, decision.is_doubtful)
+                self.doubt = remarks.on_answer(norms, decision.is_doubtful, rows, self.criterion)
         if self._answer and decision.restarts:
             self.state.restart(here.x, reducible, norms.reducible, decision.target)
         elif self._answer:
@@ -276,29 +274,10 @@ class Column:
         self.nmatvec += 1
         return diagnosis.backward_error(system.A.exact, x, g, self._b, self._rows, system.vectors)
 
-    def _doubt(self, norms: Residuals, is_doubtful: bool) -> str:
-        if norms.is_at_rounding_level:
-            return convergence.AT_ROUNDING_LEVEL
-        if not (is_doubtful and self._rows):
-            return ""
-        return (
-            f"But the rows of A differ in scale by {self._rows.spread:.0e}, and scaled by the "
-            f"diagonal the relative residual is {norms.scaled / self.criterion.scaled_b_norm:.2g}, "
-            "so x may be inaccurate."
-        )
-
     def _flaw(self) -> tuple[diagnosis.Flaw, str]:
-        """What a probe finds wrong with A or else with M, and the same in words."""
         system = self.state.engine.system
         self.nmatvec += 0 if system.A.is_symmetric else diagnosis.PROBE_MATVECS
-        flaw = diagnosis.flaw_in(system.A, system.vectors)
-        if flaw.is_asymmetric:
-            return flaw, "A is not symmetric."
-        if flaw.rounding:
-            hint = ", as in single precision" if _SINGLE[0] < flaw.rounding < _SINGLE[1] else ""
-            return flaw, f"Matvecs with A are only precise to {flaw.rounding:.0e}{hint}."
-        is_asymmetric = diagnosis.flaw_in(system.M, system.vectors).is_asymmetric
-        return diagnosis.Flaw(is_asymmetric), "M is not symmetric." * is_asymmetric
+        return remarks.described_flaw(system)
 
     def _give_up(self, cause: Status) -> None:
         """Choose the point to return, and find the status."""
@@ -318,28 +297,26 @@ class Column:
 
     def _diagnose(self, cause: Status) -> Status:
         state, spread = self.state, self._rows.spread if self._rows else 1.0
-        flaw, remark = self._flaw()
+        flaw, on_flaw = self._flaw()
         has_solution = cause is Status.STALLED and self._is_nearly_solved
         looks_singular = state.has_met_null_vector and not has_solution
         vectors = state.engine.system.vectors
         status = diagnosis.deeper_cause(cause, flaw, looks_singular, spread, vectors)
-        has_stopped = status is Status.STALLED or (
-            status in (Status.DIVERGED, Status.MAX_ITERATIONS)
-            and PROGRESS * self._probed_norm < state.lowest
+        self.remark = remarks.on_failure(
+            status,
+            on_flaw,
+            spread,
+            looks_singular=cause is Status.SINGULAR or looks_singular,
+            has_solution=has_solution,
+            has_stagnated=PROGRESS * self._probed_norm < state.lowest,
         )
-        if remark:
-            self.remark = "" if status is Status.NOT_POSITIVE_DEFINITE else remark
-        elif status is Status.STALLED and (cause is Status.SINGULAR or looks_singular):
-            self.remark = f"The rows of A differ in scale by {spread:.0e}."
-        elif has_stopped and not has_solution:
-            self.remark = "The residual stagnated: A looks singular or very ill-conditioned."
         if cause is status is Status.STALLED and self.end.x is not None:
             g, system = self.measure(self.end.x)[0], state.engine.system
             error = diagnosis.backward_error(system.A.exact, self.end.x, g, self._b, None, vectors)
             self.nmatvec += 1
             self.doubt = f"The backward error of x is {error.size:.1e}."
             if error.is_at_rounding_level:
-                self._is_at_rounding_level, self.remark = True, remark
+                self._is_at_rounding_level, self.remark = True, on_flaw
         return status
 
     @property
