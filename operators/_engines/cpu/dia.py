@@ -1,6 +1,6 @@
 """Layouts without indices: rows that repeat a stencil, and symmetric DIA.
 
-Both cut the rows into slices of `WIDTH`. A slice's product is a short sum of terms, each some
+Both cut the rows into slices of `_SLICE`. A slice's product is a short sum of terms, each some
 values times a shifted window of the vector. Slices with the same terms share one pattern.
 """
 
@@ -13,15 +13,24 @@ from numpy import int64, uint64
 
 from stepsizes.operators._arrays import Array, in_ranges
 from stepsizes.operators._engines.cpu.jit import kernel, subroutine
-from stepsizes.operators._engines.cpu.lanes import WIDTH, load, splat, store
+from stepsizes.operators._engines.cpu.lanes import (
+    WIDTH,
+    load,
+    load_inside,
+    splat,
+    store,
+    store_inside,
+)
 from stepsizes.operators._engines.cpu.layout import Layout, Refill, multiplies
 from stepsizes.operators._engines.cpu.rows import Rows
 
 # A matrix with more kinds of row, or more diagonals, is not a stencil.
 _MOST_KINDS = 1024
 _MOST_OFFSETS = 512
-_FOLLOWS_ROW, _STAYS, _UNIFORM = -1, 0, 1
-_HASH = np.random.default_rng(0).integers(2**63, size=WIDTH, dtype=np.uint64)
+# Longer slices share the reading of a term among more rows. These fill half of AVX2's registers.
+_SLICE = 2 * WIDTH
+_FOLLOWS_ROW, _REPEATS, _UNIFORM = -1, _SLICE - 1, 0
+_HASH = np.random.default_rng(0).integers(2**63, size=_SLICE, dtype=np.uint64)
 
 
 class Dia(NamedTuple):
@@ -34,30 +43,60 @@ class Dia(NamedTuple):
     first_term: Array
     terms: Array
     values: Array
+    margin: int
+    """Rows this far from both ends read no window that crosses one, so they need no checks."""
 
 
 @multiplies(Dia)
 def _product(kind: Any) -> Any:
     def multiply(diagonals: Dia, x: Array, y: Array, begin: int, end: int) -> None:
-        pattern_of_slice, first_term, terms, values = diagonals
-        for i in range(begin, end, WIDTH):
-            pattern = pattern_of_slice[uint64(i) // uint64(WIDTH)]
-            total = splat(0, x, WIDTH)
-            for k in range(first_term[pattern], first_term[pattern + uint64(1)]):
-                if terms[k, 2] == _UNIFORM:
-                    weights = splat(values[uint64(terms[k, 1])], x, WIDTH)
-                else:
-                    weights = load(values, terms[k, 1] + (i & terms[k, 2]), WIDTH)
-                total = total + weights * load(x, i + terms[k, 0], WIDTH)
-            store(y, i, total)
+        if diagonals.margin <= begin and end <= min(x.size, y.size) - diagonals.margin:
+            _multiply_inside(diagonals, x, y, begin, end)
+        else:
+            _multiply_checked(diagonals, x, y, begin, end)
 
     return multiply
 
 
-def _layout(pattern_of_slice: Array, counts: Array, terms: Array, values: Array) -> Layout:
+@subroutine
+def _multiply_inside(diagonals: Dia, x: Array, y: Array, begin: int, end: int) -> None:
+    pattern_of_slice, first_term, terms, values, _ = diagonals
+    for i in range(begin, end, _SLICE):
+        pattern = pattern_of_slice[uint64(i) // uint64(_SLICE)]
+        total = splat(0, x, _SLICE)
+        for k in range(first_term[pattern], first_term[pattern + uint64(1)]):
+            # Each branch has its own product, so that no weights wait in registers.
+            if terms[k, 2] == _UNIFORM:
+                weights = splat(values[uint64(terms[k, 1])], x, _SLICE)
+                total = total + weights * load_inside(x, i + terms[k, 0], _SLICE)
+            else:
+                weights = load_inside(values, terms[k, 1] + (i & terms[k, 2]), _SLICE)
+                total = total + weights * load_inside(x, i + terms[k, 0], _SLICE)
+        store_inside(y, i, total)
+
+
+@subroutine
+def _multiply_checked(diagonals: Dia, x: Array, y: Array, begin: int, end: int) -> None:
+    """Checked loads need more registers, so this takes half a slice at a time."""
+    pattern_of_slice, first_term, terms, values, _ = diagonals
+    for i in range(begin, end, WIDTH):
+        pattern = pattern_of_slice[uint64(i) // uint64(_SLICE)]
+        total = splat(0, x, WIDTH)
+        for k in range(first_term[pattern], first_term[pattern + uint64(1)]):
+            if terms[k, 2] == _UNIFORM:
+                weights = splat(values[uint64(terms[k, 1])], x, WIDTH)
+            else:
+                weights = load(values, terms[k, 1] + (i & terms[k, 2]), WIDTH)
+            total = total + weights * load(x, i + terms[k, 0], WIDTH)
+        store(y, i, total)
+
+
+def _layout(
+    pattern_of_slice: Array, counts: Array, terms: Array, values: Array, margin: int
+) -> Layout:
     first_term = np.concatenate([[0], np.cumsum(counts)]).astype(np.uint32)
     terms = np.ascontiguousarray(terms, dtype=np.int64)
-    storage = Dia(pattern_of_slice.astype(np.uint32), first_term, terms, values)
+    storage = Dia(pattern_of_slice.astype(np.uint32), first_term, terms, values, margin)
     return Layout(storage, int(np.abs(terms[:, 0]).max(initial=0)) + WIDTH)
 
 
@@ -68,11 +107,11 @@ def repeated_rows(
 
     `diagonal` may be None. The result is None if the distinct slices hold over `most_values`.
     """
-    padded = np.full(-(-kinds.size // WIDTH) * WIDTH, len(table), dtype=np.uint16)
+    padded = np.full(-(-kinds.size // _SLICE) * _SLICE, len(table), dtype=np.uint16)
     padded[: kinds.size] = kinds
     table = np.vstack([table, np.zeros_like(table[:1])])
     # Sorting a hash of each slice is ten times as fast as sorting the slices.
-    slices = padded.reshape(-1, WIDTH)
+    slices = padded.reshape(-1, _SLICE)
     _, examples, pattern_of_slice = np.unique(np.einsum("ij,j", slices, _HASH), True, True)
     patterns = slices[examples]
     if patterns.size * offsets.size > most_values or (patterns[pattern_of_slice] != slices).any():
@@ -80,15 +119,24 @@ def repeated_rows(
     weights = table[patterns].transpose(0, 2, 1)
     present = weights.any(axis=2)
     pattern, k = present.nonzero()
-    weights = weights[present]
-    masks = np.where((weights == weights[:, :1]).all(axis=1), _UNIFORM, _STAYS)
-    terms = np.column_stack([offsets[k], WIDTH * np.arange(k.size), masks])
-    values = weights.ravel()
+    values, positions, masks = _pack_weights(weights[present])
+    terms = np.column_stack([offsets[k], positions, masks])
     counts = np.bincount(pattern, minlength=len(patterns))
     if diagonal is not None:
         terms = np.insert(terms, np.cumsum(counts), [0, values.size, _FOLLOWS_ROW], axis=0)
         values, counts = np.concatenate([values, diagonal], dtype=values.dtype), counts + 1
-    return _layout(pattern_of_slice, counts, terms, values)
+    return _layout(pattern_of_slice, counts, terms, values, int(np.abs(offsets).max()) + _SLICE)
+
+
+def _pack_weights(weights: Array) -> tuple[Array, Array, Array]:
+    """The values of terms with these rows of weights, and each term's position and mask."""
+    varies = (weights != weights[:, :1]).any(axis=1)
+    as_bytes = weights[varies].view(f"V{_SLICE * weights.itemsize}").ravel()
+    distinct, which = np.unique(as_bytes, return_inverse=True)
+    positions = _SLICE * distinct.size + np.arange(len(weights))
+    positions[varies] = _SLICE * which
+    values = np.concatenate([distinct.view(weights.dtype), weights[:, 0]])
+    return values, positions, np.where(varies, _REPEATS, _UNIFORM)
 
 
 def find_repeated_rows(rows: Rows, workers: int) -> Layout | None:
@@ -209,7 +257,8 @@ def _filled(offsets: Array, slot_of_offset: Array, rows: Rows, workers: int) -> 
     # Entry (i, i - offset) mirrors one that row i - offset read a moment ago, so it is in cache.
     lower = [(-offset, start - offset, mask) for offset, start, mask in upper[::-1] if offset]
     terms = np.array(lower + upper)
-    layout = _layout(np.zeros(stride // WIDTH), np.array([len(terms)]), terms, values.ravel())
+    # Whole slices took a third longer on a variable 80³ grid, so the margin covers every row.
+    layout = _layout(np.zeros(-(-n // _SLICE)), np.array([len(terms)]), terms, values.ravel(), n)
     return replace(layout, refill=Refill(partial(_filled, offsets, slot_of_offset), is_halved=True))
 
 

@@ -186,6 +186,18 @@ def test_one_odd_entry_in_a_large_stencil_is_kept():
     np.testing.assert_allclose(product(x), matrix @ x, rtol=0, atol=1e-14)
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("grid", [(9001,), (97, 127), (90, 128), (85, 129), (29, 16, 24)])
+def test_a_stencil_reads_nothing_beyond_the_ends_of_a_vector(grid, dtype):
+    matrix = cases.grid_laplacian(*grid).astype(dtype)
+    n = matrix.shape[0]
+    x = np.full(3 * n, np.nan, dtype)[n : 2 * n]
+    x[:] = np.random.default_rng(0).integers(100, size=n)
+    layout = laid_out(matrix)
+    assert layout.storage.margin < n / 8
+    np.testing.assert_array_equal(Product(layout, host_vectors(x))(x), matrix @ x)
+
+
 def solve_a_grid():
     return ss.solve(ss.operators.Laplacian((40, 40, 40)), np.ones(64_000), workers=2).x
 
