@@ -1,9 +1,10 @@
-"""The public names, arguments and flags of whichever version is imported."""
+"""The documented names, arguments and flags of whichever version is imported."""
 
 import argparse
 import enum
 import importlib
 import inspect
+import re
 from unittest import mock
 
 MODULES = [
@@ -41,6 +42,23 @@ def names():
                             _parameters(own) if inspect.isfunction(own) else []
                         )
     return found
+
+
+def documented(manual):
+    """The paths in `names` that the text of the user docs shows, or the reference's docstrings."""
+    words, shown = set(re.findall(r"[`.](\w+)", manual)), set()
+    for module in map(importlib.import_module, MODULES):
+        is_shown_whole = f"::: {module.__name__}\n" in manual
+        for name in module.__all__ if is_shown_whole else words.intersection(module.__all__):
+            value, path = getattr(module, name), f"{module.__name__}.{name}"
+            shown.add(path)
+            if isinstance(value, type):
+                listed = re.findall(r"^(\w[\w, ]*) :", inspect.getdoc(value) or "", re.MULTILINE)
+                described = {*re.findall(r"\w+", " ".join(listed))}
+                described |= {k for k, own in vars(value).items() if inspect.isfunction(own)}
+                described |= {k for k, own in vars(value).items() if isinstance(own, property)}
+                shown |= {f"{path}.{member}" for member in words | described}
+    return shown & set(names())
 
 
 def flags():

@@ -1,6 +1,7 @@
 """What each release offered still stands, and what it stored still opens.
 
 Each folder here was written by the commit that it is named for. Never regenerate one.
+`surface.json` lists only the names that its user docs showed, as `surface.documented` finds them.
 """
 
 import json
@@ -13,15 +14,20 @@ import pytest
 import stepsizes as ss
 from stepsizes.cli import main
 from tests.released import surface
-from tests.support import run_python
+from tests.support import relative_residual, run_python
 
-FIRST, SECOND = (Path(__file__).with_name(commit) for commit in ("5dc041f", "7847dca"))
+RELEASES = [Path(__file__).with_name(commit) for commit in ("5dc041f", "7847dca", "30bdfbb")]
 D, X = np.diag([1.0, 2, 4]), [1, 0.5, 0.25]
 
 
-@pytest.fixture(params=[FIRST, SECOND], ids=lambda folder: folder.name)
+@pytest.fixture(params=RELEASES, ids=lambda folder: folder.name)
 def release(request):
     return request.param
+
+
+def since(commit):
+    later = RELEASES[[folder.name for folder in RELEASES].index(commit) :]
+    return pytest.mark.parametrize("release", later, ids=lambda folder: folder.name)
 
 
 @pytest.fixture
@@ -123,23 +129,45 @@ def test_a_comparison_opens_and_writes_the_same_files(tmp_path, release):
 
 @pytest.mark.parametrize("suffix", ["npy", "mtx", "txt", "csv"])
 def test_vector_files_open(suffix):
-    assert ss.problems.read_vector(FIRST / f"vector.{suffix}").tolist() == [1, -0.1, 1e-300]
+    assert ss.problems.read_vector(RELEASES[0] / f"vector.{suffix}").tolist() == [1, -0.1, 1e-300]
 
 
-def test_preconditioners_open_and_do_what_they_did():
-    for name, (A, M, image, nit) in unpickled(SECOND, "preconditioners").items():
+@since("7847dca")
+def test_preconditioners_open_and_do_what_they_did(release):
+    for name, (A, M, image, nit) in unpickled(release, "preconditioners").items():
         b = np.arange(1.0, image.size + 1)
         if name == "near null":  # a pickle holds A and these vectors; their cycle is now stronger
             assert M._near_null.shape == (100, 2)
-            assert ss.solve(A, b, M=M).nit < nit
+            assert ss.solve(A, b, M=M, rtol=2**-26).nit < nit
             image = ss.operators.Multigrid(A, M._near_null) @ b
         np.testing.assert_allclose(M @ b, image, rtol=1e-4)
-        assert ss.solve(A, b, M=M).nit <= nit + 1
+        assert ss.solve(A, b, M=M, rtol=2**-26).nit <= nit + 1
         np.testing.assert_array_equal(pickle.loads(pickle.dumps(M)) @ b, M @ b)
 
 
-def test_results_of_jitted_solves_keep_their_status():
+@since("30bdfbb")
+def test_solvers_open_with_their_matrix_their_settings_and_their_choice(release):
+    for A, solver, method, preconditioner in unpickled(release, "solvers").values():
+        b = np.cos(np.arange(A.shape[0]))
+        for own in (pickle.loads(pickle.dumps(solver)), solver):
+            result = own.solve(b, rtol=1e-9)
+            assert relative_residual(A, result.x, b) <= 1e-9
+            if method:
+                assert (result.method, result.preconditioner) == (method, preconditioner)
+            if preconditioner:
+                assert result.nit < 20
+
+
+@since("30bdfbb")
+def test_factors_keep_their_determinant(release):
+    for name, (A, M, *_) in unpickled(release, "preconditioners").items():
+        if "cholesky" in name:
+            assert M.logdet == pytest.approx(np.linalg.slogdet(A @ np.eye(A.shape[0]))[1])
+
+
+@since("7847dca")
+def test_results_of_jitted_solves_keep_their_status(release):
     pytest.importorskip("jax")
-    stored = unpickled(SECOND, "traced")
+    stored = unpickled(release, "traced")
     assert [result.status.name for result in stored.values()] == list(stored)
     np.testing.assert_allclose(stored["CONVERGED"].x, X)
