@@ -10,6 +10,11 @@ REMOTE ?= origin
 MACHINE ?= $(shell hostname)
 BIN = $(if $(filter Windows_NT,$(OS)),Scripts,bin)
 
+# Real matrices are not ours to distribute; the tests use them where they lie beside the checkout.
+export STEPSIZES_MATRICES ?= $(realpath ../shared/matrices)
+export STEPSIZES_MATRIX_FORMS ?= $(realpath ../shared/matrix-market-forms)
+export STEPSIZES_OTHER_FORMATS ?= $(realpath ../shared/other-formats)
+
 ifdef OWN
 export STEPSIZES_OWN = $(abspath $(OWN))
 endif
@@ -39,7 +44,8 @@ install_torch = $(INSTALL) "$(TORCH)+cpu" 2>/dev/null \
 	|| $(INSTALL) --index-url $(TORCH_INDEX) "$(TORCH)" \
 	|| echo "No CPU build of $(TORCH) could be installed, so what needs PyTorch will be skipped."
 
-.PHONY: demo test test-core test-oldest test-gpu cuda-check lint docs bench bench-gpu asv-check asv-history asv-compare
+.PHONY: demo test test-core test-oldest test-gpu cuda-check lint docs release-check
+.PHONY: bench bench-gpu asv-check asv-history asv-compare
 .PRECIOUS: .venv-%/ready
 
 .venv-%/ready: pyproject.toml
@@ -52,7 +58,13 @@ demo: .venv-demo/ready
 	.venv-demo/$(BIN)/python examples/porous_flow.py
 
 test: .venv-test/ready
-	OMP_NUM_THREADS=1 .venv-test/$(BIN)/python $(PYTEST) $(ARGS)
+	.venv-test/$(BIN)/python -m tests.compile_kernels
+	OMP_NUM_THREADS=1 .venv-test/$(BIN)/python $(PYTEST) -m "not release" $(ARGS)
+
+# What is too slow for every commit.
+release-check: .venv-test/ready
+	OMP_NUM_THREADS=1 .venv-test/$(BIN)/python $(PYTEST) -m release
+	$(MAKE) demo cuda-check test-oldest asv-check
 
 test-core test-oldest: test-%: .venv-%/ready
 	OMP_NUM_THREADS=1 .venv-$*/$(BIN)/python $(PYTEST) --ignore tests/backends \

@@ -1,4 +1,4 @@
-"""The calls that the library makes to Python and to a GPU. No machine's load changes them."""
+"""The calls that the library makes to a GPU. No machine's load changes them."""
 
 import sys
 from pathlib import Path
@@ -7,67 +7,6 @@ import numpy as np
 
 import stepsizes as ss
 from asv_benchmarks import cases
-
-
-def _runs():
-    matrix = cases.tidy(cases.grid_laplacian(1000))
-    large, b = cases.tidy(cases.grid_laplacian(150, 150)), cases.noise(1000)
-    weights, rosenbrock = np.geomspace(1, 1e5, 100), cases.rosenbrock(100)
-    fixed = {"rtol": 0, "workers": 1}
-    return {
-        "cg": lambda k: ss.solve(matrix, b, method="cg", maxiter=k, **fixed),
-        "cg, function": lambda k: ss.solve(matrix.__matmul__, b, method="cg", maxiter=k, **fixed),
-        "cg, kernels": lambda k: ss.solve(
-            large, cases.noise(22_500), method="cg", maxiter=k, **fixed
-        ),
-        "bbq": lambda k: ss.solve(matrix, b, method="bbq", maxiter=k, **fixed),
-        "compat.cg": lambda k: ss.compat.cg(matrix, b, maxiter=k),
-        "minimize": lambda k: ss.minimize(*rosenbrock, jac=True, maxiter=k, **fixed),
-        "minimize, bbq": lambda k: ss.minimize(
-            lambda x: (weights @ x**2 / 2, weights * x),
-            1 / weights,
-            jac=True,
-            method="bbq",
-            maxiter=k,
-            **fixed,
-        ),
-        "root": lambda k: ss.root(lambda x: matrix @ x - b, b, maxiter=k, **fixed),
-    }
-
-
-def _calls(run):
-    """Calls of any function, Python's or C's, from a line of the library."""
-    made = 0
-
-    def note(frame, event, _):
-        nonlocal made
-        caller = frame if event == "c_call" else frame.f_back if event == "call" else None
-        made += bool(caller and caller.f_globals.get("__name__", "").startswith("stepsizes"))
-
-    sys.setprofile(note)
-    try:
-        run()
-    finally:
-        sys.setprofile(None)
-    return made
-
-
-class Python:
-    param_names, params = ["run"], [list(_runs())]
-
-    def setup(self, name):
-        run = _runs()[name]
-        outcome = run(100)  # imports, compiles and fills caches
-        assert (outcome[1] if name == "compat.cg" else outcome.nit) == 100, outcome
-        self.calls = {steps: _calls(lambda steps=steps: run(steps)) for steps in (1, 40, 100)}
-
-    def track_calls_for_a_solve(self, name):
-        return self.calls[1]
-
-    def track_calls_for_a_step(self, name):
-        return (self.calls[100] - self.calls[40]) / 60
-
-    track_calls_for_a_solve.unit = track_calls_for_a_step.unit = "calls"
 
 
 def _stand_in():

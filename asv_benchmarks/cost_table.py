@@ -12,8 +12,7 @@ import numpy as np
 import stepsizes as ss
 from asv_benchmarks import cases
 from asv_benchmarks.peers.race import print_table, race
-from stepsizes.operators._arrays import Ranks, common_space
-from stepsizes.operators._engines import plain_vectors
+from stepsizes._linear import policy
 from stepsizes.operators._preconditioners import costs
 from stepsizes.operators._preconditioners.cholesky.analysis import Analysis
 from stepsizes.operators._preconditioners.cholesky.factor import Factor
@@ -46,10 +45,7 @@ def measured():
     call, x = per_iteration(cases.grid_laplacian(100), 100), cases.noise(n)
     entry = (per_iteration(small, 88**2) - call) / small.nnz
     plain, kept = call + entry * grid.nnz, ss.operators.as_operator(grid)
-    dense, vectors = (
-        np.diag(np.geomspace(1, 1e4, 1500)),
-        plain_vectors(common_space({"x": x}), x, Ranks(), 1),
-    )
+    dense = np.diag(np.geomspace(1, 1e4, 1500))
     analyses = [Analysis(A, workers) for A in (grid, cube)]
     factorising = [
         nanoseconds(partial(Factor, *pair, workers))
@@ -66,7 +62,6 @@ def measured():
         "call": call,
         "entry": entry,
         "dense_entry": (per_iteration(dense, 1500) - call) / dense.size,
-        "vector_entry": nanoseconds(lambda: vectors.update(x.copy(), 2.0, x)) / n / 2,
         "function": (per_iteration(cases.by_slices(300), n) - call) / n,
         "fused_fraction": per_iteration(kept, n) / plain,
         "streaming_fraction": per_iteration(ss.operators.as_operator(large), 10**6)
@@ -89,11 +84,13 @@ def main():
     unit = found["entry"]
     print(f"An entry takes {unit:.2f} ns here.\n")
     is_ratio = {"fused_fraction", "streaming_fraction", "layout_iterations"}
+    beside = {"load_kernels": costs.LOADING_KERNELS, "layout_iterations": policy.LAYOUT_ITERATIONS}
+    in_use = costs.CPU._asdict() | beside
     print_table(
         {
             "cost": name,
             "measured": value / (1 if name in is_ratio else unit),
-            "in use": float(getattr(costs.CPU, name)),
+            "in use": float(in_use[name]),
         }
         for name, value in found.items()
     )

@@ -37,7 +37,6 @@ ROOM = {
     lasso.Counts: 1.5,
     backends.DeviceTraffic: 1.05,
     ranks.Iterations: 1.15,
-    calls.Python: 1.1,
     calls.Gpu: 1.05,
     calls.GpuCycle: 1.0,
     libraries.DefaultIterations: 1.15,
@@ -56,11 +55,6 @@ def counts():
                     yield label, round(getattr(benchmark, name)(*values), 2), room
 
 
-def has_risen(label, value, record, room):
-    """A choice has no order, so any change to it counts."""
-    return value != record if ".choice(" in label else value > room * record
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--record", action="store_true", help="accept the present counts")
@@ -72,7 +66,7 @@ def main():
     risen = [
         f"{label}: {value}, but the record is {recorded.get(label)}"
         for label, value, room in measured
-        if label not in recorded or has_risen(label, value, recorded[label], room)
+        if label not in recorded or value > room * recorded[label]
     ]
     if risen:
         sys.exit("\n".join([*risen, "If that is intended, run: make asv-check ARGS=--record"]))

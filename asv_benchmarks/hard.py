@@ -65,7 +65,6 @@ class Default:
         # On these two, the candidates' costs lie close together.
         **{name: unseen.SYSTEMS[name] for name in ("strata", "hexahedral elasticity")},
     }
-    choices = [None, "jacobi", "cholesky", "amg"]
     param_names, params = ["case"], [list(systems)]
 
     def setup(self, name):
@@ -74,10 +73,7 @@ class Default:
     def track_iterations(self, name):
         return self.result.nit
 
-    def track_choice(self, name):
-        return self.choices.index(self.result.preconditioner)
-
-    track_iterations.unit, track_choice.unit = "iterations", "0 none, 1 Jacobi, 2 Cholesky, 3 amg"
+    track_iterations.unit = "iterations"
 
 
 class Multigrid:

@@ -97,12 +97,11 @@ class Jobs:
 
     param_names, params = ["job"], [list(_SMALLER)]
     number, repeat, rounds, warmup_time = 1, (3, 10, 2.0), 2, 0
-    choices = [None, "jacobi", "cholesky", "amg"]
 
     def setup(self, name):
         self.systems = smaller(name)
         solver, x = replayed(self.systems, Ours())
-        self.statuses, self.counts, self.chosen = zip(*solver.results, strict=True)
+        self.statuses, self.counts, _ = zip(*solver.results, strict=True)
         assert is_right(self.systems, x)
         assert set(self.statuses) <= {ss.Status.CONVERGED, ss.Status.STALLED}
 
@@ -112,7 +111,4 @@ class Jobs:
     def track_iterations(self, name):
         return sum(self.counts)
 
-    def track_choice(self, name):
-        return self.choices.index(self.chosen[-1])
-
-    track_iterations.unit, track_choice.unit = "iterations", "0 none, 1 Jacobi, 2 Cholesky, 3 amg"
+    track_iterations.unit = "iterations"

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import sparse
 
-from stepsizes.operators import _last_checked
 from stepsizes.operators._arrays import (
     NUMPY,
     SCIPY_SPARSE,
@@ -21,7 +20,7 @@ from stepsizes.operators._arrays import (
     type_name,
 )
 from stepsizes.operators._base import BaseOperator
-from stepsizes.operators._engines import BoundOperator, Matvec, cpu
+from stepsizes.operators._engines import BoundOperator
 from stepsizes.operators._validation import require_square, valid_matrix
 
 if TYPE_CHECKING:
@@ -33,9 +32,6 @@ _SYMMETRIC_EPS = 32
 _EVEN_DIAGONAL = 4
 # A matvec with CSR reads a value and an index for each entry.
 _BYTES_PER_ENTRY = 12
-# With fewer entries, a second thread loses as often as it gains, since the BLAS updates the vectors
-# on the first. Measured on time loops with a 100 x 100 grid.
-_ENTRIES_FOR_THREADS = 75_000
 # That of a matrix that was once held in single precision, or printed with six digits.
 SINGLE_ASYMMETRY = 1e-5
 
@@ -175,38 +171,23 @@ class _Prepared:
 
         Any entry that differs from its mirror shows in its row, at the cost of two matvecs.
         """
-        if self._asymmetry is None and self._has_reference_kernels(vectors):
-            from stepsizes.operators._engines.cpu.reference import diagonal_if_symmetric
-
-            if (diagonal := diagonal_if_symmetric(self.matrix, vectors)) is not None:
-                self._diagonal, self._asymmetry = diagonal, 0.0
-                self._extremes = vectors.extremes(diagonal)
         if self._asymmetry is None:
             self._asymmetry = self._probed_asymmetry(vectors)
         return self._asymmetry
 
     def _probed_asymmetry(self, vectors: Vectors) -> float:
         xp, u, scale = vectors.xp, vectors.random(seed=0, is_read_only=True), None
-        kind, direct = _last_checked.kind_of(self._entries, vectors), None
-        if last := _last_checked.recall(kind):
-            direct = self.product(u)
-            if not np.count_nonzero(direct != last.image):
-                self._diagonal, self._extremes = last.diagonal, last.extremes
-                return 0.0
         low, high = self._extremes = vectors.extremes(self.diagonal())
         if not vectors.is_complex and high - low < math.inf and self._is_diagonal(vectors):
             return 0.0
         if not high / _EVEN_DIAGONAL < low <= high < vectors.huge * vectors.eps:
             scale = xp.sqrt(xp.abs(self.diagonal()))
             scale, high = xp.where(scale > 0, scale, xp.ones_like(scale)), 1.0
-            u, direct = u / scale, None
-        if direct is None:
-            direct, mirrored = together(
-                [partial(self.product, u), partial(self.adjoint_product, vectors, u)],
-                vectors.workers_for(_BYTES_PER_ENTRY * self._entries) if vectors.on_host else 1,
-            )
-        else:
-            mirrored = self.adjoint_product(vectors, u)
+            u = u / scale
+        direct, mirrored = together(
+            [partial(self.product, u), partial(self.adjoint_product, vectors, u)],
+            vectors.workers_for(_BYTES_PER_ENTRY * self._entries) if vectors.on_host else 1,
+        )
         u = None
         if scale is not None:
             mirrored /= scale
@@ -214,35 +195,14 @@ class _Prepared:
         # With sorted indices, SciPy adds the same terms in the same order for both.
         is_exact = vectors.on_host and not np.count_nonzero(direct != mirrored)
         is_exact = is_exact and vectors.dot(direct, direct) < math.inf
-        found = _last_checked.Checked(direct, self._diagonal, self._extremes)
-        # The image shows a change of the diagonal only if no row is much smaller than the others.
-        _last_checked.remember(kind, found if is_exact and scale is None else None)
         return 0.0 if is_exact else relative_asymmetry(direct, mirrored, high, vectors)
-
-    def _has_reference_kernels(self, vectors: Vectors) -> bool:
-        """They give SciPy's bits, so even a solve that would not load Numba may use them."""
-        is_large = vectors.size >= cpu.SMALLEST_SIZE and vectors.on_host and self._is_sparse
-        if not is_large or vectors.is_complex or not cpu.is_loaded():
-            return False
-        matrix = self.matrix  # a kernel would need copies of read-only arrays
-        return all(own.flags.carray for own in (matrix.data, matrix.indices, matrix.indptr))
-
-    def _threaded_product(self, vectors: Vectors) -> Matvec:
-        """SciPy's own, whose bits are the same on every path."""
-        if self._has_reference_kernels(vectors):
-            from stepsizes.operators._engines.cpu.reference import reference_product
-
-            is_threaded = vectors.has_kernels or self._entries >= _ENTRIES_FOR_THREADS
-            if product := reference_product(self.matrix, vectors, is_threaded):
-                return product
-        workers = vectors.workers_for(4 * self._entries)
-        return self.product if workers == 1 else self._backend.multiplier(self.matrix, workers)
 
     def bound(self, vectors: Vectors, checked: bool) -> BoundOperator:
         """The fastest way to multiply these vectors."""
         matrix, backend, layout = self.matrix, self._backend, None
         by_scipy = vectors.on_host and self._is_sparse
-        apply = exact = self._threaded_product(vectors) if by_scipy else self.product
+        workers = vectors.workers_for(4 * self._entries) if by_scipy else 1
+        apply = exact = self.product if workers == 1 else backend.multiplier(matrix, workers)
 
         def may_be_halved() -> bool:
             return self.asymmetry(vectors) <= _SYMMETRIC_EPS * vectors.eps
@@ -270,6 +230,7 @@ class _Prepared:
             stored=matrix if self._is_sparse else None,
             entries=self._entries,
             diagonal_range=self._extremes,
+            asymmetry=self.asymmetry(vectors) if checked else 0.0,
             is_diagonal=self._is_diagonal(vectors),
             is_symmetric=checked and self.asymmetry(vectors) <= math.sqrt(vectors.eps),
         )

@@ -68,7 +68,8 @@ class Result:
     Attributes
     ----------
     x : array
-        In the shape, namespace and device of ``b`` or ``x0``. It is always finite.
+        In the shape, namespace and device of ``b`` or ``x0``. It is finite, but for a
+        failed solve under JAX's transformations, which gives NaN.
     success : bool
         Whether the stopping test holds on a freshly computed residual or gradient at `x`.
     status : Status
@@ -83,6 +84,9 @@ class Result:
         The iterations taken.
     residual_norm : float
         The 2-norm of ``b - A x`` or of ``F(x)``.
+    error_estimate : float
+        From `solve`: about how far `x` is from the solution, relative to its norm. It is usually
+        too high. It cannot see a part of the spectrum that a short run has not met.
     nmatvec : int
         Matrix-vector products in `solve`: one for each iteration, a few to start and to verify, and
         those of set-up.
@@ -116,6 +120,7 @@ class Result:
     x: Array
     nit: int
     residual_norm: float | None = None
+    error_estimate: float | None = None
     nmatvec: int | None = None
     fun: Array = None
     jac: Array = None

@@ -74,7 +74,8 @@ _MESSAGES = {
     ),
     Status.NOT_POSITIVE_DEFINITE: (
         "A is not positive definite: it has a direction of negative curvature. If it is negative "
-        "definite, negate A and b; if it is indefinite, use a solver such as SciPy's minres."
+        "definite, negate A and b. If it is indefinite, use a direct solver such as SciPy's "
+        "spsolve, or for a saddle-point system solve with the Schur complement."
     ),
     Status.NON_FINITE: (
         "A non-finite value (NaN or infinity) appeared. Check the function or operator for "

@@ -6,9 +6,9 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from stepsizes._linear import policy
 from stepsizes.operators._arrays import machine
 from stepsizes.operators._engines import cpu
-from stepsizes.operators._preconditioners import costs
 
 # `make test` sets OMP_NUM_THREADS to keep the BLAS to one thread. Our own must still run.
 machine.THREAD_VARIABLES = ()
@@ -36,9 +36,9 @@ settings.load_profile("seeded")
 
 @pytest.fixture
 def fused(monkeypatch):
-    """Hand even the smallest problem over to the kernels, at the first review."""
+    """Move even the smallest problem to the kernels, at the first review."""
     monkeypatch.setattr(cpu, "SMALLEST_SIZE", 1)
-    monkeypatch.setattr(costs, "CPU", costs.CPU._replace(layout=0, layout_iterations=0, review=0))
+    monkeypatch.setattr(policy, "kernels_pay", lambda *_: True)
 
 
 @pytest.fixture(params=["array-api", "fused"])

@@ -24,6 +24,7 @@ def test_no_target_looks_in_bin_on_windows():
         "demo",
         "test",
         "test-core",
+        "release-check",
         "lint",
         "docs",
         "cuda-check",

@@ -16,6 +16,7 @@ assert ss.solve(ss.operators.Laplacian((100, 100)), np.ones(10_000)).success
 PACKAGES = ["stepsizes", "operators", "problems"]
 
 
+@pytest.mark.release
 def test_a_wheel_holds_every_file_under_one_name_without_the_links(tmp_path):
     source = tmp_path / "source"
     for name in PACKAGES:
@@ -56,6 +57,7 @@ def test_a_broken_numba_costs_one_warning(tmp_path):
     assert run_python(script, PYTHONPATH=str(tmp_path)).strip() == "['Numba failed to import']"
 
 
+@pytest.mark.release
 def test_no_cache_folder_is_writable():
     # Permissions do not bind root, so refuse in the place where Numba tests them.
     refusal = """
@@ -71,12 +73,14 @@ assert iterate.signatures and type(iterate._cache).__name__ == "NullCache"
     run_python(refusal + LARGE_SOLVE + check)
 
 
+@pytest.mark.release
 def test_the_kernels_pass_with_bounds_checking():
     tests = ROOT / "tests/operators/engines/test_layouts.py"
     selection = "any_pattern or block_size or (same_bits and not forked)"
     run(sys.executable, "-m", "pytest", "-q", tests, "-k", selection, NUMBA_BOUNDSCHECK="1")
 
 
+@pytest.mark.release
 def test_a_change_in_numbas_cache_costs_only_a_compilation():
     change = """
 from numba.core import caching
@@ -109,6 +113,7 @@ def cut_short(pattern, folder):
         path.write_bytes(path.read_bytes()[:100])
 
 
+@pytest.mark.release
 def test_a_damaged_cache_costs_one_compilation(tmp_path):
     (script := tmp_path / "twice.py").write_text(
         "import numpy as np\n"

@@ -42,6 +42,7 @@ def test_command_samples(page, tmp_path):
         assert run(sys.executable, "-m", *command, cwd=tmp_path)
 
 
+@pytest.mark.release
 @pytest.mark.parametrize("example", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
 def test_examples(example, tmp_path):
     assert example.name in (ROOT / "docs/index.md").read_text()

@@ -13,6 +13,8 @@ jobs:
       - uses: actions/setup-python@v5
         with: { python-version: "3.11" }
       - run: .ci/run
+      - if: github.event_name == 'push'
+        run: make release-check
 
   elsewhere:
     strategy:

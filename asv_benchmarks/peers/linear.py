@@ -17,6 +17,7 @@ from asv_benchmarks.peers import direct, petsc
 from asv_benchmarks.peers.race import Lap, fastest, print_table, race, ratio
 from asv_benchmarks.timing import solves
 from stepsizes.operators._preconditioners.cholesky.estimate import estimate
+from stepsizes.operators._preconditioners.cholesky.graph import compress, symmetric_pattern
 
 _RULES = ("bbq", "abbmin", "lmsd")
 _MOST_STEPS = 20_000
@@ -27,6 +28,12 @@ _EVEN = 10
 # A factorisation of more flops takes several seconds, far longer than any multigrid here.
 _MOST_FLOPS = 2e11
 _PEERS = "SciPy", "PETSc", "direct"
+
+
+def _flops(matrix):
+    """Those of a factorisation, roughly."""
+    pattern, _, hashes = symmetric_pattern(matrix)
+    return estimate(compress(pattern, hashes)[0])[1]
 
 
 def hard():
@@ -100,7 +107,7 @@ class _System:
         if petsc_choices and self.b.dtype.kind == "f":  # this build has no complex numbers
             contestants["PETSc"] = self._better(self._petsc, petsc_choices)
         is_real = self.b.dtype == np.float64
-        if factorisations and is_real and estimate(self.matrix)[1] < _MOST_FLOPS:
+        if factorisations and is_real and _flops(self.matrix) < _MOST_FLOPS:
             contestants["direct"] = self._better(self._direct, list(factorisations.values()))
         return contestants
 

@@ -96,6 +96,17 @@ class HostVectors(Vectors):
     def weighted_square(self, x: Array, weights: Array) -> Any:
         return sum([self._dot(x[p], weights[p] * x[p]).real for p in self._pieces], 0.0)
 
+    def safe_norm(self, x: Array, weights: Array = None) -> float:
+        if weights is None or (self._is_short and self.ranks.count == 1):
+            return super().safe_norm(x, weights)
+        pieces = (weights[p] * x[p] for p in self._pieces)  # which spares a vector's memory
+        (square,) = self.reduce([sum([self._dot(own, own).real for own in pieces], 0.0)])
+        return (
+            square**0.5
+            if self.tiny / self.eps**2 < square < self.huge
+            else super().safe_norm(x, weights)
+        )
+
     def largest(self, x: Array) -> Any:
         if not self.size:
             return 0.0

@@ -182,6 +182,10 @@ class Vectors:
         x = x * scale
         return math.sqrt(self.reduce([self.dot(x, x)])[0]) / scale
 
+    def safe_norm(self, x: Array, weights: Array = None) -> float:
+        """That of ``weights * x``. Only this one guards against overflow in traced vectors."""
+        return self.norm(x if weights is None else weights * x)
+
     def normaliser(self, magnitude: float) -> float:
         """The power of two that brings `magnitude` near 1. Scaling by it is exact."""
         # It is never subnormal, since JAX and CuPy flush those to zero.

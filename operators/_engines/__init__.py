@@ -4,7 +4,6 @@ from stepsizes.operators._engines import cpu
 from stepsizes.operators._engines.bound import BoundOperator, Matvec, StencilParts, scaling
 from stepsizes.operators._engines.choice import (
     engine_for,
-    hand_over,
     host_vectors,
     level_matrix_for,
     plain_vectors,
@@ -18,7 +17,6 @@ from stepsizes.operators._engines.interface import (
     Engine,
     InnerProducts,
     System,
-    Thresholds,
     is_sound,
 )
 from stepsizes.operators._engines.level_matrix import LevelMatrix
@@ -31,9 +29,7 @@ __all__ = [
     "Matvec",
     "StencilParts",
     "System",
-    "Thresholds",
     "engine_for",
-    "hand_over",
     "host_vectors",
     "is_large",
     "is_sound",

@@ -9,7 +9,6 @@ from stepsizes.operators._engines.interface import (
     Engine,
     InnerProducts,
     System,
-    Thresholds,
     is_sound,
 )
 
@@ -32,7 +31,7 @@ class Column:
     gg: Any = None
     gMg: Any = None
     dq: Any = None
-    limits: Thresholds = Thresholds(-1.0, -1.0)  # noqa: RUF009
+    threshold: float = -1.0
 
 
 class ArrayEngine(Engine):
@@ -99,10 +98,10 @@ class ArrayEngine(Engine):
 
     # Conjugate gradients.
 
-    def iterate(self, thresholds: dict[int, Thresholds], max_iterations: int) -> None:
+    def iterate(self, thresholds: dict[int, float], max_iterations: int) -> None:
         columns, borrow = [self.columns[index] for index in thresholds], self._A.borrow
         for column in columns:
-            column.limits = thresholds[column.index]
+            column.threshold = thresholds[column.index]
         if len(columns) == 1 and not self._vectors.reductions_are_expensive:
             # None of the user's code runs between a matvec and its use, so it may be borrowed.
             if self._cg_loop(columns[0], max_iterations, borrow or self._A.apply) and borrow:
@@ -119,7 +118,7 @@ class ArrayEngine(Engine):
         Returns whether there is a new direction, as there is unless the target was met.
         """
         vectors, M, reduce = self._vectors, self._M, self._reduce
-        (target, checkpoint), note = column.limits, self._arrived[column.index].append
+        target, note = column.threshold, self._arrived[column.index].append
         for _ in range(count):
             column.x, g, gg = vectors.move(
                 column.x, column.g, column.gMg / column.dq, column.d, column.q
@@ -141,7 +140,7 @@ class ArrayEngine(Engine):
             column.dq = dq = vectors.dot(d, column.q)
             self.nmatvec[column.index] += 1
             note(products := InnerProducts(gg, gMg, dq, dq))
-            if not (gg > checkpoint and is_sound(products)):
+            if not is_sound(products):
                 break
         return True
 
@@ -150,7 +149,7 @@ class ArrayEngine(Engine):
         column.dq = dq = self._reduce([dq])[0] if self._reduce else dq
         products = InnerProducts(column.gg, column.gMg, dq, dq)
         self._arrived[column.index].append(products)
-        return column.gg > column.limits.checkpoint and is_sound(products)
+        return column.gg > column.threshold and is_sound(products)
 
     # Step rules.
 

@@ -53,6 +53,8 @@ class BoundOperator:
     """The matvec as JAX has traced it, for a compiled loop."""
     diagonal_range: tuple[float, float] | None = None
     """The extremes of the diagonal on this rank, if a check has found them already."""
+    asymmetry: float = 0.0
+    """The relative asymmetry that a check has found and allowed."""
     is_diagonal: bool = False
     is_rounded: bool = False
     """Whether it computes in less precision than its vectors have."""

@@ -154,26 +154,6 @@ def _has_cuda_kernels(space: Space) -> bool:
     return kernels_work(space)
 
 
-def hand_over(
-    engine: Engine, system: System, moving: list[int], spares: list[Any] | None
-) -> Engine:
-    """An engine that goes on exactly where a plain one stands, for the same A and M on kernels."""
-    if not isinstance(engine, ArrayEngine):  # a compiled loop has no use for them
-        return engine
-    columns, successor = len(engine.nmatvec), engine
-    if _suits_fused_kernel(system):
-        from stepsizes.operators._engines.cpu.engine import FusedEngine
-
-        successor = FusedEngine(system, columns, spares, [engine.columns.pop(k) for k in moving])  # type: ignore[assignment]
-    else:
-        successor = ArrayEngine(system, columns)
-        successor.columns = engine.columns
-    for column in range(columns):
-        successor.nmatvec[column] += engine.nmatvec[column]
-        successor._arrived[column] = engine.collect(column)
-    return successor
-
-
 def _suits_fused_kernel(system: System) -> bool:
     A, M, vectors = system.A, system.M, system.vectors
     if system.is_ill_conditioned and system.conjugate and M is None:

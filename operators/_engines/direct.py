@@ -2,7 +2,7 @@
 
 from stepsizes.operators._arrays import Array
 from stepsizes.operators._engines.array_api import ArrayEngine, Column
-from stepsizes.operators._engines.interface import InnerProducts, System, Thresholds
+from stepsizes.operators._engines.interface import InnerProducts, System
 
 
 class DirectEngine(ArrayEngine):
@@ -47,16 +47,16 @@ class DirectEngine(ArrayEngine):
             own.gg = gg
             self._arrived[own.index].append(InnerProducts(gg, gMg, gMg, gMg))
 
-    def iterate(self, thresholds: dict[int, Thresholds], max_iterations: int) -> None:
+    def iterate(self, thresholds: dict[int, float], max_iterations: int) -> None:
         vectors, others = self._vectors, {}
-        for index, limits in thresholds.items():
+        for index, threshold in thresholds.items():
             own = self.columns[index]
             if own.q is not None:
-                others[index] = limits
+                others[index] = threshold
                 continue
             own.x = vectors.scaled(own.d, -1.0) if own.x is None else own.x - own.d
             own.d = own.g = None
-            # What is left is rounding, so the residual claims to be below that of the start.
-            self._arrived[index].append(InnerProducts(own.gg * vectors.eps**2 / 4, 0.0, 0.0, 0.0))
+            # What is left is rounding, which only a check can see.
+            self._arrived[index].append(InnerProducts(0.0, 0.0, 0.0, 0.0))
         if others:
             super().iterate(others, 1 if len(others) < len(thresholds) else max_iterations)

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from stepsizes.operators._arrays import Array, Vectors
@@ -24,8 +25,9 @@ def is_sound(products: InnerProducts) -> bool:
     return 0 < gMg < math.inf and 0 < dq < math.inf and gg < math.inf
 
 
-class System(NamedTuple):
-    """What the right-hand sides of one solve share."""
+@dataclass
+class System:
+    """What an engine needs of the system that it iterates on. It is never changed."""
 
     A: BoundOperator
     M: BoundOperator | None
@@ -40,15 +42,6 @@ class System(NamedTuple):
     def precondition(self, x: Array) -> Array:
         """Return M x; without a preconditioner, `x` itself."""
         return x if self.M is None else self.M.apply(x)
-
-
-class Thresholds(NamedTuple):
-    """The values of g.g at which a column's batch ends."""
-
-    target: float
-    """The column will then be restarted or left, so it needs no new direction."""
-    checkpoint: float
-    """No lower than `target`. The column may go on from here."""
 
 
 class Engine(ABC):
@@ -85,21 +78,20 @@ class Engine(ABC):
         """For a rule: move each given column by its step along minus its direction."""
 
     @abstractmethod
-    def iterate(self, thresholds: dict[int, Thresholds], max_iterations: int) -> None:
+    def iterate(self, thresholds: dict[int, float], max_iterations: int) -> None:
         """Take at least one CG iteration on each given column, and at most `max_iterations`.
 
-        No column goes past its checkpoint, or past inner products that are not sound. The batch may
-        end sooner, so the bits must not depend on its length.
+        A column stops at its threshold for g.g, where it needs no new direction, and at inner
+        products that are not sound. The batch may end sooner, so no bit may depend on its length.
         """
 
     @abstractmethod
     def release(self) -> None:
         """Give up the work vectors, and with them what `x`, `d` and `q` have returned."""
 
-    def thresholds(self, target: float, checkpoint: float) -> Thresholds:
-        """The thresholds for these two norms of g. An engine may leave out the checkpoint."""
-        checkpoint = max(target, checkpoint)
-        return Thresholds(target * target, checkpoint * checkpoint)
+    def threshold(self, norm: float) -> float:
+        """The value of g.g at which to stop for this norm of g."""
+        return norm * norm
 
     def collect(self, column: int) -> list[InnerProducts]:
         """The inner products after each iteration and restart of a column since the last call."""

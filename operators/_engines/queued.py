@@ -7,17 +7,16 @@ import numpy as np
 from stepsizes.operators._arrays import Array, Vectors
 from stepsizes.operators._engines.array_api import ArrayEngine, Column
 from stepsizes.operators._engines.bound import Matvec
-from stepsizes.operators._engines.interface import InnerProducts, System, Thresholds, is_sound
+from stepsizes.operators._engines.interface import InnerProducts, System, is_sound
 
 _SHORTEST_QUEUE = 4
 
 
-def exact_thresholds(vectors: Vectors, target: float) -> Thresholds:
-    """Thresholds without a checkpoint, which the device and the host both compare exactly."""
-    square, real = target * target, vectors.real_type
+def exact_threshold(vectors: Vectors, norm: float) -> float:
+    """A threshold that the device and the host both compare exactly."""
+    square, real = norm * norm, vectors.real_type
     rounded = real(square)
-    square = float(rounded if float(rounded) <= square else np.nextafter(rounded, real(0)))
-    return Thresholds(square, square)
+    return float(rounded if float(rounded) <= square else np.nextafter(rounded, real(0)))
 
 
 class Queue:
@@ -32,17 +31,15 @@ class Queue:
         wanted = min(max(self._taken, _SHORTEST_QUEUE), self._expected)
         return int(min(max_iterations, self._depth, wanted))
 
-    def unfrozen(self, queued: list[InnerProducts], limits: Thresholds) -> list[InnerProducts]:
+    def unfrozen(self, queued: list[InnerProducts], threshold: float) -> list[InnerProducts]:
         """The inner products of a batch, without those of the frozen iterations at its end."""
-        ends = (
-            k for k, own in enumerate(queued, 1) if own.gg <= limits.target or not is_sound(own)
-        )
+        ends = (k for k, own in enumerate(queued, 1) if own.gg <= threshold or not is_sound(own))
         real = queued[: next(ends, None)]
         self._taken, self._expected = self._taken + len(real), math.inf
         first, last = real[0].gg, real[-1].gg
-        if 0 < limits.target < last < first < math.inf:
+        if 0 < threshold < last < first < math.inf:
             rate = (math.log(first) - math.log(last)) / (len(real) - 1)
-            self._expected = 2 + math.log(last / limits.target) / rate if rate else math.inf
+            self._expected = 2 + math.log(last / threshold) / rate if rate else math.inf
         return real
 
 
@@ -54,17 +51,17 @@ class QueuedEngine(ArrayEngine):
         self._reduce, self._queue = None, Queue(system.vectors)
         self._is_moving: dict[int, Array] = {}
 
-    def thresholds(self, target: float, checkpoint: float) -> Thresholds:
-        return exact_thresholds(self._vectors, target)
+    def threshold(self, norm: float) -> float:
+        return exact_threshold(self._vectors, norm)
 
-    def iterate(self, thresholds: dict[int, Thresholds], max_iterations: int) -> None:
+    def iterate(self, thresholds: dict[int, float], max_iterations: int) -> None:
         self._is_moving = dict.fromkeys(
             thresholds
         )  # None, for the first iteration, is known to be true
         super().iterate(thresholds, self._queue.length(max_iterations))
-        for column, limits in thresholds.items():
+        for column, threshold in thresholds.items():
             queued = self.collect(column)
-            self._arrived[column] = self._queue.unfrozen(queued, limits)
+            self._arrived[column] = self._queue.unfrozen(queued, threshold)
 
     def _cg_loop(self, column: Column, count: int = 1, matvec: Matvec | None = None) -> bool:
         vectors, M, is_moving = self._vectors, self._M, self._is_moving[column.index]
@@ -85,6 +82,6 @@ class QueuedEngine(ArrayEngine):
         column.dq = dq
         self._waiting.append((column.index, (gg, gMg, dq, dq)))
         is_finite = xp.isfinite(xp.maximum(xp.maximum(gMg, dq), gg))
-        is_moving = (gg > column.limits.target) & (xp.minimum(gMg, dq) > 0) & is_finite
+        is_moving = (gg > column.threshold) & (xp.minimum(gMg, dq) > 0) & is_finite
         self._is_moving[column.index] = is_moving if was_moving is None else is_moving & was_moving
         return True

@@ -2,11 +2,17 @@
 
 from stepsizes.operators._preconditioners.base import no_entries
 from stepsizes.operators._preconditioners.cholesky.operator import Cholesky
-from stepsizes.operators._preconditioners.costs import CPU, Cost, CostTable, table_for
+from stepsizes.operators._preconditioners.costs import (
+    CPU,
+    LOADING_KERNELS,
+    USUAL_ROW,
+    Cost,
+    CostTable,
+    table_for,
+)
 from stepsizes.operators._preconditioners.info import (
     REDUCTION,
     MatrixInfo,
-    iterations_for,
     matrix_info,
     with_sample,
 )
@@ -17,15 +23,16 @@ from stepsizes.operators._preconditioners.registry import (
     NAMES,
     BuiltIn,
     checked_name,
-    closer_estimate,
     estimates,
     requirements,
 )
 
 __all__ = [
     "CPU",
+    "LOADING_KERNELS",
     "NAMES",
     "REDUCTION",
+    "USUAL_ROW",
     "BuiltIn",
     "Cholesky",
     "Cost",
@@ -36,9 +43,7 @@ __all__ = [
     "RealDiagonal",
     "checked_name",
     "checked_near_null",
-    "closer_estimate",
     "estimates",
-    "iterations_for",
     "matrix_info",
     "no_entries",
     "real_diagonal",

@@ -40,11 +40,6 @@ class Preconditioner(BaseOperator):
         """What it would cost. With None, it is never chosen unasked."""
         return None
 
-    @classmethod
-    def _closer_estimate(cls, A: BoundOperator, info: MatrixInfo, table: CostTable) -> Cost | None:
-        """The same from a look at the pattern, if that may spare an analysis."""
-        return None
-
     def _cost(self, info: MatrixInfo, table: CostTable) -> Cost | None:
         """The same, with what the analysis has shown."""
         return self._estimate(info, table)

@@ -10,6 +10,10 @@ from stepsizes.operators._preconditioners.info import REDUCTION, MatrixInfo
 
 # With its vectors, a matrix of this many entries fills a cache of 32 MB.
 _CACHED_ENTRIES = 2_000_000
+LOADING_KERNELS = 3e8
+"""Importing Numba, and reading the kernels from its cache."""
+USUAL_ROW = 5
+"""The entries in a row of a function's matrix, before probing has shown them."""
 
 
 class Cost(NamedTuple):
@@ -43,12 +47,8 @@ class CostTable(NamedTuple):
     entry: float
     """Such an iteration, for each entry of a sparse matrix or a stencil."""
     dense_entry: float
-    vector_entry: float
-    """An inner product or an update of vectors, for each entry."""
     function: float
     """The least that it takes for each unknown if A is a function: that of a 7-point stencil."""
-    function_call: float
-    """And what its calls add."""
     compiled_entry: float
     """An iteration in a loop that JAX has compiled, for each entry of a function's matrix."""
     scatter_entry: float
@@ -71,23 +71,8 @@ class CostTable(NamedTuple):
     """And for each floating-point operation."""
     substitution_entry: float
     """Solving with that factor, for each of its entries."""
-    load_kernels: float
-    """Importing Numba, and reading the kernels from its cache."""
-    layout: float
-    """The Python of laying out a matrix for the kernels."""
-    layout_iterations: float
-    """The plain iterations that take as long as the rest of that."""
-    probe_iterations: float
-    """The same for recovering a matrix by probing, and laying it out."""
-    probe_unknown: float
-    """What that costs beyond them, for each unknown."""
-    review: float
-    """One forecast and decision."""
     switch: float
     """Going on with another preconditioner, and the Python of its set-up."""
-    is_host: bool = True
-    may_factorise: bool = True
-    """Whether a factor would lie where the vectors do, and so be the inverse of all of A."""
 
     def plain_iteration(self, info: MatrixInfo) -> float:
         """An iteration with a diagonal preconditioner or none, and without the kernels."""
@@ -95,11 +80,9 @@ class CostTable(NamedTuple):
             return self.call + self.entry * info.entries
         if info.is_dense:
             return self.call + self.dense_entry * info.size**2
-        return self.call + self.function_call + self.function * info.size
-
-    def vector_operation(self, info: MatrixInfo) -> float:
-        """An inner product or an update; an iteration makes about five calls like it."""
-        return self.call / 5 + self.vector_entry * info.size
+        if info.is_compiled:
+            return self.call + self.compiled_entry * USUAL_ROW * info.size
+        return self.call + self.function * info.size
 
     def iteration(self, info: MatrixInfo) -> float:
         """Like `plain_iteration`, but on the kernels if a long run would use them."""
@@ -112,9 +95,7 @@ CPU = CostTable(
     call=10_000,
     entry=1.0,
     dense_entry=1 / 3,
-    vector_entry=0.4,
     function=7.0,
-    function_call=0.0,
     compiled_entry=0.5,
     scatter_entry=4.0,
     fused_fraction=0.26,
@@ -126,25 +107,7 @@ CPU = CostTable(
     factor_entry=6.0,
     flop=0.011,
     substitution_entry=0.6,
-    load_kernels=3e8,
-    layout=1e6,
-    layout_iterations=12,
-    probe_iterations=40,
-    probe_unknown=0.0,
-    review=5e4,
     switch=1e6,
-)
-# Measured on `reservoir` with two ranks. Each has one thread, and no kernel fuses the vector work
-# with the matvec.
-MPI = CPU._replace(
-    call=40_000,
-    fused_fraction=0.9,
-    streaming_fraction=0.9,
-    multigrid_entry=110.0,
-    cycle_entry=4.1,
-    cycle_call=300_000,
-    switch=3e6,
-    may_factorise=False,
 )
 
 # A model, not a measurement. NVIDIA's data sheet for the V100 gives 900 GB/s of memory bandwidth
@@ -156,10 +119,8 @@ GPU = CPU._replace(
     call=3 * _LAUNCH,
     entry=_GPU_ENTRY,
     dense_entry=8 * _GPU_BYTE,
-    vector_entry=24 * _GPU_BYTE,
     # A stencil that is written in array operations has about a dozen of them.
     function=12 * 24 * _GPU_BYTE,
-    function_call=12 * _LAUNCH,
     compiled_entry=_GPU_ENTRY,
     scatter_entry=2 * _GPU_ENTRY,
     fused_fraction=1.0,
@@ -168,19 +129,9 @@ GPU = CPU._replace(
     multigrid_entry=CPU.multigrid_entry + 3 * 12 * _BUS_BYTE,
     cycle_entry=4 * _GPU_ENTRY,
     cycle_call=30 * _LAUNCH,
-    # A recovered matrix serves only for that set-up, which so must pay too.
-    probe_unknown=5 * CPU.multigrid_entry,
-    is_host=False,
-    may_factorise=False,
 )
-_GPU_BY_LIBRARY = {
-    "PyTorch": GPU._replace(call=26 * _LAUNCH, cycle_call=150 * _LAUNCH),  # it has no fused kernels
-    "JAX": GPU._replace(function_call=0.0, switch=1e9),  # it compiles each cycle, for some seconds
-}
 
 
 def table_for(vectors: Vectors) -> CostTable:
     """That of the device on which these vectors live."""
-    if vectors.on_host or not vectors.backend.is_gpu(vectors.space.device):
-        return CPU if vectors.ranks.count == 1 else MPI
-    return _GPU_BY_LIBRARY.get(vectors.backend.name, GPU)
+    return GPU if not vectors.on_host and vectors.backend.is_gpu(vectors.space.device) else CPU

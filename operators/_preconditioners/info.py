@@ -36,6 +36,8 @@ class MatrixInfo(NamedTuple):
     """Whether a single solve may load the kernels."""
     is_fused: bool
     """Whether the iterations of a long run would take place on the kernels."""
+    may_factorise: bool = True
+    """Whether a factor would lie where the vectors do, and be the inverse of all of A."""
     is_compiled: bool = False
     """Whether A is a function, and they take place in a loop that JAX has compiled."""
     is_regular: bool = True
@@ -61,11 +63,13 @@ def matrix_info(A: BoundOperator, vectors: Vectors) -> MatrixInfo:
     """What is known without a look at the entries."""
     size, entries, layout = vectors.size, A.entries, A.layout
     large, is_dense = is_large(vectors.total_size), A.apply_block is not None and not entries
+    is_local = vectors.on_host and vectors.ranks.count == 1
     if layout is None:
-        info = MatrixInfo(size, entries, is_dense, large, large and entries > 0, bool(A.program))
+        is_fused = large and entries > 0
+        info = MatrixInfo(size, entries, is_dense, large, is_fused, is_local, bool(A.program))
     else:
-        shown = layout.source is None, layout.bandwidth, layout.nbytes < entries
-        info = MatrixInfo(size, entries, False, large, True, False, *shown)
+        shown = layout.is_regular, layout.bandwidth, layout.nbytes < entries
+        info = MatrixInfo(size, entries, False, large, True, is_local, False, *shown)
     return info if vectors.ranks.count == 1 else _of_busiest_rank(info, vectors)
 
 
@@ -73,9 +77,9 @@ def _of_busiest_rank(info: MatrixInfo, vectors: Vectors) -> MatrixInfo:
     return max(vectors.ranks.gather(info), key=lambda own: (own.entries, own.size))  # type: ignore[no-any-return]
 
 
-def iterations_for(quotient: float, reduction: float = REDUCTION) -> float:
+def _iterations_for(quotient: float) -> float:
     """CG's iterations, if the Jacobi-scaled matrix has eigenvalues from `quotient` to 2."""
-    return reduction * math.sqrt(0.5 / quotient) if quotient > 0 else math.inf
+    return REDUCTION * math.sqrt(0.5 / quotient) if quotient > 0 else math.inf
 
 
 def with_sample(info: MatrixInfo, A: BoundOperator, vectors: Vectors) -> MatrixInfo | None:
@@ -129,7 +133,7 @@ def _sampled(info: MatrixInfo, A: BoundOperator, row_sums: Array, vectors: Vecto
     return info._replace(
         is_sampled=True,
         least_iterations=min(
-            _ITERATIONS_PER_EDGE * edges * (1 + 2 * min(positive, 1)), iterations_for(shift)
+            _ITERATIONS_PER_EDGE * edges * (1 + 2 * min(positive, 1)), _iterations_for(shift)
         ),
         is_diffusive=is_diffusive,
         positive=positive,

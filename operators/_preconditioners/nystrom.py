@@ -53,7 +53,7 @@ class Nystrom(Preconditioner):
     >>> import numpy as np, stepsizes as ss
     >>> t = np.linspace(0, 9, 500)
     >>> A = np.exp(-np.subtract.outer(t, t) ** 2) + 0.01 * np.eye(500)
-    >>> ss.solve(A, np.sin(t), M=ss.operators.Nystrom(A, 50)).nit < 10
+    >>> ss.solve(A, np.sin(t), M=ss.operators.Nystrom(A, 50), rtol=1e-8).nit < 10
     True
     """
 

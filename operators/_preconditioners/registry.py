@@ -22,11 +22,6 @@ def estimates(info: MatrixInfo, table: CostTable) -> dict[str, Cost]:
     return {name: cost for name, kind in _BY_NAME.items() if (cost := kind._estimate(info, table))}
 
 
-def closer_estimate(name: str, A: BoundOperator, info: MatrixInfo, table: CostTable) -> Cost | None:
-    """A better cost for one of them, if there is one to be had before its analysis."""
-    return _BY_NAME[name]._closer_estimate(A, info, table)
-
-
 class Requirements(NamedTuple):
     """What a solver must provide before a set-up."""
 
@@ -77,6 +72,11 @@ class BuiltIn(NamedTuple):
     def is_direct(self) -> bool:
         """Whether it is the inverse of the matrix whose values it has."""
         return self.operator._is_direct
+
+    @property
+    def is_approximate(self) -> bool:
+        """Whether it is dear to set up, and still serves a matrix that has changed a little."""
+        return not self.is_direct and self.operator._needs != "diagonal"
 
     def cost(self, info: MatrixInfo, table: CostTable) -> Cost | None:
         """The best estimate that there now is."""

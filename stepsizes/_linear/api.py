@@ -1,26 +1,18 @@
-"""`solve`: its arguments, and the mode in which a call runs."""
+"""`solve`."""
 
-import threading
 from typing import Any
 
 import numpy as np
 
-from stepsizes._arguments import count, number, optional_step, optional_workers, with_hints
-from stepsizes._linear.autograd import TiedSolve, is_differentiated
-from stepsizes._linear.operands import Operands, shape_of_b
-from stepsizes._linear.options import Method, Request
-from stepsizes._linear.solver import Solver
-from stepsizes._linear.traced import solve_traced
-from stepsizes._methods import choose_method
+from stepsizes._arguments import with_hints
+from stepsizes._linear.linear_solver import solve_with
+from stepsizes._linear.options import TOL_HINT, checked_method, checked_request
 from stepsizes._monitor import Callback
 from stepsizes._pytrees import call_flat
 from stepsizes._result import Result
-from stepsizes.operators._arrays import Array, Ranks, TracedError, Tree, ranks_of
+from stepsizes.operators._arrays import Array, Tree, ranks_of
 from stepsizes.operators._internal import Operand
-from stepsizes.operators._preconditioners import checked_name, checked_near_null
 from stepsizes.rules import Rule, SafeguardedBB
-
-TOL_HINT = "Use rtol for a tolerance relative to |b|, or atol for an absolute one."
 
 
 @with_hints(tol=TOL_HINT)
@@ -46,8 +38,10 @@ def solve(
 ) -> Result:
     """Solve ``A x = b`` for a symmetric or Hermitian positive definite `A`.
 
-    The run succeeds when the recomputed residual has ``|b - A x| <= max(rtol |b|, atol)``. It
-    may iterate further if `A` is badly scaled, or if `x0` passed that test almost unchanged.
+    With no tolerance given, x is about as accurate as a direct solver's. With one, the run
+    succeeds when the recomputed residual has ``|b - A x| <= max(rtol |b|, atol)``, and iterates
+    further only if `A` is badly scaled. If the rows of `A` sum to zero, so does x.
+
     `A` may have Dirichlet rows, which hold only their diagonal, even if their columns make it
     nonsymmetric. Those unknowns are eliminated, and ``|b|`` is the larger of the right-hand
     side's norms before and after the elimination.
@@ -73,9 +67,9 @@ def solve(
         Of shape (n,) or (n, k): vectors that `A` nearly annihilates, such as rigid-body modes.
         Multigrid uses them, whether it is named or chosen.
     rtol : float, optional
-        The default is the square root of the floating type's epsilon. If neither tolerance is
-        given and rounding keeps that one out of reach, the run also succeeds when the backward
-        error of x is at rounding level and a further correction leaves x as it is.
+        With only `atol` given, it is the square root of the floating type's epsilon. With neither,
+        the residual aims at ``epsilon**0.75`` and the estimated error at that square root. Where
+        rounding prevents that, an x whose backward error is at rounding level succeeds.
     atol : float
         With ``b = 0`` the answer is zero at once, unless `x0` and a positive `atol` are given.
     maxiter : int, optional
@@ -105,7 +99,7 @@ def solve(
     -------
     Result
         In PyTorch and JAX, ``x`` is differentiable. Under JAX's transformations the result is a
-        pytree, whose numbers are arrays.
+        pytree, whose numbers are arrays, and a failed solve gives NaN.
 
     Raises
     ------
@@ -135,100 +129,4 @@ def solve(
     with ranks.agreeing():
         how = checked_method(method, M, check, workers, ranks, first_step, check_every)
         request = checked_request(rtol, atol, maxiter, callback, history, progress)
-        operand = Operand.of(A, "A", shape_of_b(b))
-        if near_null is not None or ranks.count > 1:
-            near_null = checked_near_null(near_null, operand.shape[0], operand.dtype, ranks)
-        if operand.is_reused:
-            solver = operand.held_solver(_reusable).solver(near_null, ranks)
-        else:
-            solver = Solver(operand, near_null)
-        operands = Operands(solver.A, b, x0, how.M)
-    return solve_with(solver, operands, how, request)
-
-
-def _reusable(A: Operand) -> "Current":
-    return Current(Solver(A, is_reused=True))
-
-
-class Current:
-    """The solver for the latest matrix of a sequence."""
-
-    def __init__(self, solver: Solver) -> None:
-        self._solver, self._lock = solver, threading.Lock()
-
-    def solver(self, near_null: Array = None, ranks: Ranks | None = None) -> Solver:
-        """The solver, updated if A has changed in place, and replaced if `near_null` is new."""
-        if self._solver.A.parameter is None and near_null is None:
-            return self._solver
-        with self._lock:
-            solver = self._solver
-            if (A := solver.A.followed()) is not solver.A:
-                solver = solver.updated(A)
-            if ranks and near_null is not None:
-                solver = solver.with_near_null(near_null, ranks)
-            self._solver = solver
-            return self._solver
-
-    def update(self, A: Operand) -> None:
-        """Go on with another matrix."""
-        with self._lock:
-            self._solver = self._solver.updated(A)
-
-
-def checked_method(
-    method: Any,
-    M: Any,
-    check: Any,
-    workers: Any,
-    ranks: Ranks,
-    first_step: Any = None,
-    check_every: Any = 1,
-) -> Method:
-    """The user's arguments on how to solve, or an error that names the wrong one."""
-    name, rule = choose_method(method, "solve")
-    M, named = (None, checked_name(M.lower())) if isinstance(M, str) else (M, None)
-    if not (type(check_every) is int and check_every == 1 and workers is first_step is None):
-        check_every = count("check_every", check_every, 1)
-        workers, first_step = optional_workers(workers), optional_step(first_step)
-    automatic = isinstance(method, str) and method.lower() == "auto"
-    chooses = automatic and M is None and named is None
-    rest = bool(check), workers, ranks, first_step, check_every
-    return Method(name, rule, automatic, chooses, M, named, *rest)
-
-
-def checked_request(
-    rtol: Any,
-    atol: Any,
-    maxiter: Any,
-    callback: Any = None,
-    history: Any = False,
-    progress: Any = False,
-) -> Request:
-    """The user's tolerances, limit and monitoring, or an error that names the wrong one."""
-    rtol = None if rtol is None else number("rtol", rtol)
-    maxiter = None if maxiter is None else count("maxiter", maxiter)
-    return Request(rtol, number("atol", atol), maxiter, callback, history, progress)
-
-
-def solve_with(solver: Solver, operands: Operands, method: Method, request: Request) -> Result:
-    """Solve eagerly, under PyTorch's autograd, or under JAX's tracing, as the arrays require."""
-    if method.ranks.count > 1:
-        method.ranks.require_same(
-            method=(method.name, method.chooses_preconditioner), M=method.named or method.M is None,
-            x0=operands.x0 is None, rtol=request.rtol, atol=request.atol, check=method.check,
-            first_step=method.first_step, check_every=method.check_every, columns=operands.count,
-        )  # fmt: skip
-    backend = operands.space.backend
-    if not backend.has_derivatives:
-        return solver.run(operands, method, request)[0]
-    if is_differentiated(operands):
-        return TiedSolve(solver, operands, method, request).result()
-    is_watched = request.callback is not None or request.history or request.progress
-    can_be_traced = method.rule is None and not is_watched
-    if not (can_be_traced and backend.is_traced(operands.b, operands.x0, operands.A.array)):
-        try:
-            return solver.run(operands, method, request)[0]
-        except TracedError:  # a function turned out to close over a traced array
-            if not can_be_traced:
-                raise
-    return solve_traced(solver, operands, method, request)
+    return solve_with(A, b, x0, near_null, how, request)

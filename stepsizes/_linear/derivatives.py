@@ -10,8 +10,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from stepsizes._linear.diagnosis import along, images_of_constants, unit_constant
-from stepsizes._linear.probing import DirichletRows, dirichlet_rows
+from stepsizes._linear import probing
 from stepsizes._status import Status
 from stepsizes.operators._arrays import Array, Vectors
 from stepsizes.operators._engines import Matvec
@@ -44,13 +43,14 @@ class _Deflation(NamedTuple):
 def by_pseudo_inverse(solve: Solve, A: Matvec, rhs: Array, vectors: Vectors) -> Attempt:
     """Solve for the part of `rhs` in the range, and remove the null vectors that were met."""
     control, zeros = vectors.control, vectors.zeros()
+    conjugate = vectors.xp.conj if vectors.is_complex else lambda v: v
     # The constants are the usual null vector, and finding them by iterating is slow and inexact.
-    constant, images = unit_constant(vectors), images_of_constants(A, None, vectors)
+    constant, images = probing.unit_constant(vectors), probing.images_of_constants(A, None, vectors)
     is_null = images[0] < vectors.eps * images[1]
 
     def without(null: tuple[Array, ...], v: Array) -> Array:
         for own in null:
-            v = v - along(own, v, vectors)
+            v = v - probing.total_of(conjugate(own) * v, vectors) * own
         return v
 
     def deflated(last: _Deflation) -> _Deflation:
@@ -74,18 +74,15 @@ def by_pseudo_inverse(solve: Solve, A: Matvec, rhs: Array, vectors: Vectors) -> 
     first = control.where(is_null, constant, zeros)
     null = first, *[zeros] * (_MOST_NULL_VECTORS - 1)
     start = _Deflation(without((first,), rhs), Attempt(zeros, Status.SINGULAR), null, 0)
-    end = control.while_loop(
-        lambda last: is_singular(last) & (last.rounds < _MOST_ROUNDS), one_round, start
-    )
-    x, status = end.attempt
-    return Attempt(
-        control.when(is_null | (end.rounds > 1), lambda: without(end.null, x), x), status
-    )
+    loop = control.while_loop
+    end = loop(lambda last: is_singular(last) & (last.rounds < _MOST_ROUNDS), one_round, start)
+    (x, status), is_deflated = end.attempt, is_null | (end.rounds > 1)
+    return Attempt(control.when(is_deflated, lambda: without(end.null, x), x), status)
 
 
 def solve_forward(solve: Solve, A: Matvec, rhs: Array, vectors: Vectors) -> Attempt:
     """Solve A y = rhs for an A that may have Dirichlet rows."""
-    rows = dirichlet_rows(A, vectors)
+    rows = probing.dirichlet_rows(A, vectors)
     known = rows.values(rhs, vectors.zeros(), vectors)
     y, status = by_pseudo_inverse(solve, A, rows.free_part(rhs - A(known), vectors), vectors)
     return Attempt(rows.values(rhs, y, vectors), status)
@@ -95,11 +92,11 @@ def solve_adjoint(
     solve: Solve, A: Matvec, adjoint: Matvec | None, rhs: Array, rtol: float, vectors: Vectors
 ) -> Attempt:
     """Solve A^H y = rhs for the same. Only Dirichlet columns need the `adjoint` matvec."""
-    control, xp, rows = vectors.control, vectors.xp, dirichlet_rows(A, vectors)
+    control, xp, rows = vectors.control, vectors.xp, probing.dirichlet_rows(A, vectors)
     free_rhs = rows.free_part(rhs, vectors)
     y, status = by_pseudo_inverse(solve, A, free_rhs, vectors)
     y = rows.free_part(y, vectors)
-    conjugated = DirichletRows(rows.mask, xp.conj(rows.divisors)) if vectors.is_complex else rows
+    conjugated = rows._replace(divisors=xp.conj(rows.divisors)) if vectors.is_complex else rows
     # Without the adjoint, the columns are taken for empty, which the test below then checks.
     y = conjugated.values(rhs if adjoint is None else rhs - adjoint(y), y, vectors)
 
@@ -114,26 +111,3 @@ def solve_adjoint(
     allowed = control.maximum(SINGLE_ASYMMETRY * terms, 3 * rtol * vectors.norm(rhs))
     is_asymmetric = abs(by_adjoint - direct) > allowed
     return Attempt(y, control.where(is_asymmetric, Status.NOT_SYMMETRIC, status))
-
-
-def judged(attempt: Attempt, solution: Status, vectors: Vectors) -> Attempt:
-    """A derivative with the status to warn of, given that of the `solution`.
-
-    It is NaN unless both solves have succeeded, or have merely fallen short of the tolerance.
-    """
-    control, (y, status) = vectors.control, attempt
-    inexact = Status.CONVERGED, Status.CALLBACK, Status.MAX_ITERATIONS, Status.STALLED
-    is_own_fault = control.is_among(solution, Status.CONVERGED) | (
-        control.is_among(solution, *inexact) & control.negate(control.is_among(status, *inexact))
-    )
-    status = control.where(is_own_fault, status, solution)
-    return Attempt(control.where(control.is_among(status, *inexact), y, math.nan * y), status)
-
-
-def warning_for(status: Status) -> str | None:
-    """What to say of a derivative. Loss scaling looks for NaN itself, and needs no warning."""
-    if status in (Status.CONVERGED, Status.NON_FINITE):
-        return None
-    if status in (Status.CALLBACK, Status.MAX_ITERATIONS, Status.STALLED):
-        return f"The derivative is inexact, as a solve for it did not converge. {status.message}"
-    return f"The derivative is NaN, as a solve for it failed. {status.message}"

@@ -1,4 +1,4 @@
-"""`LinearSolver`: `solve` for a sequence of systems."""
+"""`LinearSolver`, which owns all that outlives a solve."""
 
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -6,16 +6,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from stepsizes._arguments import count, with_hints
-from stepsizes._linear.api import (
-    TOL_HINT,
-    Current,
-    checked_method,
-    checked_request,
-    solve_with,
-)
-from stepsizes._linear.operands import Operands
-from stepsizes._linear.options import Request
-from stepsizes._linear.solver import Solver
+from stepsizes._linear.memory import Memories, Memory
+from stepsizes._linear.modes import solve_in_any_mode
+from stepsizes._linear.operands import Operands, shape_of_b
+from stepsizes._linear.options import TOL_HINT, Method, Request, checked_method, checked_request
 from stepsizes._monitor import Callback, silenced
 from stepsizes._result import Result
 from stepsizes.operators._arrays import Array, common_space, ranks_of, type_name
@@ -60,6 +54,9 @@ class LinearSolver:
     array([0.25, 0.5 ])
     """
 
+    _near_null: Array
+    """The last that was passed beside an operator that holds this solver."""
+
     def __init__(
         self,
         A: Any,
@@ -74,26 +71,34 @@ class LinearSolver:
     ) -> None:
         ranks = ranks_of(Operand.comm_of(A) if comm is None else comm)
         with ranks.agreeing():
-            self._method = checked_method(method, M, check, workers, ranks)
-            shape = (
-                None if n is None else tuple(count("n", own) for own in np.atleast_1d(n).tolist())
-            )
-            operand = Operand.snapshot(A, shape, self._method.check, None)
+            how = checked_method(method, M, check, workers, ranks)
+            sides = () if n is None else np.atleast_1d(n).tolist()
+            shape = tuple(count("n", own) for own in sides) or None
+            operand = Operand.snapshot(A, shape, how.check, None)
             if shape is not None and np.prod(shape) != operand.shape[0]:
                 raise ValueError(f"n is {n}, but A has shape {operand.shape}.")
             near_null = checked_near_null(near_null, operand.shape[0], operand.dtype, ranks)
-            if self._method.M is not None:
+            if how.M is not None:
                 Operand.of_preconditioner(M, operand.grid or operand.shape[:1])
-        if self._method.check:
+        if how.check:
             operand.check_across_ranks()
-        self._arguments = {
-            "method": method,
-            "M": M,
-            "check": check,
-            "workers": workers,
-            "comm": comm,
-        }
-        self._current = Current(Solver(operand, near_null, is_reused=True, projects=True))
+        self._arguments = {"method": method, "M": M, "comm": comm}
+        self._A, self._method = operand, how._replace(near_null=near_null, is_reused=True)
+        self._memories: Memories = {}
+
+    @classmethod
+    def _held_by_operator(cls, A: Operand) -> "LinearSolver":
+        """That of `as_operator`, whose method comes with each call."""
+        solver = object.__new__(cls)
+        solver._A, solver._near_null, solver._memories = A, None, {}
+        return solver
+
+    def _current(self) -> Operand:
+        """A, or a new snapshot if an optimiser has changed it in place."""
+        A = self._A
+        if (followed := A.followed()) is not A:
+            self._A = followed
+        return followed
 
     @with_hints(tol=TOL_HINT)
     def solve(
@@ -122,16 +127,15 @@ class LinearSolver:
         Result
         """
         with self._method.ranks.agreeing():
-            request = checked_request(rtol, atol, maxiter, callback, history, progress)
-            solver = self._current.solver()
-            operands = Operands(solver.A, b, x0, self._method.M)
-        return solve_with(solver, operands, self._method, request)
+            request = checked_request(rtol, atol, maxiter, callback, history, progress, True)
+            operands = Operands(self._current(), b, x0, self._method.M)
+        return solve_in_any_mode(operands, self._method, request, self._memories)
 
     def update(self, A: Any) -> None:
         """Go on with another matrix of the same shape.
 
-        The next solves keep the old preconditioner, refresh its values or rebuild it, whichever
-        their iterations show to be cheapest. The pattern may change too, but then less is kept.
+        A factor is computed anew, on the old analysis. A multigrid is kept until its extra
+        iterations have cost as much as new values. The pattern may change too.
 
         Parameters
         ----------
@@ -144,17 +148,15 @@ class LinearSolver:
             If `A` has another shape, or is not finite or not symmetric. The solver is then as it
             was.
         """
-        earlier = self._current.solver().A
+        earlier = self._A
         with self._method.ranks.agreeing():
             shape = earlier.grid or earlier.shape[:1]
             operand = Operand.snapshot(A, shape, self._method.check, earlier)
-            if operand.shape != earlier.shape:
-                raise ValueError(
-                    f"A has shape {operand.shape} but must have shape {earlier.shape}."
-                )
+            if operand.shape != (before := earlier.shape):
+                raise ValueError(f"A has shape {operand.shape} but must have shape {before}.")
         if self._method.check:
             operand.check_across_ranks()
-        self._current.update(operand)
+        self._A = operand
 
     @with_hints(tol=TOL_HINT)
     def inverse(
@@ -163,7 +165,7 @@ class LinearSolver:
         """Return the inverse of `A` as an operator, for ``eigsh``, ``lobpcg`` or a solver's ``M``.
 
         Each matvec is a solve from zero, with the solver's latest matrix. It raises RuntimeError
-        if that solve fails.
+        if that solve fails. An x at rounding level is returned even if it misses the tolerance.
 
         Parameters
         ----------
@@ -185,33 +187,68 @@ class LinearSolver:
         """
         from scipy.sparse.linalg import LinearOperator
 
-        A = self._current.solver().A
-        apply = partial(
-            self._apply_inverse, checked_request(rtol, atol, maxiter)._replace(projects=False)
-        )
+        A, request = self._A, checked_request(rtol, atol, maxiter)._replace(accepts_rounding=True)
+        apply = partial(self._apply_inverse, request)
         dtype = common_space({"A": A.array}, (A.dtype,)).type_name
         return LinearOperator(A.shape, apply, apply, apply, dtype, apply)
 
     def _apply_inverse(self, request: Request, b: Array) -> Array:
-        solver, b = self._current.solver(), np.asarray(b)
-        space = common_space({"A": solver.A.array}, (solver.A.dtype, type_name(b.dtype)))
+        A, b = self._current(), np.asarray(b)
+        space = common_space({"A": A.array}, (A.dtype, type_name(b.dtype)))
         with silenced():
-            operands = Operands(solver.A, space.convert(b, "b"), None, self._method.M)
-            result = solve_with(solver, operands, self._method, request)
+            operands = Operands(A, space.convert(b, "b"), None, self._method.M)
+            result = solve_in_any_mode(operands, self._method, request, self._memories)
         if not result.success:
             raise RuntimeError(f"A solve for the inverse failed. {result.message}")
         return operands.space.backend.to_host(result.x)
 
     def __getstate__(self) -> dict[str, Any]:
-        solver = self._current.solver()
-        stored = {"A": solver.A.operator, "near_null": solver.near_null, **self._arguments}
-        return {"version": 1, "arguments": stored, "choices": solver.choices(self._method)}
+        how = self._method
+        stored = {"near_null": how.near_null, "check": how.check, "workers": how.workers}
+        stored |= {"A": self._current().operator, **self._arguments}
+        each = list(self._memories.items())
+        choices = [(space, own.chosen, own.is_recoverable) for (space, _), own in each]
+        return {"version": 1, "arguments": stored, "choices": choices}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__init__(**state["arguments"])  # type: ignore[misc]
-        self._current.solver().restore(self._method, state["choices"])
+        for space, chosen, is_recoverable in state["choices"]:
+            chosen = chosen if self._method.chooses_preconditioner else None
+            memory = Memory(chosen=chosen, is_recoverable=is_recoverable)
+            self._memories[space, self._method.key] = memory
 
     def __repr__(self) -> str:
-        solver, method = self._current.solver(), self._method
-        lines = [f"LinearSolver for {solver.A.shape[0]:,} unknowns, by {method.name}"]
-        return "\n".join(lines + (solver.describe(method) or ["No solve yet."]))
+        method, lines = self._method, []
+        for ((library, _, dtype), _), memory in list(self._memories.items()):
+            in_use, total = memory.system and memory.system.preconditioner, memory.total
+            M = repr(in_use.name) if in_use else None if method.M is None else "the given one"
+            lines.append(
+                f"{library} {dtype}: M is {M}; {total.columns} right-hand sides have taken "
+                f"{total.iterations} iterations; {len(memory.basis.vectors)} vectors span earlier "
+                "solutions."
+            )
+            none = ["No further set-up was forecast to save time."] * method.chooses_preconditioner
+            lines += [f"  {reason}" for reason in memory.reasons or none]
+        title = f"LinearSolver for {self._A.shape[0]:,} unknowns, by {method.name}"
+        return "\n".join([title, *(lines or ["No solve yet."])])
+
+
+def solve_with(
+    A: Any, b: Array, x0: Array, near_null: Array, method: Method, request: Request
+) -> Result:
+    """Solve once, or with the solver that an operator from `as_operator` holds."""
+    ranks, memories = method.ranks, None
+    with ranks.agreeing():
+        operand = Operand.of(A, "A", shape_of_b(b))
+        if near_null is not None or ranks.count > 1:
+            near_null = checked_near_null(near_null, operand.shape[0], operand.dtype, ranks)
+            method = method._replace(near_null=near_null)
+        if operand.is_reused:
+            solver = operand.held_solver(LinearSolver._held_by_operator)
+            is_same = near_null is None or np.array_equal(near_null, solver._near_null)
+            if not all(ranks.gather(is_same)):
+                solver._near_null, solver._memories = near_null, {}
+            operand, memories = solver._current(), solver._memories
+            method = method._replace(near_null=solver._near_null, is_reused=True)
+        operands = Operands(operand, b, x0, method.M)
+    return solve_in_any_mode(operands, method, request, memories)

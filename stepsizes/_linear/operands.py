@@ -24,6 +24,8 @@ class Operands:
 
     def __init__(self, A: Operand, b: Array, x0: Array, M: Any) -> None:
         self.A, self.b, self.x0 = A, b, x0
+        self.source = A
+        """A as it was given, even in a view on the host."""
         self._shape = shape = shape_of_b(b)
         self.count = None if shape == A.shape[:1] else A.count_columns(shape)
         """That of the columns, or None if b is one vector."""
@@ -61,7 +63,7 @@ class Operands:
     def viewed_on_host(self) -> "Operands":
         """These operands as NumPy sees them, if they are in the host's memory."""
         space = self.space
-        if not space.backend.is_on_host(space.device):
+        if space.xp is np or not space.backend.is_on_host(space.device):
             return self
         view = copy(self)
         view.A, view.M, view._outer = self.A.on_host(space), self.M and self.M.on_host(space), space
@@ -117,6 +119,7 @@ class Operands:
             message=blame + worst.message,
             nit=max(result.nit for result in results),
             residual_norm=max(result.residual_norm or 0.0 for result in results),
+            error_estimate=max(result.error_estimate or 0.0 for result in results),
             nmatvec=sum(result.nmatvec or 0 for result in results),
             columns=tuple(dataclasses.replace(own, x=self._users(own.x)) for own in results),
         )

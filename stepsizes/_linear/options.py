@@ -3,10 +3,15 @@
 import math
 from typing import Any, NamedTuple
 
-from stepsizes._linear.convergence import Tolerances
+from stepsizes._arguments import count, number, optional_step, optional_workers
+from stepsizes._linear.check import Tolerances
+from stepsizes._methods import choose_method
 from stepsizes._monitor import Callback
-from stepsizes.operators._arrays import Ranks
+from stepsizes.operators._arrays import Array, Ranks, Vectors
+from stepsizes.operators._preconditioners import checked_name
 from stepsizes.rules import Rule, SafeguardedBB
+
+TOL_HINT = "Use rtol for a tolerance relative to |b|, or atol for an absolute one."
 
 
 class Method(NamedTuple):
@@ -27,13 +32,38 @@ class Method(NamedTuple):
     ranks: Ranks
     first_step: float | None = None
     check_every: int = 1
+    near_null: Array = None
+    is_reused: bool = False
+    """Whether more solves are expected to follow."""
     needs_definite: bool = False
     """Whether the first sign that A is indefinite ends the solve, for a caller who can shift A."""
 
     @property
-    def key(self) -> str | bool:
-        """What is learnt under one method serves those with the same key."""
-        return self.named or self.chooses_preconditioner
+    def key(self) -> tuple[Any, ...]:
+        """What is set up under one method serves those with the same key."""
+        kind = self.named, self.M is None, self.is_auto, self.rule is None
+        return *kind, self.check, self.workers
+
+
+def checked_method(
+    method: Any,
+    M: Any,
+    check: Any,
+    workers: Any,
+    ranks: Ranks,
+    first_step: Any = None,
+    check_every: Any = 1,
+) -> Method:
+    """The user's arguments on how to solve, or an error that names the wrong one."""
+    name, rule = choose_method(method, "solve")
+    M, named = (None, checked_name(M.lower())) if isinstance(M, str) else (M, None)
+    if not (type(check_every) is int and check_every == 1 and workers is first_step is None):
+        check_every = count("check_every", check_every, 1)
+        workers, first_step = optional_workers(workers), optional_step(first_step)
+    automatic = isinstance(method, str) and method.lower() == "auto"
+    chooses = automatic and M is None and named is None
+    rest = bool(check), workers, ranks, first_step, check_every
+    return Method(name, rule, automatic, chooses, M, named, *rest)
 
 
 class Request(NamedTuple):
@@ -45,21 +75,46 @@ class Request(NamedTuple):
     callback: Callback | None = None
     history: bool = False
     progress: bool = False
-    projects: bool = True
-    """Whether the solve may use earlier solutions, and add to them."""
-    is_for_derivative: bool = False
+    projects: bool = False
+    """Whether the solve may start from earlier solutions, and add to them."""
+    accepts_rounding: bool = False
+    """Whether an x at rounding level succeeds even though a tolerance is given."""
+    is_bare: bool = False
+    """Whether only the stopping test is wanted: no error estimate, probes or shortest solution."""
+    seeks_null_vector: bool = False
     """Then a singular system returns a null vector of length 1 in place of x."""
+
+    @property
+    def is_default(self) -> bool:
+        """Whether no tolerance is given."""
+        return self.rtol is None and not self.atol
 
     def tolerances(self, eps: float, is_auto: bool) -> Tolerances:
         """With the default filled in."""
-        rtol = math.sqrt(eps) if self.rtol is None else self.rtol
-        return Tolerances(rtol, self.atol, self.rtol is None and not self.atol, is_auto)
+        rtol, is_default = math.sqrt(eps) if self.rtol is None else self.rtol, self.is_default
+        return Tolerances(rtol, self.atol, is_default, is_default or self.accepts_rounding, is_auto)
+
+    @staticmethod
+    def default_maxiter(vectors: Vectors) -> int:
+        """SciPy's limit, raised for small systems, on which a rule may need far more than n."""
+        return max(10 * vectors.total_size, 10_000)
 
     def for_derivative(self) -> "Request":
         """For the solve behind a derivative, whose right-hand side has other units."""
-        return Request(self.rtol or None, 0.0, self.maxiter, projects=False, is_for_derivative=True)
+        limits = self.rtol or None, 0.0, self.maxiter
+        return Request(*limits, accepts_rounding=True, seeks_null_vector=True)
 
 
-def default_maxiter(size: int) -> int:
-    """SciPy's limit, raised for small systems, on which a step rule may need far more than n."""
-    return max(10 * size, 10_000)
+def checked_request(
+    rtol: Any,
+    atol: Any,
+    maxiter: Any,
+    callback: Any = None,
+    history: Any = False,
+    progress: Any = False,
+    projects: bool = False,
+) -> Request:
+    """The user's tolerances, limit and monitoring, or an error that names the wrong one."""
+    rtol = None if rtol is None else number("rtol", rtol)
+    maxiter = None if maxiter is None else count("maxiter", maxiter)
+    return Request(rtol, number("atol", atol), maxiter, callback, history, progress, projects)

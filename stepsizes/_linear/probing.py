@@ -1,16 +1,83 @@
-"""Boundary rows of an operator, found from a few matvecs. Eager and traced runs share this."""
+"""What a few matvecs show of an operator: its scales, its Dirichlet rows, and a null vector.
+
+Numbers may be traced, so nothing here branches on one; see `Control`.
+"""
 
 import math
 from typing import Any, NamedTuple
 
-from stepsizes._linear.convergence import ROUNDING_EPS, RowScales
-from stepsizes.operators._arrays import Array, Vectors
-from stepsizes.operators._engines import Matvec
+import numpy as np
 
-# Penalties in use start at about the inverse of this.
-_NEGLIGIBLE = 1e-6
-# A probe of ordinary rows scatters by about this factor around its geometric mean.
-_SCATTER = 16
+from stepsizes.operators._arrays import Array, Vectors
+from stepsizes.operators._engines import BoundOperator, Matvec
+
+ROUNDING_EPS = 4
+"""Computing an entry of the residual errs by up to about this many epsilons of its terms."""
+BADLY_SCALED = 1e3
+"""Rows are badly scaled if their diagonals differ by this factor."""
+# Probes scatter, so there the factor is this power of epsilon. Chance makes one row in a million
+# look that small once or twice, but not in so many probes.
+_PROBED_SPREAD, _MOST_PROBES = -1 / 3, 4
+# Equilibrating takes the mean of this many probes, which halves the logarithm of the rows' spread.
+# It ends when the spread is about that of the probes' own scatter, or after so many rounds.
+_PROBES, _SCATTER, _MOST_ROUNDS = 8, 30, 8
+
+
+class RowScales(NamedTuple):
+    """About the inverse diagonal of a badly scaled matrix, and the ratio of its ends."""
+
+    weights: Array
+    spread: Any
+
+
+class _Sizes(NamedTuple):
+    """The magnitudes of the rows, summed over so many probes."""
+
+    total: Array
+    probes: Any
+    spread: Any
+
+
+def _sizes(A: Matvec, most: int, enough: float, vectors: Vectors) -> _Sizes:
+    """Probe up to `most` times, until the rows that are not empty are alike `enough`."""
+    xp, seed = vectors.xp, vectors.xp.real(vectors.random(0, is_read_only=True))
+
+    def probed(last: _Sizes) -> _Sizes:
+        u = seed * (1 + 997 * last.probes)
+        u = u - xp.floor(u)  # another random vector, also where the count is traced
+        image = A(xp.astype(xp.where(u < 0.5, u - 1, u), vectors.dtype))
+        (total,) = vectors.settle(last.total + xp.abs(image))
+        least, greatest = vectors.extremes(xp.where(total > 0, total, total + vectors.peak(total)))
+        return _Sizes(total, last.probes + 1, vectors.control.ratio(greatest, least))
+
+    start, loop = _Sizes(xp.zeros_like(seed), 0, math.inf), vectors.control.while_loop
+    return loop(lambda last: (last.spread > enough) & (last.probes < most), probed, start)
+
+
+def is_badly_scaled(A: Matvec, vectors: Vectors) -> Any:
+    """Whether the rows of A differ hugely in size. It usually costs a matvec or two."""
+    limit = vectors.eps**_PROBED_SPREAD
+    spread = _sizes(A, _MOST_PROBES, limit, vectors).spread
+    return (limit < spread) & (spread < math.inf)
+
+
+def equilibrated(A: Matvec, vectors: Vectors) -> RowScales:
+    """Scale the rows and columns alike until the rows have one size (Ruiz 2001), by probes."""
+    xp = vectors.xp
+
+    def one_round(last: _Sizes) -> _Sizes:
+        root = xp.astype(xp.sqrt(last.total), vectors.dtype)
+        total, _, spread = _sizes(lambda u: root * A(root * u), _PROBES, -1, vectors)
+        total = xp.where(total > 0, total, total + vectors.peak(total))
+        return _Sizes(last.total * _PROBES / total, last.probes + 1, spread)
+
+    def goes_on(last: _Sizes) -> Any:
+        return (last.spread > _SCATTER) & (last.probes < _MOST_ROUNDS)
+
+    start = _Sizes(xp.real(vectors.zeros() + 1), 0, math.inf)
+    weights = vectors.control.while_loop(goes_on, one_round, start).total
+    least, greatest = vectors.extremes(weights)
+    return RowScales(xp.astype(weights, vectors.dtype), vectors.control.ratio(greatest, least))
 
 
 class DirichletRows(NamedTuple):
@@ -40,26 +107,55 @@ def dirichlet_rows(A: Matvec, vectors: Vectors) -> DirichletRows:
     return DirichletRows(mask, xp.where(mask, first, xp.ones_like(u)))
 
 
-def has_few_huge_entries(v: Array, vectors: Vectors) -> Any:
-    """Whether most entries are negligible beside the largest, as penalty rows make them in b."""
-    xp, sizes = vectors.xp, vectors.xp.abs(v)
-    is_small = xp.astype(sizes < _NEGLIGIBLE * vectors.peak(v), sizes.dtype)
-    return vectors.reduce([xp.sum(is_small)])[0] > vectors.total_size / 2
+def unit_constant(vectors: Vectors) -> Array:
+    """The constant vector of length 1. It is the usual null vector."""
+    return vectors.zeros() + 1 / math.sqrt(max(vectors.total_size, 1))
 
 
-def penalty_scales(A: Matvec, vectors: Vectors) -> RowScales:
-    """Scales that bring a few huge rows down to the rest, with a spread of 1 if there are none.
+def images_of_constants(A: Matvec, scales: RowScales | None, vectors: Vectors) -> list[Any]:
+    """The lengths of the images of the unit constant, and of a random unit vector."""
+    u = vectors.random(seed=8) - 1.5
+    images = vectors.control.map(A, [unit_constant(vectors), u / vectors.norm(u)])
+    return [vectors.safe_norm(own, scales and scales.weights) for own in images]
 
-    It costs a matvec.
-    """
-    xp, control, u = vectors.xp, vectors.control, vectors.random(seed=0)
-    sizes = xp.abs(A(u) / u)
-    peak, ones = vectors.peak(sizes), xp.ones_like(sizes)
-    is_ordinary = (sizes > 0) & (sizes < _NEGLIGIBLE * peak)
-    logarithms = xp.log(xp.where(is_ordinary, sizes, ones))
-    total, count = vectors.reduce([xp.sum(logarithms), xp.sum(xp.astype(is_ordinary, sizes.dtype))])
-    usual = _SCATTER * math.e ** (total / control.maximum(count, 1.0))
-    has_penalties = (count > vectors.total_size / 2) & (peak < vectors.huge)
-    weights = control.where(has_penalties, 1 / xp.maximum(sizes, usual * ones), ones)
-    spread = control.where(has_penalties, peak / usual, 1.0)
-    return RowScales(xp.astype(weights, vectors.dtype), spread)
+
+def total_of(v: Array, vectors: Vectors) -> Any:
+    """The sum of a whole vector's entries."""
+    xp, total = vectors.xp, vectors.xp.sum(v)
+    if not vectors.is_complex:
+        return vectors.reduce([total])[0]
+    real, imaginary = vectors.reduce([xp.real(total), xp.imag(total)])
+    return real + 1j * imaginary
+
+
+class Constants(NamedTuple):
+    """The null space of a matrix whose rows sum to zero."""
+
+    vectors: Vectors
+    are_null: Any = True
+    """Only a traced solve may hold one for another matrix."""
+    parts: Array = None
+    """The connected component of each unknown, if there are several and the host knows them."""
+
+    @classmethod
+    def of(cls, A: BoundOperator, vectors: Vectors) -> "Constants":
+        """For such a matrix."""
+        if not (A.matrix and vectors.on_host and vectors.ranks.count == 1):
+            return cls(vectors)
+        from scipy.sparse.csgraph import connected_components
+
+        count, parts = connected_components(A.matrix().copy() != 0, connection="strong")
+        return cls(vectors, True, parts if count > 1 else None)
+
+    def removed(self, v: Array, scales: RowScales | None = None) -> Array:
+        """`v` without its part along them. With `scales`, each row gives a share as large as it."""
+        vectors, shares = self.vectors, 1 / scales.weights if scales else 1.0
+        if self.parts is None:
+            whole = total_of(shares, vectors) if scales else vectors.total_size
+            return (
+                v - vectors.control.where(self.are_null, total_of(v, vectors), 0) / whole * shares
+            )
+        totals = np.zeros((2, self.parts.max() + 1), np.result_type(v.dtype, float))
+        for total, own in zip(totals, (v, shares), strict=True):
+            np.add.at(total, self.parts, own)
+        return v - (totals[0] / totals[1]).astype(v.dtype)[self.parts] * shares

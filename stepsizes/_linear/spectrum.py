@@ -1,12 +1,64 @@
-"""What the scalars of a run reveal about the matrix, at no extra matvecs."""
+"""What the scalars of a run reveal about M A, at no extra matvecs."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Sequence
 from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from stepsizes.operators._arrays import Array
+from stepsizes.operators._arrays import Array, Control
 from stepsizes.operators._engines import InnerProducts
+
+# It keeps a divisor of about unit size from being zero, in any precision.
+_TINY = 1e-30
+
+
+class Spectrum(NamedTuple):
+    """Inner bounds on the eigenvalues, and the recurrence by which CG refines them.
+
+    The least Ritz value is the inverse of the norm of an inverse tridiagonal matrix. That norm is
+    estimated as the matrix grows (Meurant and Tichý 2019). The numbers may be traced.
+    """
+
+    least: Any = math.inf
+    greatest: Any = 0.0
+    unit: Any = 1.0
+    """The first Rayleigh quotient since the restart, which keeps the rest near 1."""
+    gMg: Any = math.inf
+    dd: Any = 0.0
+    """The squared length of the direction, in the metric in which that of M g is g.Mg."""
+    alpha: Any = 1.0
+    norm: Any = 0.0
+    coupling: Any = 0.0
+
+    def restarted(self, gMg: Any, dq: Any) -> "Spectrum":
+        """For a new recurrence, which begins with these inner products."""
+        return Spectrum(self.least, self.greatest, dq / gMg)
+
+    def without_null(self, fraction: Any, control: Control) -> "Spectrum":
+        """For a run that will stop before it meets a null vector again."""
+        return self._replace(least=control.where(self.reaches(fraction), math.inf, self.least))
+
+    def after(self, iterates: Iterable[Sequence[Any]], control: Control) -> "Spectrum":
+        """Take in the sound `InnerProducts` of one or more further iterates of CG."""
+        least, greatest, unit, last_gMg, dd, last_alpha, norm, coupling = self
+        maximum = control.maximum
+        for _, gMg, dq, _ in iterates:
+            alpha, beta = unit * (gMg / dq), gMg / last_gMg
+            dd = gMg + beta * beta * dd
+            # The greater eigenvalue of a 2 x 2 matrix, whose diagonal is the norm and d.d / d.Ad.
+            gap = (norm - alpha * (dd / gMg)) / 2
+            root = (gap * gap + alpha * beta / last_alpha * coupling) ** 0.5 + _TINY
+            norm = norm + (root - gap)
+            coupling = norm * norm * abs(root - gap) / (2 * root)
+            greatest, last_gMg, last_alpha = maximum(greatest, dq / gMg), gMg, alpha + _TINY
+        least = control.minimum(least, unit / norm)
+        return Spectrum(least, greatest, unit, last_gMg, dd, last_alpha, norm, coupling)
+
+    def reaches(self, fraction: Any) -> Any:
+        """Whether the least is below this fraction of the greatest."""
+        return self.least < fraction * self.greatest
 
 
 def gram_from_moments(products: Sequence[InnerProducts], steps: Sequence[float]) -> Array:
@@ -41,24 +93,18 @@ def extreme_eigenvalues(
 
 
 def _lanczos_values(alpha: Array, products: Array, eps: float) -> Array:
-    return ritz_extremes(alpha, products[1, 1:] / products[1, :-1])
+    """The least and the greatest eigenvalue of CG's tridiagonal matrix, if it is finite."""
+    from scipy.linalg import eigvalsh_tridiagonal
 
-
-def ritz_extremes(alpha: Array, beta: Array) -> Array:
-    """The two least eigenvalues and the greatest of CG's tridiagonal matrix, if it is finite."""
-    from scipy.linalg.lapack import dstebz
-
-    unit = alpha[0]
+    unit, beta = alpha[0], products[1, 1:] / products[1, :-1]
     alpha = alpha / unit
     diagonal, beside = 1 / alpha + np.append(0, beta / alpha[:-1]), np.sqrt(beta) / alpha[:-1]
     if not (np.isfinite(diagonal).all() and np.isfinite(beside).all()):
         return np.empty(0)
     if alpha.size == 1:
-        return diagonal.repeat(3) / unit
-    # SciPy's own wrapper takes ten times as long as the bisection.
-    spans = (1, 2), (alpha.size, alpha.size)
-    found = (dstebz(diagonal, beside, 2, 0, 0, *span, 0, "E")[:2] for span in spans)
-    return np.concatenate([values[:count] for count, values in found]) / unit
+        return diagonal / unit
+    ends = (eigvalsh_tridiagonal(diagonal, beside, "i", (k, k)) for k in (0, alpha.size - 1))
+    return np.concatenate(list(ends)) / unit
 
 
 def _plane_values(steps: Array, products: Array, eps: float) -> Array:

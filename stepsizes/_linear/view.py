@@ -22,27 +22,29 @@ class RuleRun(RewindableRun):
     """
 
     def __init__(self, column: Column, method: Method) -> None:
-        self._column, self._state, self._maxiter = column, column.state, column.maxiter
+        self._column, self._recurrence = column, column.recurrence
+        self._maxiter = column.monitor.maxiter
         self._method, self._first_step = method.rule, method.first_step
-        self._check_every = method.check_every
+        self._check_every, self._unit = method.check_every, column.system.unit
         self._steps: Iterator[float] = iter(())
 
     def _next_step(self) -> float | None:
         """The step to take, in the rescaled system; None once the run has ended."""
-        state = self._state
+        recurrence = self._recurrence
         while self._column.status is None:
             try:
-                if not state.products:
+                if not recurrence.products:
                     self._begin()
-                elif len(state.pending) >= self._check_every:
+                elif len(recurrence.pending) >= self._check_every:
                     self._test()
-                if state.nit >= self._maxiter:
+                if recurrence.nit >= self._maxiter:
                     raise RunEnded(Status.MAX_ITERATIONS)
                 self.last_step = next_step(self._steps, self._method)
             except RunEnded as ending:
                 self._check(ending.status)
             else:
-                state.note_step(step := self.last_step / state.unit)
+                recurrence.nit += 1
+                recurrence.pending.append(step := self.last_step / self._unit)
                 return step
         return None
 
@@ -54,7 +56,7 @@ class RuleRun(RewindableRun):
             if (step := run._next_step()) is not None:
                 steps[index] = step
         if steps:
-            runs[0]._state.engine.advance(steps)
+            runs[0]._recurrence.engine.advance(steps)
         return list(steps)
 
     def _begin(self) -> None:
@@ -64,30 +66,34 @@ class RuleRun(RewindableRun):
         self._steps = iter(method.steps(self)) if isinstance(method, Rule) else method._steps(self)
 
     def _test(self) -> None:
-        self._state.absorb()
-        self.spectrum = self._state.spectrum
-        if cause := self._column.reason_to_check():
+        recurrence, is_new = self._recurrence, not self._recurrence.products
+        recurrence.absorb()
+        self.spectrum = recurrence.spectrum[0] / self._unit, recurrence.spectrum[1] / self._unit
+        if cause := recurrence.breakdown if is_new else self._column.reason_to_check():
             raise RunEnded(cause)
 
     def _check(self, cause: Status) -> None:
         # A rule that could not see the growth in time gets another go, watching every iteration.
         blew_up = cause in (Status.NON_FINITE, Status.DIVERGED)
-        goes_back = blew_up and self._check_every > 1 and self._state.nit < self._maxiter
-        self._check_every = 1 if goes_back else self._check_every
-        self._column.check(cause, goes_back)
+        if blew_up and self._check_every > 1 and self._recurrence.nit < self._maxiter:
+            self._check_every = 1
+            self._recurrence.absorb()
+            self._column.go_back(self._recurrence.target)
+        else:
+            self._column.check(cause)
 
     def _curvature(self, age: int) -> Curvature:
-        state = self._state
-        if state.pending:
+        recurrence = self._recurrence
+        if recurrence.pending:
             self._test()
-        if len(state.products) <= age:
+        if len(recurrence.products) <= age:
             raise no_previous_step()
-        _, gMg, dq, qMq = state.products[-1 - age]
-        return in_units(gMg, dq, qMq, state.unit)
+        _, gMg, dq, qMq = recurrence.products[-1 - age]
+        return in_units(gMg, dq, qMq, self._unit)
 
     @property
     def first_step(self) -> float:
-        return self._first_step if self._first_step and not self._state.nit else self.now.long
+        return self._first_step if self._first_step and not self._recurrence.nit else self.now.long
 
     @property
     def now(self) -> Curvature:
@@ -100,35 +106,32 @@ class RuleRun(RewindableRun):
     @property
     def reduction(self) -> float:
         self._curvature(0)
-        return self._state.floor / self._state.norm
+        return self._recurrence.floor / self._recurrence.norm
 
     def probe(self) -> float:
-        state, system = self._state, self._state.engine.system
-        qMq = self.now.HdHd * state.unit
-        w = system.precondition(state.engine.q(state.index))
-        self._column.count(1)
-        (wAw,) = system.vectors.reduce([system.vectors.dot(w, system.A.apply(w))])
-        return qMq / wAw * state.unit if 0 < wAw < math.inf else self.now.short
+        recurrence, system = self._recurrence, self._recurrence.engine.system
+        qMq = self.now.HdHd * self._unit
+        w = system.precondition(recurrence.engine.q(recurrence.index))
+        (wAw,) = system.vectors.reduce([system.vectors.dot(w, self._column.matvec(w))])
+        return qMq / wAw * self._unit if 0 < wAw < math.inf else self.now.short
 
     def gram(self, count: int) -> tuple[Any, list[float]]:
         self._curvature(0)
-        state = self._state
-        count = min(count, len(state.products) - 1)
-        steps = list(state.steps)[len(state.steps) - count :]
-        gram = gram_from_moments(list(state.products)[-count - 1 :], steps)
-        return gram, [step * state.unit for step in steps]
+        recurrence = self._recurrence
+        count = min(count, len(recurrence.products) - 1)
+        steps = list(recurrence.steps)[len(recurrence.steps) - count :]
+        gram = gram_from_moments(list(recurrence.products)[-count - 1 :], steps)
+        return gram, [step * self._unit for step in steps]
 
     def _had_setback(self) -> bool:
         return self._check_every == 1 and self.now.dd >= self.last.dd
 
     def save(self) -> tuple[Array, int]:
-        state = self._state
-        return state.engine.system.vectors.copy(state.x), state.nit
+        return self._column.vectors.copy(self._recurrence.x), self._recurrence.nit
 
     def go_back(self, saved: tuple[Array, int]) -> None:
-        (x, nit), state = saved, self._state
-        g, there = self._column.measure(x)
-        if state.record:
-            state.record.note_return(state.nit, nit)
-        state.restart(x, g, there.norm)
+        recurrence, (g, norm) = self._recurrence, self._column.residual(saved[0])
+        recurrence.note_return(saved[1])
+        recurrence.reset(norm, recurrence.target, self._column.null_fraction)
+        recurrence.engine.restart(recurrence.index, saved[0], g)
         self._test()

@@ -3,9 +3,10 @@
 from collections.abc import Iterator
 from typing import Any
 
+from stepsizes._linear.memory import Memories
 from stepsizes._linear.operands import Operands
 from stepsizes._linear.options import Method, Request
-from stepsizes._linear.solver import Solver
+from stepsizes._linear.run import solve_plainly
 from stepsizes._monitor import silenced
 from stepsizes._status import RunEnded, Status
 from stepsizes.operators._arrays import Array, Vectors
@@ -29,12 +30,13 @@ class Model:
 
     def __init__(self, vectors: Vectors, M: Any) -> None:
         self.vectors, self._shift = vectors, 0.0
-        self._solver: Solver | None = None
+        self._memories: Memories = {}
         chooses, ranks = M is None, vectors.ranks
         M, named = (None, M) if isinstance(M, str) else (M, None)
         self._method = Method(
-            "cg", None, True, chooses, M, named, False, vectors.workers, ranks, needs_definite=True
-        )
+            "cg", None, True, chooses, M, named, False, vectors.workers, ranks,
+            is_reused=True, needs_definite=True,
+        )  # fmt: skip
         self.preconditioner: str | None = None
         """That of the latest solve."""
 
@@ -43,7 +45,8 @@ class Model:
         self._A, self._bound = A, A.bind(self.vectors.plain(), "hess", False)
         self._scales: Array = None
         self._shifts = _shifts_after(self._shift)
-        self._shift, self._is_current = next(self._shifts), False
+        self._shift = next(self._shifts)
+        self._shifted: Operand | None = None
 
     @property
     def is_mostly_shift(self) -> bool:
@@ -72,14 +75,13 @@ class Model:
         """Solve with the matrix plus a diagonal, for the free unknowns; None if no shift helps."""
         is_modified = not (added is None and is_free is None)
         while self._shift <= _LAST_SHIFT:
-            solver = self._solver
-            if solver is None or is_modified or not self._is_current:
-                A = self._modified(added, is_free)
-                solver = solver.updated(A) if solver else Solver(A, is_reused=True)
-            if (x := self._attempt(solver, b, rtol)) is not None:
-                self._solver, self._is_current = solver, not is_modified
+            known = None if is_modified else self._shifted
+            A = known or self._modified(added, is_free)
+            memories = self._memories.copy()  # a failed attempt leaves no trace
+            if (x := self._attempt(A, memories, b, rtol)) is not None:
+                self._memories, self._shifted = memories, None if is_modified else A
                 return x
-            self._shift, self._is_current = next(self._shifts), False
+            self._shift, self._shifted = next(self._shifts), None
         return None
 
     def _modified(self, added: Array, is_free: Array) -> Operand:
@@ -93,13 +95,13 @@ class Model:
             xp.where(is_free, diagonal, self.scales), xp.astype(is_free, diagonal.dtype)
         )
 
-    def _attempt(self, solver: Solver, b: Array, rtol: float) -> Array:
+    def _attempt(self, A: Operand, memories: Memories, b: Array, rtol: float) -> Array:
         vectors = self.vectors
-        request = Request(rtol, maxiter=2 * vectors.total_size + 50)
+        request = Request(rtol, maxiter=2 * vectors.total_size + 50, is_bare=True)
         try:
             with silenced():
-                operands = Operands(solver.A, b, None, self._method.M)
-                result = solver.run(operands, self._method, request)[0]
+                operands = Operands(A, b, None, self._method.M)
+                result = solve_plainly(operands, self._method, request, memories)[0]
         except RunEnded:
             return None
         self.preconditioner = result.preconditioner

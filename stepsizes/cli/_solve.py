@@ -57,7 +57,7 @@ def register(commands: Any) -> None:
     add(
         "--rtol",
         type=float,
-        help="the residual to reach, relative to b (default: 1.5e-8 in double precision)",
+        help="the residual to reach, relative to b (default: until x is accurate)",
     )
     add("--atol", type=float, default=0.0, help="absolute residual tolerance (default: 0)")
     add(
@@ -111,6 +111,7 @@ def run(arguments: argparse.Namespace) -> int:
         "nmatvec": result.nmatvec,
         "residual_norm": result.residual_norm,
         "relative_residual": relative,
+        "error_estimate": result.error_estimate,
         "seconds": seconds,
     }
     lines = {
@@ -122,6 +123,7 @@ def run(arguments: argparse.Namespace) -> int:
         "residual": f"{result.residual_norm:.2e}"
         if relative is None
         else f"{relative:.2e} relative to b, recomputed",
+        "error": f"about {result.error_estimate:.0e} relative to x, estimated",
     }
     return report(arguments, result, facts, lines)
 

@@ -11,11 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from stepsizes._linear.api import solve
+from stepsizes._linear.linear_solver import solve_with
+from stepsizes._linear.options import checked_method, checked_request
 from stepsizes._monitor import silenced
 from stepsizes._result import Result
 from stepsizes._status import ConvergenceWarning, Status
-from stepsizes.operators._arrays import Array, Ranks, common_space, shape_of
+from stepsizes.operators._arrays import Array, Ranks, common_space, ranks_of, shape_of
 from stepsizes.operators._engines import plain_vectors
 from stepsizes.operators._internal import Operand, is_matrix
 
@@ -70,7 +71,7 @@ def cg(
     rtol, atol = (sys.float_info.max if own == math.inf else own for own in (rtol, atol))
     watch = None if callback is None else _Watch(callback)
     options = {"rtol": rtol, "atol": atol, "maxiter": maxiter, "M": M}
-    run = partial(solve, A, b, method="cg", check=False)
+    run = partial(_bare_solve, A, b)
     with silenced():
         result = run(x0, callback=watch and (lambda state: watch(state.x)), **options)
         if watch and watch.stop:
@@ -93,6 +94,14 @@ def cg(
     # Clients such as scikit-fem test only for a positive info.
     warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
     return result.x, -1
+
+
+def _bare_solve(
+    A: Any, b: Array, x0: Array, *, M: Any = None, check: bool = False, **limits: Any
+) -> Result:
+    """As `solve` by CG, but with SciPy's test alone, and with x0's part in a null space kept."""
+    method = checked_method("cg", M, check, None, ranks_of(Operand.comm_of(A)))
+    return solve_with(A, b, x0, None, method, checked_request(**limits)._replace(is_bare=True))
 
 
 class _Watch:

@@ -14,7 +14,7 @@ from scipy import sparse
 
 import stepsizes as ss
 from asv_benchmarks import cases
-from stepsizes._linear.auto import switcher
+from stepsizes._linear import selector
 from stepsizes.operators import DistributedMatrix, Multigrid
 from stepsizes.operators._arrays import MpiRanks
 from tests.operators.preconditioners.test_multigrid import SUPPORTS, body, clamped
@@ -103,7 +103,7 @@ def auto_chooses_it_only_where_it_pays():
         result = solved(A, B, part)
         assert (result.preconditioner, result.nit < 70) == ("amg", True), result.message
     assert solved(A + sparse.eye_array(90_000, format="csr"), B).preconditioner is None
-    with mock.patch.object(switcher, "fits_in_memory", return_value=not is_last):
+    with mock.patch.object(selector, "fits_in_memory", return_value=not is_last):
         assert "Memory was too short" in solved(A, B[:, 0]).message
 
 

@@ -120,6 +120,6 @@ def test_a_derivative_reuses_the_set_up(monkeypatch, library):
 
 def test_a_solver_keeps_its_set_up_for_a_function_of_another_library():
     solver = ss.LinearSolver(flow(jnp.asarray(K)), F.shape)
-    _, second = (solver.solve(jnp.asarray(noise(160, 160, seed=k))) for k in range(2))
+    _, second = (solver.solve(jnp.asarray(noise(160, 160, seed=k)), rtol=1.5e-8) for k in range(2))
     assert second.nit < 20
     assert relative_residual(MATRIX, second.x.ravel(), noise(F.size, seed=1)) < 2e-8

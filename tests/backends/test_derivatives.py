@@ -154,9 +154,11 @@ def test_an_operator_that_is_not_symmetric_gives_no_gradient_though_its_solve_su
         assert result.success
         return result.x[2]
 
-    with pytest.warns(ss.ConvergenceWarning, match="derivative is NaN"):
-        found = np.array(gradients(xp, loss, np.ones(N), noise(N)))
-    assert np.isnan(found).all()
+    if xp is torch:
+        with pytest.raises(RuntimeError, match=r"no derivative.*not symmetric"):
+            gradients(xp, loss, np.ones(N), noise(N))
+    else:
+        assert np.isnan(gradients(xp, loss, np.ones(N), noise(N))).all()
 
 
 def test_a_loop_variable_is_seen_as_it_was():

@@ -85,7 +85,7 @@ def test_the_result_leaves_jit_and_is_verified():
     ]:
         result = solve(*spoilt)
         assert (bool(result.success), result.status) == (False, status)
-        assert np.isfinite(result.x).all()
+        assert np.isnan(result.x).all()
     batch = jax.vmap(solve, (0, None))(jnp.stack([A, -A]), b)
     assert batch.success.tolist() == [True, False]
     assert solve(A, 0 * b).success
@@ -102,18 +102,19 @@ def test_under_jit_penalty_rows_and_warm_starts_give_usable_answers(x64):
     )
 
 
-def test_a_failed_derivative_warns():
-    stencil = ss.operators.Laplacian(50)
-    with pytest.warns(ss.ConvergenceWarning, match="derivative is inexact"):
-        jax.grad(lambda b: ss.solve(stencil, b, maxiter=2).x.sum())(
-            jnp.ones(50)
-        ).block_until_ready()
+def test_a_solve_that_is_cut_short_keeps_its_x_but_has_no_derivative():
+    def total(b):
+        return ss.solve(ss.operators.Laplacian(50), b, maxiter=2).x.sum()
+
+    value, gradient = jax.jit(jax.value_and_grad(total))(jnp.ones(50))
+    assert value == pytest.approx(float(total(jnp.ones(50))), rel=1e-5)
+    assert np.isnan(gradient).all()
 
 
 def test_multigrid_runs_under_jit():
     stencil = ss.operators.Laplacian((40, 40))
     for M in ("amg", ss.operators.Multigrid(stencil)):
-        result = jax.jit(lambda b, M=M: ss.solve(stencil, b, M=M))(jnp.ones((40, 40)))
+        result = jax.jit(lambda b, M=M: ss.solve(stencil, b, M=M, rtol=3e-4))(jnp.ones((40, 40)))
         assert result.success
         assert result.nit < 12
 

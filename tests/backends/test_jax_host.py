@@ -39,8 +39,8 @@ def exact(k, f):
 @pytest.fixture
 def visits(monkeypatch):
     """Counts the solves on the host."""
-    counted = Counted(HostSolve._solve)
-    monkeypatch.setattr(HostSolve, "_solve", lambda *given: counted(*given))
+    counted = Counted(HostSolve._corrections)
+    monkeypatch.setattr(HostSolve, "_corrections", lambda *given: counted(*given))
     return counted
 
 
@@ -136,7 +136,7 @@ def test_a_failure_on_the_host_is_a_status(monkeypatch):
     for solve in (default, named):
         assert solve(-K).status is Status.NOT_POSITIVE_DEFINITE
         assert solve(np.where(K.max() == K, np.nan, K)).status is Status.NON_FINITE
-    monkeypatch.setattr(HostSolve, "_solve", lambda *_: [][0])
+    monkeypatch.setattr(HostSolve, "_corrections", lambda *_: [][0])
     result = default(K)
     assert (result.success, result.nit > 300, result.preconditioner) == (True, True, None)
 
@@ -181,7 +181,7 @@ def test_nystrom_flattens_a_traced_kernel():
 
     def solve(length):
         kernel = jnp.exp(-((np.subtract.outer(t, t) / length) ** 2))
-        return ss.solve(lambda v: kernel @ v + 0.01 * v, jnp.sin(t), M="nystrom")
+        return ss.solve(lambda v: kernel @ v + 0.01 * v, jnp.sin(t), M="nystrom", rtol=1e-8)
 
     result = jax.jit(solve)(1.0)
     assert (result.success, result.nit < 10) == (True, True)

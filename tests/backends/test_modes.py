@@ -1,6 +1,7 @@
 """One table of good and bad inputs, with one outcome when plain, under jit and under autograd."""
 
 import warnings
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -75,17 +76,16 @@ def _with_gradient(A, rhs, is_function):
 
 
 def under_jit(row):
-    found = _with_gradient(row.A, row.b, row.is_function)
-    jax.effects_barrier()
-    return found
+    return _with_gradient(row.A, row.b, row.is_function)
 
 
 def under_autograd(row):
     torch = pytest.importorskip("torch")
     rhs = torch.tensor(row.b, requires_grad=True)
     result = solved(torch.tensor(row.A), rhs, row.is_function)
-    (result.x @ torch.tensor(WEIGHTS)).backward()
-    return result, rhs.grad.numpy()
+    with nullcontext() if result.success else pytest.raises(RuntimeError, match="no derivative"):
+        (result.x @ torch.tensor(WEIGHTS)).backward()
+    return result, None if rhs.grad is None else rhs.grad.numpy()
 
 
 MODES = {
@@ -115,10 +115,10 @@ def test_one_outcome(name, mode):
         result, gradient = MODES[mode](row)
     assert (result.status, bool(result.success)) == (row.status, row.status is Status.CONVERGED)
     assert result.nit <= 600
-    assert np.isfinite(result.x.tolist()).all()
     if not result.success:
         assert gradient is None or np.isnan(gradient).all()
-        assert warned or row.status is Status.NON_FINITE
+        assert (np.isnan if mode == "jit" else np.isfinite)(result.x.tolist()).all()
+        assert warned or mode == "jit"
         return
     assert not warned
     is_singular, scale = row.A is NEUMANN, 1 / row.A.diagonal()

@@ -18,17 +18,24 @@ def peak_after(ranks, *checks):
     return float(re.search(r"peak (\d+\.\d\d)", printed)[1])
 
 
-def test_multigrid_works_on_three_ranks_and_scales_to_eight():
-    scaling = (
-        "iterations_stay_those_of_one_process",
-        "a_cycle_talks_only_to_neighbours_and_reduces_once",
-    )
-    on_three = peak_after(
+SCALING = (
+    "iterations_stay_those_of_one_process",
+    "a_cycle_talks_only_to_neighbours_and_reduces_once",
+)
+
+
+def test_multigrid_works_on_three_ranks():
+    peak = peak_after(
         3,
-        *scaling,
+        *SCALING,
         "auto_chooses_it_only_where_it_pays",
         "a_solver_follows_its_matrix",
         "minimize_and_root_take_it_as_m",
         "an_error_at_any_point_of_the_set_up_reaches_all_ranks",
     )
-    assert peak_after(8, *scaling) <= min(1.1 * on_three, 4.5)
+    assert peak <= 4.5
+
+
+@pytest.mark.release
+def test_multigrid_scales_to_eight_ranks():
+    assert peak_after(8, *SCALING) <= min(1.1 * peak_after(3, *SCALING), 4.5)

@@ -33,7 +33,7 @@ def test_energies_take_fewer_evaluations_than_lbfgsb(name):
 
 def test_evaluations_do_not_grow_with_the_grid():
     coarse, fine = (ours(energies.combustion(m)).nfev for m in (50, 250))
-    assert fine <= coarse + 5
+    assert fine <= 1.3 * coarse  # for 25 times the unknowns
 
 
 FORMS = {

@@ -12,6 +12,7 @@ from scipy.sparse.linalg import cg
 
 import stepsizes as ss
 from asv_benchmarks import cases
+from stepsizes.operators import _preconditioners
 from stepsizes.operators._engines import cpu
 from stepsizes.operators._engines.array_api import ArrayEngine
 from stepsizes.operators._engines.cpu import analysis, vectors
@@ -76,7 +77,7 @@ def test_a_few_iterations_load_no_numba_whatever_the_size():
 
 
 def test_a_kept_operator_moves_to_the_kernels_once_its_iterations_have_paid(monkeypatch):
-    monkeypatch.setattr(costs, "CPU", costs.CPU._replace(load_kernels=220 * costs.CPU.call))
+    monkeypatch.setattr(_preconditioners, "LOADING_KERNELS", 220 * costs.CPU.call)
     layouts, batches = (
         spy(monkeypatch, analysis, "choose_layout"),
         spy(monkeypatch, FusedEngine, "iterate"),
@@ -86,7 +87,8 @@ def test_a_kept_operator_moves_to_the_kernels_once_its_iterations_have_paid(monk
     for _ in range(5):  # of 100 iterations each
         assert relative_residual(matrix, ss.solve(A, rhs, method="cg").x, rhs) < 1.5e-8
         used.append(batches.calls > 0)
-    assert (used, layouts.calls) == ([False, False, True, True, True], 1)
+    assert (used, layouts.calls) == (sorted(used), 1)
+    assert (used[1], used[3]) == (False, True)
     before = batches.calls
     for _ in range(5):
         ss.solve(matrix, rhs, method="cg")

@@ -270,7 +270,7 @@ def test_nested_threaded_and_interrupted_solves_match_a_lone_one():
     b = np.random.default_rng(0).standard_normal(A.shape[0])
     M = ss.solve(A, b).preconditioner
     alone = ss.solve(A, b, M=M, method="cg").x
-    assert ss.solve(A, b, M=lambda r: ss.solve(A, r, rtol=1e-10).x).nit == 1
+    assert ss.solve(A, b, M=lambda r: ss.solve(A, r, rtol=1e-10).x, rtol=1e-8).nit == 1
     with ThreadPoolExecutor(4) as pool:
         for x in pool.map(lambda _: ss.solve(A, b, M=M, method="cg").x, range(8)):
             np.testing.assert_array_equal(x, alone)

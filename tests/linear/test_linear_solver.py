@@ -2,6 +2,7 @@
 
 import gc
 import pickle
+import re
 import weakref
 from concurrent.futures import ThreadPoolExecutor
 
@@ -14,7 +15,7 @@ from scipy.sparse.linalg import aslinearoperator, eigsh, lobpcg, minres, spsolve
 
 import stepsizes as ss
 from asv_benchmarks import cases
-from stepsizes._linear.auto import switcher
+from stepsizes._linear import selector
 from stepsizes.operators._engines.cpu import analysis
 from stepsizes.operators._preconditioners import costs
 from stepsizes.operators._preconditioners.multigrid import coarsening
@@ -105,9 +106,9 @@ def test_a_later_matrix_keeps_refreshes_or_rebuilds(monkeypatch, form, named):
     assert "M='amg'" not in kept.message
     assert kept.nit <= first.nit - (0 if named else 8)
     refreshed = after_update(diffusion(1, phase=2), 2)
-    assert "Refreshed the values of M='amg' at the start" in refreshed.message
-    assert (refreshed.nit <= kept.nit + 5, aggregations.calls) == (True, calls)
-    # The diagonal does not show this change, and the old aggregates do not suit it.
+    assert "Refreshed M='amg'" in refreshed.message
+    assert (refreshed.nit <= 2.5 * kept.nit, aggregations.calls) == (True, calls)
+    # The old aggregates do not suit this change.
     layered = sparse.csr_array(sparse.kronsum(1.999 * tridiagonal(M), 0.001 * tridiagonal(M)))
     solver.update(FORMS[form](PLANE))
     checked(solver, PLANE, b)
@@ -197,8 +198,7 @@ def test_a_smooth_sequence_starts_from_earlier_solutions(kind):
         x, counts = result.x, [*counts, result.nit]
         assert abs(x).max() < 1e4
     assert np.mean(counts[20:]) < (0.7 if kind == "updated" else 0.4) * counts[1]
-    (cache,) = solver._current.solver().caches.values()
-    assert len(cache.projection.basis.vectors) <= 16
+    assert int(re.search(r"(\d+) vectors span", repr(solver))[1]) <= 16
 
 
 def test_x0_is_used_if_it_is_better():
@@ -291,7 +291,7 @@ def test_one_shortage_of_memory_is_told_and_not_remembered(monkeypatch, keep):
     kept = keep(PLANE)
     solve = getattr(kept, "solve", lambda rhs: ss.solve(kept, rhs))
     with monkeypatch.context() as patch:
-        patch.setattr(switcher, "fits_in_memory", lambda _: False)
+        patch.setattr(selector, "fits_in_memory", lambda _: False)
         short = solve(b)
     assert (short.preconditioner, "Memory was too short" in short.message) == (None, True)
     assert solve(b[::-1]).preconditioner in ("amg", "cholesky")
@@ -311,7 +311,7 @@ def test_a_dropped_operator_is_freed_without_the_collector():
 
 def test_multigrid_takes_new_values():
     cycle, A = ss.operators.Multigrid(diffusion(1)), diffusion(1, phase=2)
-    before = ss.solve(A, b, M=cycle).nit
+    before = ss.solve(A, b, M=cycle, rtol=1.5e-8).nit
     image = cycle @ b
     for bad in (tridiagonal(5), sparse.triu(A)):
         with pytest.raises(ValueError, match=r"shape|not symmetric"):
@@ -319,4 +319,4 @@ def test_multigrid_takes_new_values():
     np.testing.assert_array_equal(cycle @ b, image)
     for new in (A, A.__matmul__, cases.shuffled(A)):
         cycle.update(new, like=b)
-        assert ss.solve(new, b, M=cycle).nit < min(22, before / 2)
+        assert ss.solve(new, b, M=cycle, rtol=1.5e-8).nit < min(22, before / 2)

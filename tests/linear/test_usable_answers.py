@@ -67,8 +67,10 @@ def test_penalty_boundaries_leave_the_interior_solved(m, p, value, M):
 def test_penalty_boundaries_under_every_method(either_path, method, p):
     A, b = penalised(12, p)
     assert_solves(ss.solve(A, b, method=method, M="jacobi"), A, b)
-    result = ss.solve(A, b, method=method, maxiter=2000)
-    if "x may be inaccurate" not in result.message:
+    with warnings.catch_warnings(action="ignore"):
+        result = ss.solve(A, b, method=method, maxiter=2000)
+    assert result.status is not Status.SINGULAR
+    if result.success:
         assert_solves(result, A, b)
 
 
@@ -98,7 +100,7 @@ def test_penalty_boundaries_in_single_precision(m, p):
 def test_a_doubt_is_in_the_message():
     A, b = penalised(20, 1e10)
     for result in (
-        ss.solve(A, b, maxiter=3),
+        ss.solve(A, b, rtol=1e-8, maxiter=3),
         ss.solve(*penalised(20, 1e7), method="cg", rtol=1e-5),
     ):
         assert result.success

@@ -90,7 +90,7 @@ def _filled(size: int, starts: Array, mirrors: Any, rows: Rows, workers: int) ->
     storage = SymmetricBsr((0,) * size, starts, columns, *lower, values.ravel())  # type: ignore[call-arg]
     refill = Refill(partial(_filled, size, starts, mirrors), is_halved=True)
     work = starts + storage.lower_starts
-    return Layout(storage, size * (distance + 1), WIDTH * size, work, rows, refill)
+    return Layout(storage, size * (distance + 1), WIDTH * size, work, False, refill)
 
 
 def _mirrors(starts: Array, columns: Array) -> tuple[list[Array], int]:

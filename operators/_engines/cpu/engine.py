@@ -1,6 +1,5 @@
 """The engine on the fused CG kernel: a batch is one call."""
 
-from collections.abc import Sequence
 from functools import partial
 from itertools import starmap
 from typing import Any
@@ -8,22 +7,19 @@ from typing import Any
 import numpy as np
 
 from stepsizes.operators._arrays import Array, DType
-from stepsizes.operators._engines.array_api import Column
 from stepsizes.operators._engines.cpu.fork_join import NO_HELPERS, lead, threads_for
 from stepsizes.operators._engines.cpu.fused_cg import (
     ALPHA,
     AT_REST,
-    CHECKPOINT,
+    THRESHOLD,
     FusedState,
     iterate,
     restart,
 )
-from stepsizes.operators._engines.cpu.interleaved import GROUP, Interleaved, groups_for
 from stepsizes.operators._engines.cpu.jit import entry
 from stepsizes.operators._engines.cpu.lanes import WIDTH
-from stepsizes.operators._engines.cpu.layout import Elsewhere, as_reals, for_kernels
-from stepsizes.operators._engines.cpu.rows import Rows
-from stepsizes.operators._engines.interface import Engine, InnerProducts, System, Thresholds
+from stepsizes.operators._engines.cpu.layout import as_reals, for_kernels
+from stepsizes.operators._engines.interface import Engine, InnerProducts, System
 
 # Python regains control, for Ctrl-C and the progress bar, after this much traffic: some 50 ms.
 _BYTES_PER_BATCH = 500_000_000
@@ -36,57 +32,44 @@ _ROW_COST = 4
 class _Workspace:
     """The work vectors for one layout."""
 
-    def __init__(self, system: System, columns: int, m: Array, inherited: Sequence[Column]) -> None:
+    def __init__(self, system: System, columns: int, m: Array) -> None:
         layout, vectors = system.A.layout, system.vectors
         assert layout is not None
         self._layout = layout  # while it lives, no other layout can have its id
         real = np.dtype(vectors.real_type)
         n = self.size = vectors.size * vectors.dtype.itemsize // real.itemsize
-        storage, shared, work, strip = layout.storage, None, layout.work, layout.strip
-        if isinstance(layout.source, Rows) and (groups := groups_for(columns)):
-            shared = Interleaved(layout.source, _aligned_rows(groups, GROUP * n, real, 0))
-            storage, work = Elsewhere(), layout.source.starts
-        block = _BLOCK_ROWS // strip * strip
+        block = _BLOCK_ROWS // layout.strip * layout.strip
         blocks = -(-n // block)
         traffic = (layout.nbytes + 8 * n * real.itemsize) * columns
         self._parts = min(threads_for(vectors, traffic), blocks)
         self._traffic = traffic
         self.longest_batch = max(1, min(_LONGEST_BATCH, _BYTES_PER_BATCH // traffic))
-
-        def rows(name: str, length: int) -> Array:
-            # An inherited vector is freed as soon as it is copied, which keeps the peak down.
-            table = _aligned_rows(columns, length, real, "xgdq".index(name))
-            for column in inherited:
-                if length and name != "q":
-                    table[column.index, :n] = as_reals(getattr(column, name))
-                setattr(column, name, None)
-            return table
-
-        for column in inherited:
-            column.q = None
         self.state = FusedState(
-            x=rows("x", n),
-            g=rows("g", n * system.conjugate),
-            d=rows("d", n),
-            q=rows("q", n),
+            x=_aligned_rows(columns, n, real, 0),
+            g=_aligned_rows(columns, n * system.conjugate, real, 1),
+            d=_aligned_rows(columns, n, real, 2),
+            q=_aligned_rows(columns, 0, real, 3),
             m=m,
             scalars=np.full((columns, 8), AT_REST),
             sums=np.zeros((columns, blocks, 8)),
             log=np.empty((columns, self.longest_batch, 4)),
-            cuts=_balanced_cuts(work, n, block, self._parts),
+            cuts=_balanced_cuts(layout.work, n, block, self._parts),
             conjugate=system.conjugate,
             bandwidth=-(-layout.bandwidth // WIDTH) * WIDTH,
-            strip=strip,
+            strip=layout.strip,
             block=block,
         )
-        arguments = storage, shared, self.state
-        kernel = entry(iterate, NO_HELPERS, *arguments, 0)
+        kernel = entry(iterate, NO_HELPERS, layout.storage, self.state, 0)
         # Even one iteration is divided as a batch is, since each part lies in its thread's cache.
-        self._iterate = partial(lead, kernel, self._parts, self.longest_batch * traffic, *arguments)
+        self._iterate = partial(
+            lead, kernel, self._parts, self.longest_batch * traffic, layout.storage
+        )
 
     def run(self, most: int) -> int:
         """Call the kernel, and return the iterations taken."""
-        return self._iterate(most)  # type: ignore[no-any-return]
+        if not (q := self.state.q).size:  # only now, since a restart holds two other vectors
+            self.state = self.state._replace(q=_aligned_rows(len(q), self.size, q.dtype, 3))
+        return self._iterate(self.state, most)  # type: ignore[no-any-return]
 
     def restart(self, column: int, x: Array, g: Array) -> None:
         """Write an iterate and its gradient, as real vectors. An empty `x` is zero."""
@@ -99,13 +82,7 @@ class _Workspace:
 class FusedEngine(Engine):
     """For a matrix with a layout, and a diagonal preconditioner or none."""
 
-    def __init__(
-        self,
-        system: System,
-        columns: int,
-        spares: list[Any] | None,
-        inherited: Sequence[Column] = (),
-    ) -> None:
+    def __init__(self, system: System, columns: int, spares: list[Any] | None) -> None:
         super().__init__(system, columns)
         vectors, M = system.vectors, system.M
         m = np.empty(0, vectors.real_type) if M is None else M.diagonal().real
@@ -117,14 +94,11 @@ class FusedEngine(Engine):
             fit, workspace = (spares or []).pop()
         except IndexError:
             fit = workspace = None
-        if inherited or fit != self._fit or not _is_same(workspace.state.m, m):
+        if fit != self._fit or not _is_same(workspace.state.m, m):
             workspace = None  # frees it first
-            workspace = _Workspace(system, columns, m, inherited)
+            workspace = _Workspace(system, columns, m)
         self._workspace: _Workspace = workspace
         self._restarted: dict[int, float] = {}
-        if inherited:
-            self.advance({column.index: 0.0 for column in inherited})
-            self._arrived = [[] for _ in range(columns)]
 
     def x(self, column: int) -> Array:
         return self._workspace.state.x[column, : self._workspace.size].view(self._dtype)
@@ -155,10 +129,10 @@ class FusedEngine(Engine):
             self._arrived[column].append(InnerProducts(*log[column, 0].tolist()))
             self.nmatvec[column] += 1
 
-    def iterate(self, thresholds: dict[int, Thresholds], max_iterations: int) -> None:
+    def iterate(self, thresholds: dict[int, float], max_iterations: int) -> None:
         scalars, log = self._workspace.state.scalars, self._workspace.state.log
-        for column, limits in thresholds.items():
-            scalars[column, ALPHA], scalars[column, CHECKPOINT] = 0.0, limits.checkpoint
+        for column, threshold in thresholds.items():
+            scalars[column, ALPHA], scalars[column, THRESHOLD] = 0.0, threshold
         taken = self._workspace.run(min(max_iterations, self._workspace.longest_batch))
         for column in thresholds:
             self._arrived[column] += starmap(InnerProducts, log[column, :taken].tolist())

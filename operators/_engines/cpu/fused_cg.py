@@ -17,7 +17,6 @@ from typing import Any, NamedTuple
 
 from stepsizes.operators._arrays import Array
 from stepsizes.operators._engines.cpu.fork_join import fork_join, threaded
-from stepsizes.operators._engines.cpu.interleaved import Interleaved, interleave, multiply_all
 from stepsizes.operators._engines.cpu.jit import inlined, kernel, subroutine
 from stepsizes.operators._engines.cpu.jobs import job_of
 from stepsizes.operators._engines.cpu.lanes import (
@@ -38,7 +37,7 @@ _AHEAD = 256
 # Five sums of this many doubles fit the sixteen registers of AVX2.
 _SUM_WIDTH = 8
 # Places in `FusedState.scalars`.
-_BETA, ALPHA, CHECKPOINT = 5, 6, 7
+_BETA, ALPHA, THRESHOLD = 5, 6, 7
 AT_REST = -math.inf
 
 
@@ -55,7 +54,7 @@ class FusedState(NamedTuple):
     m: Array
     """Empty without a preconditioner."""
     scalars: Array
-    """For each column: g.g, g.mg, d.q, q.mq, g.mq, beta, alpha or `AT_REST`, and checkpoint."""
+    """For each column: g.g, g.mg, d.q, q.mq, g.mq, beta, alpha or `AT_REST`, and threshold."""
     sums: Array
     """The inner products of each right-hand side and block."""
     log: Array
@@ -88,7 +87,7 @@ def restart(
         store(g, i, gi)
         store_inside(d, i, load(m, i, WIDTH) * gi if m.size else gi)
         if i + WIDTH > cuts[-1]:
-            store_inside(q, i, splat(0, q, WIDTH))
+            store(q, i, splat(0, q, WIDTH))
 
 
 @subroutine
@@ -153,14 +152,6 @@ def _advance_block(
 
 
 @subroutine
-def _update_all(shared: Interleaved | None, state: FusedState, begin: int, end: int) -> None:
-    for column in range(state.x.shape[0]):
-        if state.scalars[column, ALPHA] != AT_REST:
-            _update(state, column, begin, end)
-    interleave(shared, state.d, begin, end)
-
-
-@subroutine
 def _inner_rows(state: FusedState, part: int) -> tuple[int, int]:
     """Those of a part that no other part reads."""
     begin, end = state.cuts[part], state.cuts[part + 1]
@@ -169,36 +160,30 @@ def _inner_rows(state: FusedState, part: int) -> tuple[int, int]:
 
 
 @subroutine
-def _update_edges(shared: Interleaved | None, state: FusedState, first: int, last: int) -> None:
+def _update_edges(state: FusedState, first: int, last: int) -> None:
     for part in range(first, last):
         inner_begin, inner_end = _inner_rows(state, part)
         for begin, end in ((state.cuts[part], inner_begin), (inner_end, state.cuts[part + 1])):
-            _update_all(shared, state, begin, end)
+            for column in range(state.x.shape[0]):
+                if state.scalars[column, ALPHA] != AT_REST:
+                    _update(state, column, begin, end)
 
 
 @subroutine
-def _advance_parts(
-    storage: Any, shared: Interleaved | None, state: FusedState, first: int, last: int
-) -> None:
+def _advance_parts(storage: Any, state: FusedState, first: int, last: int) -> None:
     for part in range(first, last):
-        _advance_part(storage, shared, state, part)
+        _advance_part(storage, state, part)
 
 
 @inlined
-def _advance_part(storage: Any, shared: Interleaved | None, state: FusedState, part: int) -> None:
-    begin, end, bandwidth = state.cuts[part], state.cuts[part + 1], state.bandwidth
+def _advance_part(storage: Any, state: FusedState, part: int) -> None:
+    begin, end = state.cuts[part], state.cuts[part + 1]
     inner_end = _inner_rows(state, part)[1]
     for first in range(begin, end, state.block):
-        if shared is not None:
-            last = min(first + state.block, end)
-            _update_all(shared, state, first + bandwidth, min(last + bandwidth, inner_end))
-            multiply_all(shared, state.q, first, last)
         # The block of the matrix stays in cache from one right-hand side to the next.
         for column in range(state.x.shape[0]):
             if state.scalars[column, ALPHA] != AT_REST:
-                _advance_block(
-                    storage, state, column, first, inner_end if shared is None else first
-                )
+                _advance_block(storage, state, column, first, inner_end)
 
 
 @inlined
@@ -227,22 +212,17 @@ def _add_up(state: FusedState, iteration: int) -> bool:
                 if product < 4:
                     state.log[column, iteration, product] = summed
             gg, gmg, dq = scalars[column, 0], scalars[column, 1], scalars[column, 2]
-            go_on &= scalars[column, CHECKPOINT] < gg < math.inf
+            go_on &= scalars[column, THRESHOLD] < gg < math.inf
             go_on &= 0 < gmg < math.inf and 0 < dq < math.inf
     return go_on
 
 
 @kernel
-def iterate(
-    signals: Array, storage: Any, shared: Interleaved | None, state: FusedState, most: int
-) -> int:
-    """Take up to `most` CG iterations or, for 0, one with the given alphas. Return how many.
-
-    With `shared`, the matvecs come from there, and `storage` is `Elsewhere`.
-    """
+def iterate(signals: Array, storage: Any, state: FusedState, most: int) -> int:
+    """Take up to `most` CG iterations or, for 0, one with the given alphas. Return how many."""
     phases = (
-        job_of(_update_edges, (shared, state)),
-        job_of(_advance_parts, (storage, shared, state)),
+        job_of(_update_edges, (state,)),
+        job_of(_advance_parts, (storage, state)),
     )
     taken, go_on = 0, True
     while go_on:

@@ -11,13 +11,11 @@ import numpy as np
 from numba import extending
 
 from stepsizes.operators._engines.cpu.cache import enable_cache
-from stepsizes.operators._engines.cpu.pipeline import KernelCompiler, SubroutineCompiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Kernels allocate nothing, so they need no reference counts, for which threads would contend.
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-_OF_SUBROUTINES = _OPTIONS | {"pipeline_class": SubroutineCompiler}
 _ENTRIES: dict[Any, Callable[..., Any]] = {}
 
 
@@ -35,7 +33,7 @@ def _version(folder: Path) -> int:
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls. It releases the GIL."""
     function.__qualname__ += f"_{_version(Path(function.__code__.co_filename).parent):08x}"
-    compile_lazily = numba.njit(nogil=True, pipeline_class=KernelCompiler, **_OPTIONS)
+    compile_lazily = numba.njit(nogil=True, **_OPTIONS)
     try:
         compiled = compile_lazily(function)
         enable_cache(compiled)
@@ -63,7 +61,7 @@ def _kind(value: Any) -> Any:
 
 def subroutine(function: Function) -> Function:
     """Compile a function that only kernels call."""
-    return cast(Function, extending.register_jitable(**_OF_SUBROUTINES)(function))
+    return cast(Function, extending.register_jitable(**_OPTIONS)(function))
 
 
 def inlined(function: Function) -> Function:
@@ -73,7 +71,7 @@ def inlined(function: Function) -> Function:
 
 def overload(generic: Callable[..., Any]) -> Callable[[Function], Function]:
     """Give `generic` an implementation, chosen by its arguments' types at compile time."""
-    decorator = extending.overload(generic, jit_options=_OF_SUBROUTINES, strict=False)
+    decorator = extending.overload(generic, jit_options=_OPTIONS, strict=False)
     return cast(Callable[[Function], Function], decorator)
 
 

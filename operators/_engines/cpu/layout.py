@@ -37,8 +37,8 @@ class Layout:
     """Products begin at multiples of this many rows."""
     work: Array = None
     """The running total of work over the rows, where they differ much."""
-    source: Any = None
-    """The matrix's own `Rows`, if those multiply many vectors at once faster than `storage`."""
+    is_regular: bool = True
+    """Whether it has found diagonals or blocks, and so needs few indices."""
     refill: Refill | None = None
     """None if the choice of this layout depended on the values."""
 
@@ -74,14 +74,3 @@ def multiplies(storage_class: type) -> Callable[[Maker], Maker]:
         return make
 
     return register
-
-
-class Elsewhere(NamedTuple):
-    """No storage: the product is already in place."""
-
-    unused: int = 0
-
-
-@multiplies(Elsewhere)
-def _no_product(kind: Any) -> Any:
-    return lambda storage, x, y, begin, end: None

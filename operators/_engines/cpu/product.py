@@ -19,12 +19,12 @@ _NO_SUMS = np.empty(0)
 class Product:
     """For vectors like these. Sums are formed in blocks, so no bit depends on the threads."""
 
-    def __init__(self, layout: Layout, vectors: Vectors, is_threaded: bool = True) -> None:
+    def __init__(self, layout: Layout, vectors: Vectors) -> None:
         self._storage, self._block = layout.storage, _STRIPS * layout.strip
         self._is_complex = vectors.is_complex
         self._blocks = -(-vectors.size * (2 if vectors.is_complex else 1) // self._block)
         self._traffic = layout.nbytes + 2 * vectors.size * vectors.dtype.itemsize
-        self._threads = threads_for(vectors, self._traffic) if is_threaded else 1
+        self._threads = threads_for(vectors, self._traffic)
         self._kernels: dict[DType, Callable[..., None]] = {}
 
     def __call__(self, x: Array) -> Array:

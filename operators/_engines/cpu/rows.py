@@ -37,7 +37,7 @@ def plain_rows(rows: Rows, complex_vectors: bool, workers: int) -> Layout:
     bandwidth = max(in_ranges(_bandwidth, rows.starts.size - 1, workers, rows))
     if complex_vectors:
         return Layout(ComplexRows(*rows), 2 * bandwidth + 1, work=rows.starts)
-    return Layout(rows, bandwidth, work=rows.starts, source=rows)
+    return Layout(rows, bandwidth, work=rows.starts, is_regular=False)
 
 
 @kernel

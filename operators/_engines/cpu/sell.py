@@ -74,7 +74,7 @@ def _filled(order: Array, starts: Array, bandwidth: int, rows: Rows, workers: in
     storage = Sell(order, starts, offsets, np.zeros(starts[-1], rows.values.dtype))
     in_ranges(_pack, starts.size - 1, workers, rows, storage)
     refill = Refill(partial(_filled, order, starts, bandwidth), is_halved=False)
-    return Layout(storage, bandwidth, work=starts, source=rows, refill=refill)
+    return Layout(storage, bandwidth, work=starts, is_regular=False, refill=refill)
 
 
 @kernel

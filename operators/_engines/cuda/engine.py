@@ -8,8 +8,8 @@ import numpy as np
 
 from stepsizes.operators._arrays import Array
 from stepsizes.operators._engines.cuda.launch import STATE_SIZE, Launch, fused_matvec, optional
-from stepsizes.operators._engines.interface import Engine, InnerProducts, System, Thresholds
-from stepsizes.operators._engines.queued import Queue, exact_thresholds
+from stepsizes.operators._engines.interface import Engine, InnerProducts, System
+from stepsizes.operators._engines.queued import Queue, exact_threshold
 
 _LOG_ROWS = 256
 _FORCED = -1.0
@@ -56,8 +56,8 @@ class CudaEngine(Engine):
     def q(self, column: int) -> Array:
         return self._columns[column].q
 
-    def thresholds(self, target: float, checkpoint: float) -> Thresholds:
-        return exact_thresholds(self._vectors, target)
+    def threshold(self, norm: float) -> float:
+        return exact_threshold(self._vectors, norm)
 
     def restart(self, column: int, x: Array, g: Array) -> None:
         vectors, system, g = self._vectors, self.system, cupy.ascontiguousarray(g)
@@ -85,16 +85,16 @@ class CudaEngine(Engine):
             self._gradient_move(*own.shared, own.x, own.g, own.d, own.q, np.float64(step))
             self._multiply(column)
 
-    def iterate(self, thresholds: dict[int, Thresholds], max_iterations: int) -> None:
+    def iterate(self, thresholds: dict[int, float], max_iterations: int) -> None:
         length = self._queue.length(max_iterations)
-        for column, limits in thresholds.items():
+        for column, threshold in thresholds.items():
             own = self._columns[column]
-            for target in map(np.float64, [_FORCED] + [limits.target] * (length - 1)):
+            for target in map(np.float64, [_FORCED] + [threshold] * (length - 1)):
                 self._conjugate_move(*own.shared, own.x, own.g, own.d, own.q, target)
                 self._conjugate_direction(*own.shared, self._preconditioned(own), own.d)
                 self._multiply(column)
-        for column, limits in thresholds.items():
-            real = self._queue.unfrozen(self.collect(column), limits)
+        for column, threshold in thresholds.items():
+            real = self._queue.unfrozen(self.collect(column), threshold)
             self._arrived[column] = real
             if self._fused:  # a frozen kernel multiplies nothing
                 self.nmatvec[column] -= length - len(real)

@@ -14,7 +14,7 @@ from stepsizes.operators._engines.array_api import ArrayEngine
 from stepsizes.operators._engines.bound import BoundOperator, StencilParts, scaling
 from stepsizes.operators._engines.cuda.cycle import CudaLevelMatrix, CudaRounding
 from stepsizes.operators._engines.cuda.engine import CudaEngine
-from stepsizes.operators._engines.interface import Engine, System, Thresholds
+from stepsizes.operators._engines.interface import Engine, System
 from stepsizes.operators._engines.level_matrix import LevelMatrix
 
 # It fills more than one block, and the last one only in part.
@@ -108,7 +108,7 @@ def _run(engine: Engine, g: Array) -> tuple[Array, Array]:
     engine.restart(0, g, vectors.copy(g))
     products = engine.collect(0)
     if engine.system.conjugate:
-        engine.iterate({0: Thresholds(0.0, 0.0)}, 2)
+        engine.iterate({0: 0.0}, 2)
     else:
         engine.advance({0: 0.1})
         engine.advance({0: 0.2})

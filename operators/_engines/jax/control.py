@@ -121,6 +121,11 @@ class TracedVectors(ShardedVectors):
     def norm(self, x: Array, square: float | None = None) -> Any:
         return jnp.sqrt(self.dot(x, x))  # b has been scaled, and a guard costs two more kernels
 
+    def safe_norm(self, x: Array, weights: Array = None) -> Any:
+        x = x if weights is None else weights * x
+        scale = self.normaliser(self.peak(x))
+        return self.norm(scale * x) / scale
+
     def random(self, seed: int, is_read_only: bool = False) -> Array:
         # MurmurHash3's finaliser compiles in a fraction of the time of JAX's own generator.
         bits = jnp.arange(self.size, dtype=np.uint32) + np.uint32((seed + 1) * 0x9E3779B9 % 2**32)

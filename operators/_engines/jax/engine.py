@@ -11,10 +11,10 @@ import numpy as np
 
 from stepsizes.operators._arrays import JAX, Array, Vectors
 from stepsizes.operators._engines.bound import BoundOperator, Matvec
-from stepsizes.operators._engines.interface import Engine, InnerProducts, System, Thresholds
+from stepsizes.operators._engines.interface import Engine, InnerProducts, System
 from stepsizes.operators._engines.jax.programs import Program, compiled
 from stepsizes.operators._engines.jax.vectors import dot
-from stepsizes.operators._engines.queued import exact_thresholds
+from stepsizes.operators._engines.queued import exact_threshold
 
 _LONGEST_BATCH = 64
 
@@ -58,12 +58,10 @@ def _begin(_: None, A: Program, M: Program | None, x: Array, g: Array) -> tuple[
 
 
 @compiled
-def _batch(
-    _: None, A: Program, M: Program | None, at: Iterate, checkpoint: float, most: int
-) -> Any:
+def _batch(_: None, A: Program, M: Program | None, at: Iterate, threshold: float, most: int) -> Any:
     def goes_on(state: tuple[Iterate, Array, Array]) -> Array:
         at, _, taken = state
-        return (taken == 0) | ((taken < most) & (at.gg > checkpoint) & at.is_sound)
+        return (taken == 0) | ((taken < most) & (at.gg > threshold) & at.is_sound)
 
     def logged_step(state: tuple[Iterate, Array, Array]) -> tuple[Iterate, Array, Array]:
         at, log, taken = step(A, M, state[0]), *state[1:]
@@ -94,8 +92,8 @@ class CompiledEngine(Engine):
     def q(self, column: int) -> Array:
         return self._vector(self._iterates[column].q)
 
-    def thresholds(self, target: float, checkpoint: float) -> Thresholds:
-        return exact_thresholds(self.system.vectors, target)
+    def threshold(self, norm: float) -> float:
+        return exact_threshold(self.system.vectors, norm)
 
     def restart(self, column: int, x: Array, g: Array) -> None:
         self._iterates[column], products = _begin(None, *self._operators, x, g)
@@ -104,13 +102,11 @@ class CompiledEngine(Engine):
     def advance(self, steps: dict[int, float]) -> None:
         raise NotImplementedError("Rules run on the array-API engine.")
 
-    def iterate(self, thresholds: dict[int, Thresholds], max_iterations: int) -> None:
+    def iterate(self, thresholds: dict[int, float], max_iterations: int) -> None:
         most = min(max_iterations, _LONGEST_BATCH)
-        for column, limits in thresholds.items():
+        for column, threshold in thresholds.items():
             at = self._iterates[column]
-            self._iterates[column], log = _batch(
-                None, *self._operators, at, limits.checkpoint, most
-            )
+            self._iterates[column], log = _batch(None, *self._operators, at, threshold, most)
             log = np.asarray(log)
             self._report(column, log[~(log[:, 0] < 0)])
 

@@ -14,13 +14,13 @@ import numpy as np
 from stepsizes.operators._arrays import JAX, Array, Space
 from stepsizes.operators._engines.jax.callback import call_host
 from stepsizes.operators._engines.jax.control import TracedVectors
-from stepsizes.operators._engines.jax.engine import step, turn
+from stepsizes.operators._engines.jax.engine import Iterate, step, turn
 from stepsizes.operators._engines.jax.programs import Program, compiled
 from stepsizes.operators._engines.jax.vectors import is_sharded
 
 __all__ = [
-    "Program", "Rules", "at_once", "call_host", "is_on_one_device", "map_rows", "register", "solve",
-    "step", "stored_arrays", "turn", "with_stand_ins",
+    "Iterate", "Program", "Rules", "at_once", "call_host", "is_on_one_device", "map_rows",
+    "register", "solve", "step", "stored_arrays", "turn", "with_stand_ins",
 ]  # fmt: skip
 
 map_rows = jax.lax.map
@@ -34,10 +34,8 @@ class Rules(NamedTuple):
 
     solve: Callable[..., tuple[Array, Any]]
     """Takes the settings, the system, b, x0 and the vectors; returns x and the outcome."""
-    solve_for_derivative: Callable[..., tuple[Array, Array]]
-    """Takes a right-hand side, whether to use the adjoint, and that outcome; returns a status."""
-    warn: Callable[[Array], None]
-    """Is called with that status, on the host."""
+    solve_for_derivative: Callable[..., Array]
+    """Takes a right-hand side, that outcome, and whether to use the adjoint."""
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -55,10 +53,8 @@ def _derivative(
     x, outcome = _differentiable(static, *operands)
 
     def inverse(is_adjoint: bool, rhs: Array) -> Array:
-        given = settings, system, rhs, is_adjoint, outcome, TracedVectors(rhs)
-        y, status = rules.solve_for_derivative(*given)
-        jax.debug.callback(rules.warn, status)
-        return y
+        given = settings, system, rhs, outcome, TracedVectors(rhs)
+        return rules.solve_for_derivative(*given, is_adjoint)
 
     change = changes[1] - jax.jvp(lambda A: A(x), (system.A,), (changes[0].A,))[1]
     is_symmetric = settings.is_symmetric or system.A.adjoint(b) is None

@@ -2,12 +2,14 @@
 
 import numpy as np
 
-from stepsizes.operators._arrays import Array, DType, Sparse
+from stepsizes.operators._arrays import Array, DType, Sparse, fits_in_memory
+from stepsizes.operators._preconditioners.cholesky.band import require_room
 from stepsizes.operators._preconditioners.cholesky.elimination_tree import (
     factor_entries,
     front_flops,
     inverse,
 )
+from stepsizes.operators._preconditioners.cholesky.estimate import estimate
 from stepsizes.operators._preconditioners.cholesky.fronts import Structure, map_entries
 from stepsizes.operators._preconditioners.cholesky.graph import compress, symmetric_pattern
 from stepsizes.operators._preconditioners.cholesky.ordering import fill_reducing_order
@@ -21,6 +23,8 @@ _TASKS_PER_WORKER = 8
 _TASK_FLOPS = 1e7, 2e9
 # The least entries in a task of a substitution: some 50 µs.
 _TASK_ENTRIES = 1e5
+# On the tests' meshes and graphs, `estimate` is too high by less than this factor.
+_OVERESTIMATE = 3
 
 
 class Analysis:
@@ -33,6 +37,9 @@ class Analysis:
     def __init__(self, matrix: Sparse, workers: int) -> None:
         pattern, kept, hashes = symmetric_pattern(matrix)
         graph, vertex_of = compress(pattern, hashes)
+        # Ordering a graph without good separators takes long, and would be in vain.
+        if not fits_in_memory(4.0 * matrix.shape[0] ** 2):
+            require_room(8 * estimate(graph)[0] / _OVERESTIMATE)
         tree = fill_reducing_order(graph, workers)
         supernodes, parents, self.order = amalgamate(tree, vertex_of)
         places = inverse(self.order)

@@ -1,16 +1,30 @@
 """The factorisation by LAPACK: of a dense matrix, or of a sparse one within its band."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from stepsizes.operators._arrays import Array, DType, Sparse
+from stepsizes.operators._arrays import Array, DType, Sparse, fits_in_memory
+from stepsizes.operators._preconditioners.cholesky.pivots import NEGATIVE, NULL, PROBES
 
-# The diagonal grows by this many epsilons, so that a singular matrix has a factor too.
-_SHIFT = 4
 _SAMPLED_ROWS = 16
+# A band may store this many times the entries of the matrix, as that of a small 3-D grid does, or
+# else these few, which take 4 MB.
+_MOST_FILL, _FEW_ENTRIES = 64, 500_000
+# A single probe underestimates a pivot's error by this factor about once in 1000 times.
+_UNLUCKY = 1e6
+
+
+def require_room(nbytes: float) -> None:
+    """Refuse a factor of at least this size, unless it fits."""
+    if not fits_in_memory(nbytes):
+        raise MemoryError(
+            f"The Cholesky factor needs {nbytes / 1e9:.1f} GB or more, but less is free; "
+            'try M="amg".'
+        )
 
 
 def _rows(matrix: Sparse) -> Array:
@@ -27,20 +41,20 @@ def natural_width(matrix: Sparse, enough: int) -> int:
 
 
 class Band:
-    """An order of the unknowns, and how far it leaves the entries from the diagonal.
-
-    If it `reorders`, that is by reverse Cuthill-McKee, whose time is quadratic in a dense row.
-    """
+    """An order of the unknowns, and how far it leaves the entries from the diagonal."""
 
     def __init__(self, matrix: Any, reorders: bool) -> None:
         self._size = n = matrix.shape[0]
         self.order: Array = None
         self.width: int = n - 1
+        self._most = max(_MOST_FILL * matrix.size, _FEW_ENTRIES)
         if not sparse.issparse(matrix):
             return
         self._rows, self._columns = _rows(matrix), matrix.indices
         self.width = int((self._rows - self._columns).max(initial=0))
-        if reorders and self.width * n > 2 * matrix.nnz:
+        # No order helps a dense row, on which reverse Cuthill-McKee takes quadratic time.
+        least_width = int(np.diff(matrix.indptr).max(initial=0)) // 2
+        if reorders and self.width * n > 2 * matrix.nnz and least_width * n <= self._most:
             from scipy.sparse.csgraph import reverse_cuthill_mckee
 
             order = reverse_cuthill_mckee(matrix, symmetric_mode=True)
@@ -49,6 +63,11 @@ class Band:
             rows, columns = place.take(self._rows), place.take(self._columns)
             if (width := int((rows - columns).max())) < self.width:
                 self.order, self.width, self._rows, self._columns = order, width, rows, columns
+
+    @property
+    def is_wasteful(self) -> bool:
+        """Whether it would store far more than a sparse factor is likely to."""
+        return bool(self._size * self.width > self._most)
 
     def peak_bytes(self, dtype: DType) -> int:
         """The memory of the factor."""
@@ -65,31 +84,55 @@ class Band:
 
 
 class BandFactor:
-    """It has the attributes of the sparse `Factor`."""
+    """LAPACK's own factor, with the attributes and the verdicts of the sparse `Factor`.
 
-    _values: Array
+    Only a matrix that has none, or whose factor has a null pivot, gets a shift of the size of
+    rounding errors. If that helps, the matrix is singular, and otherwise indefinite.
+    """
 
     def __init__(self, band: Band, matrix: Any, dtype: DType) -> None:
         from scipy.linalg import get_lapack_funcs
 
         self._order, n, is_banded = band.order, matrix.shape[0], sparse.issparse(matrix)
-        lower = band.lower(matrix, dtype) if is_banded else np.array(matrix, dtype, order="F")
-        pivots = (0 if is_banded else np.arange(n), np.arange(n))
-        diagonal, shift = lower[pivots].real, _SHIFT * np.finfo(dtype).eps
-        lower[pivots] = np.where(diagonal, (1 + shift) * diagonal, diagonal.max(initial=0) or 1)
-        names = ("pbtrf", "pbtrs") if is_banded else ("potrf", "potrs")
-        factorise, self._substitute = get_lapack_funcs(names, (lower,))
+        names = ("pbtrf", "pbtrs", "tbtrs") if is_banded else ("potrf", "potrs", "trtrs")
+        factorise, self._substitute, forward = get_lapack_funcs(names, dtype=dtype)
+        self._forward = partial(forward, uplo="L") if is_banded else partial(forward, lower=True)
         overwrite = {"overwrite_ab" if is_banded else "overwrite_a": True}
-        self._values, failure = factorise(lower, lower=True, **overwrite) if n else (lower, 0)
-        self.is_indefinite, is_singular = bool(failure), not diagonal.all()
-        # The shift alone makes the pivot of a null vector, which would amplify rounding errors.
-        noise = np.sqrt(_SHIFT * shift * n * abs(diagonal))
-        for k in () if failure else np.flatnonzero(self._values[pivots].real < noise):
-            if abs(self._values[:, k]).max() < noise[k]:
-                self._values[0 if is_banded else k, k], is_singular = np.sqrt(diagonal[k]), True
+        pivots, eps = (np.arange(n) * (not is_banded), np.arange(n)), float(np.finfo(dtype).eps)
+        for shift in (0.0, NULL * eps, NEGATIVE * eps, max(NEGATIVE, NULL * n) * eps):
+            self._values: Array = None  # frees the last attempt first
+            lower = band.lower(matrix, dtype) if is_banded else np.array(matrix, dtype, order="F")
+            diagonal = abs(lower[pivots].real)
+            diagonal[diagonal == 0] = diagonal.max(initial=0) or 1
+            lower[pivots] += shift * diagonal
+            self._values, failure = factorise(lower, lower=True, **overwrite) if n else (lower, 0)
+            null = (
+                np.arange(0)
+                if failure or not n
+                else self._null_pivots(diagonal, NULL * max(shift, eps))
+            )
+            if not (failure or (len(null) and not shift)):
+                break
+        # Pivots that are only the shift's would amplify rounding errors, so they are replaced, as
+        # in the sparse factor. That needs exact null vectors, which a smooth kernel does not have.
+        largest = abs(self._values[:, null]).max(axis=0, initial=0)
+        if np.all(largest**2 < NULL * shift * n * diagonal[null]):
+            self._values[pivots[0][null], null] = np.sqrt(diagonal[null])
+        self.is_indefinite = bool(failure)
         self.logdet = math.nan if failure else -math.inf
-        if not (failure or is_singular):
+        if not shift:
             self.logdet = 2 * float(np.log(self._values[pivots].real).sum())
+
+    def _null_pivots(self, diagonal: Array, least: float) -> Array:
+        """The places of those below `least` times their v'Dv; see `pivots`."""
+        generator = np.random.default_rng(0)
+        for count in (1, PROBES):
+            probes = np.sqrt(diagonal) * generator.standard_normal((count, diagonal.size))
+            images = self._forward(self._values, probes.T.astype(self._values.dtype))[0]
+            ratios = least * np.mean(abs(images) ** 2, axis=1)
+            if ratios.max() * _UNLUCKY < 1:
+                break
+        return np.flatnonzero(ratios > 1)
 
     def solve(self, b: Array, workers: int) -> Array:
         """Solve for `b` of shape (n,) or (n, k)."""

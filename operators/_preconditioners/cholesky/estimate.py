@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from stepsizes.operators._arrays import Array, Sparse
+from stepsizes.operators._arrays import Array
 from stepsizes.operators._engines.cpu.jit import kernel
 from stepsizes.operators._preconditioners.cholesky.elimination_tree import (
     factor_entries,
     front_flops,
 )
-from stepsizes.operators._preconditioners.cholesky.graph import Graph, compress, symmetric_pattern
+from stepsizes.operators._preconditioners.cholesky.graph import Graph
 from stepsizes.operators._preconditioners.cholesky.ordering import dense_vertices
 from stepsizes.operators._preconditioners.cholesky.separators import Bisector
 
@@ -18,14 +18,12 @@ _LEAF = 8
 _CORE_PER_CYCLE = 0.15
 
 
-def estimate(matrix: Sparse) -> tuple[float, float]:
+def estimate(graph: Graph) -> tuple[float, float]:
     """The entries of the factor and the flops to compute it, roughly.
 
     One branch of a nested dissection is followed, and each of its fronts stands for all those of
     its level (Knuth 1975).
     """
-    pattern, _, hashes = symmetric_pattern(matrix)
-    graph, _ = compress(pattern, hashes)
     is_dense, bisect = dense_vertices(graph), Bisector(graph)
     vertices, marks = np.flatnonzero(~is_dense).astype(np.uint32), np.zeros(is_dense.size, np.int32)
     dense = int(graph.weights[is_dense].sum())

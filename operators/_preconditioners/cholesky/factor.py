@@ -9,7 +9,7 @@ from stepsizes.operators._engines.cpu.layout import for_kernels
 from stepsizes.operators._preconditioners.cholesky.analysis import Analysis
 from stepsizes.operators._preconditioners.cholesky.blas import blas_for
 from stepsizes.operators._preconditioners.cholesky.fronts import Numbers, factorise
-from stepsizes.operators._preconditioners.cholesky.storage import PROBES
+from stepsizes.operators._preconditioners.cholesky.pivots import PROBES
 from stepsizes.operators._preconditioners.cholesky.substitution import substitute
 
 # A block of up to 8 columns takes as long as 4 or 5 single ones. More than 64 only take more

@@ -4,10 +4,7 @@ A panel of a front is assembled, updated by the panels to its left, and then fac
 can share the panels of a large front. The rows of A are read as columns, so L is the factor of
 conj(A).
 
-The rounding error of pivot j is about ε v'Dv, where D is A's diagonal and v is the vector whose
-energy v'Av the pivot is. That can far exceed ε times the pivot's own diagonal entry. So each front
-carries `PROBES` more rows, which start as random signs times √D. When their column is the pivot's,
-their mean square estimates v'Dv (Hutchinson 1990), whatever the scale of each row.
+Each front carries `PROBES` more rows, which show the rounding error of a pivot; see `pivots`.
 """
 
 from math import sqrt
@@ -27,18 +24,13 @@ from stepsizes.operators._preconditioners.cholesky.dense import (
     subtract_product,
 )
 from stepsizes.operators._preconditioners.cholesky.graph import Pattern
+from stepsizes.operators._preconditioners.cholesky.pivots import NEGATIVE, NULL, PROBES
 from stepsizes.operators._preconditioners.cholesky.schedule import Schedule, await_tasks, locate
 from stepsizes.operators._preconditioners.cholesky.storage import (
     PANEL,
-    PROBES,
     panel_start,
     stored_before,
 )
-
-# In units of its estimated rounding error: a pivot up to the first is null, and one below minus the
-# second shows that A is indefinite. The first finds the exact nullity of free elastic bodies and of
-# Neumann problems, with contrasts up to 1e9.
-_NULL, _NEGATIVE = 4.0, 200.0
 
 
 class Structure(NamedTuple):
@@ -255,14 +247,14 @@ def _pivot(numbers: Numbers, rows: Array, node: Array, j: int, corner: int, leng
     for i in range(PROBES):
         energy += _square(work[uint64(corner + length - PROBES + i)]) / PROBES
     error = numbers.epsilon * max(energy, diagonal)
-    if pivot > _NULL * error:
+    if pivot > NULL * error:
         numbers.pivots[column] = pivot
         return pivot
     # In a semidefinite matrix, the column of a null pivot is null too.
-    is_null = pivot >= -_NEGATIVE * error
+    is_null = pivot >= -NEGATIVE * error
     for i in range(j + 1, int64(node.size)):
         row = node.first + i if i < node.pivots else rows[node.border + i - node.pivots]
-        is_null &= _square(work[corner + i - j]) <= _NEGATIVE * error * numbers.diagonal[row]
+        is_null &= _square(work[corner + i - j]) <= NEGATIVE * error * numbers.diagonal[row]
     numbers.pivots[column] = 0.0 if is_null else np.nan
     return max(diagonal, error / sqrt(numbers.epsilon))
 

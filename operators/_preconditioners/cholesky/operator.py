@@ -1,7 +1,8 @@
 """Cholesky's factorisation as a preconditioner, and as an operator that the user keeps."""
 
 import math
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,6 @@ from stepsizes.operators._arrays import (
     Vectors,
     backend_of,
     default_workers,
-    fits_in_memory,
 )
 from stepsizes.operators._engines import (
     BoundOperator,
@@ -24,8 +24,14 @@ from stepsizes.operators._engines import (
 )
 from stepsizes.operators._matrix import have_same_pattern
 from stepsizes.operators._preconditioners.base import Preconditioner, entries_of, with_entries
-from stepsizes.operators._preconditioners.cholesky.band import Band, BandFactor, natural_width
-from stepsizes.operators._preconditioners.costs import Cost, CostTable
+from stepsizes.operators._preconditioners.cholesky.band import (
+    Band,
+    BandFactor,
+    natural_width,
+    require_room,
+)
+from stepsizes.operators._preconditioners.cholesky.refinement import refined
+from stepsizes.operators._preconditioners.costs import LOADING_KERNELS, Cost, CostTable
 from stepsizes.operators._preconditioners.info import MatrixInfo
 
 if TYPE_CHECKING:
@@ -40,20 +46,23 @@ _SOLID = 2.4
 _ENTRIES_PER_UNKNOWN = 30
 # The same for a substitution.
 _FACTOR_ENTRIES_PER_UNKNOWN = 20
+# An asymmetry of up to this many epsilons does no more harm than the factorisation's own rounding.
+_SYMMETRIC_EPS = 32
 
 
 class Cholesky(Preconditioner):
     """The Cholesky factorisation of `A`. Multiplying by it solves ``A x = b``.
 
     It is what ``M="cholesky"`` builds, kept for many right-hand sides or as ``M`` for matrices
-    near `A`. Unlike `stepsizes.solve`, ``@`` does not check its answer. The factor is computed
-    in double precision, on the host.
+    near `A`. The factor is computed in double precision, on the host, and is as accurate as
+    LAPACK's. If `A` is singular or not quite symmetric, ``@`` refines and checks its answer.
 
     Parameters
     ----------
     A : matrix, stencil, operator or function
         Symmetric or Hermitian, and positive semidefinite. Its entries are copied, or recovered
-        from matvecs. If it is singular, ``@`` gives one solution for each ``b`` in its range.
+        from matvecs. If it is singular, ``@`` gives one solution for each ``b`` in its range,
+        and raises ValueError for any other.
     like : array, optional
         A vector that `A` acts on, such as ``b``. A plain function needs it.
 
@@ -74,6 +83,8 @@ class Cholesky(Preconditioner):
 
     _name, _is_direct = "cholesky", True
     _matrix: Any
+    _asymmetric: Any = None
+    """The user's matrix, if only its symmetric part is factorised."""
     _is_of_parameter = False
 
     def __init__(self, A: Any, *, like: Any = None) -> None:
@@ -99,9 +110,13 @@ class Cholesky(Preconditioner):
                     "Cholesky takes a symmetric matrix in one process. For a distributed one, or "
                     'for boundary rows that break the symmetry, pass M="cholesky" to solve.'
                 )
+            given, asymmetric = entries_of(bound, "Cholesky"), None
+            if bound.asymmetry > _SYMMETRIC_EPS * vectors.eps:
+                asymmetric, part = given, (given + given.conj().T) / 2
+                bound = replace(bound, matrix=lambda: part)
             other = self._updated(bound, vectors)
         other._refuse_indefinite()
-        vars(self).update(vars(other), _grid=operator._grid)
+        vars(self).update(vars(other), _grid=operator._grid, _asymmetric=asymmetric)
         self._is_of_parameter = operator._live is not None
 
     @property
@@ -112,7 +127,7 @@ class Cholesky(Preconditioner):
 
     @classmethod
     def _estimate(cls, info: MatrixInfo, table: CostTable) -> Cost | None:
-        if not table.may_factorise:
+        if not info.may_factorise:
             return None
         if not _is_sparse_large(info):
             # Finding a band takes about ten plain iterations, and factorising in it twice that.
@@ -124,20 +139,11 @@ class Cholesky(Preconditioner):
         excess = 1 if info.is_regular else 6 if info.dimension < _SOLID else 2
         return _mesh_cost(info, info.separator / excess, table)
 
-    @classmethod
-    def _closer_estimate(cls, A: BoundOperator, info: MatrixInfo, table: CostTable) -> Cost | None:
-        # It takes a quarter of the time of an analysis, and in 2-D it would never spare one.
-        is_in_doubt = not info.is_regular and info.dimension >= _SOLID
-        if not (_is_sparse_large(info) and is_in_doubt and numba_works()):
-            return None
-        from stepsizes.operators._preconditioners.cholesky.estimate import estimate
-
-        return _sparse_cost(info, *estimate(entries_of(A, 'M="cholesky"')), table)
-
     def _cost(self, info: MatrixInfo, table: CostTable) -> Cost:
         analysis = self._analysis
         if isinstance(analysis, Band):
-            return _band_cost(info, analysis.width, table)
+            cost = _band_cost(info, analysis.width, table)
+            return cost._replace(setup=cost.setup + LOADING_KERNELS * analysis.is_wasteful)
         cost = _sparse_cost(info, analysis.entries, analysis.flops, table)
         return cost._replace(memory=2 * analysis.peak_bytes(self._precision))
 
@@ -159,6 +165,8 @@ class Cholesky(Preconditioner):
         return np.result_type(self._matrix.dtype, float)
 
     def _factorised(self, workers: int) -> "BandFactor | Factor":
+        if isinstance(self._analysis, Band) and self._analysis.is_wasteful:
+            self._analysis = _analyzed(self._matrix, workers, has_kernels=True)
         factor = self._factorised_in(self._precision, workers)
         if factor.is_indefinite and self._matrix.dtype != self._precision:
             # Rounded to single precision, a singular matrix may be indefinite by that much.
@@ -167,10 +175,7 @@ class Cholesky(Preconditioner):
 
     def _factorised_in(self, dtype: Any, workers: int) -> "BandFactor | Factor":
         analysis = self._analysis
-        if not fits_in_memory(nbytes := analysis.peak_bytes(dtype)):
-            raise MemoryError(
-                f'The Cholesky factor needs {nbytes / 1e9:.1f} GB, but less is free; try M="amg".'
-            )
+        require_room(analysis.peak_bytes(dtype))
         if isinstance(analysis, Band):
             return BandFactor(analysis, self._matrix, dtype)
         from stepsizes.operators._preconditioners.cholesky.factor import Factor
@@ -199,10 +204,6 @@ class Cholesky(Preconditioner):
                 "traced. Detach its arguments, or use stepsizes.solve, which has derivatives."
             )
 
-    def _solved(self, b: Array, space: Space, workers: int) -> Array:
-        x = self._factor.solve(space.backend.to_host(b), workers)
-        return space.convert(x, "x")
-
     def _bind(self, vectors: Vectors, name: str, check: bool) -> BoundOperator:
         self._refuse_indefinite()
         space, workers = vectors.space, vectors.workers
@@ -211,7 +212,7 @@ class Cholesky(Preconditioner):
         def apply(b: Array) -> Array:
             if not vectors.on_host and space.backend.is_traced(b):
                 return tracing_engine().call_host(substitution, (), b, b)
-            return self._solved(b, space, workers)
+            return space.convert(self._factor.solve(space.backend.to_host(b), workers), "x")
 
         return BoundOperator(apply, apply_block=apply, is_symmetric=True)
 
@@ -219,8 +220,13 @@ class Cholesky(Preconditioner):
         self._refuse_derivatives(x)
         x = space.convert(x, "x")
         columns = self._count_columns(tuple(x.shape), "the vector", name)
-        flat = x if columns else space.xp.reshape(x, (-1,))
-        return space.xp.reshape(self._solved(flat, space, default_workers()), tuple(x.shape))
+        b = space.backend.to_host(x if columns else space.xp.reshape(x, (-1,)))
+        solve = partial(self._factor.solve, workers=default_workers())
+        is_singular = self._factor.logdet == -math.inf
+        if is_singular or self._asymmetric is not None:
+            A = self._matrix if self._asymmetric is None else self._asymmetric
+            solve = partial(refined, solve, A, is_singular=is_singular)
+        return space.xp.reshape(space.convert(solve(b), "x"), tuple(x.shape))
 
 
 class _Substitution(NamedTuple):
@@ -238,7 +244,7 @@ def _is_sparse_large(info: MatrixInfo) -> bool:
 
 
 def _analyzed(matrix: Any, workers: int, has_kernels: bool) -> "Band | Analysis":
-    """A small matrix gets a band, which needs no Numba, and so does a dense or narrow one."""
+    """A band needs no Numba. A small matrix tries one first, and a dense or narrow one keeps it."""
     if not (sparse.issparse(matrix) and (has_kernels or is_large(matrix.shape[0]))):
         return Band(matrix, reorders=True)
     if natural_width(matrix, _NARROW) <= _NARROW or not numba_works():

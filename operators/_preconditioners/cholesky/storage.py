@@ -9,11 +9,10 @@ import numpy as np
 
 from stepsizes.operators._arrays import Array
 from stepsizes.operators._engines.cpu.jit import subroutine
+from stepsizes.operators._preconditioners.cholesky.pivots import PROBES
 
 # On finite-element meshes, half this width is about as fast.
 PANEL = 128
-# This many estimate a pivot's rounding error within a factor of 5, 99 times in 100.
-PROBES = 8
 
 
 def front_storage(sizes: Array) -> Array:

@@ -1,43 +1,29 @@
 """What is settled while a solve is traced: its operators, its checks and where it is to run."""
 
-import warnings
+import math
 from functools import cache
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from stepsizes._linear import derivatives
 from stepsizes._linear.operands import Operands
-from stepsizes._linear.options import Method, Request, default_maxiter
-from stepsizes._linear.solver import Solver
+from stepsizes._linear.options import Method, Request
+from stepsizes._linear.probing import BADLY_SCALED
+from stepsizes._linear.system import System
 from stepsizes._linear.traced import host, run
-from stepsizes._linear.traced.result import TracedResult, built, flattened
+from stepsizes._linear.traced.result import Outcome, TracedResult, built, flattened
 from stepsizes._linear.traced.system import Settings, TracedSystem
 from stepsizes._result import Result
-from stepsizes._status import ConvergenceWarning, Status
+from stepsizes.operators import _engines
 from stepsizes.operators._arrays import Array, Ranks, TracedError, Vectors, tracking_derivatives
-from stepsizes.operators._engines import (
-    BoundOperator,
-    is_large,
-    plain_vectors,
-    scaling,
-    tracing_engine,
-)
+from stepsizes.operators._engines import BoundOperator, is_large, plain_vectors, scaling
 from stepsizes.operators._internal import allowed_asymmetry
-from stepsizes.operators._preconditioners import requirements, traced_nystrom
+from stepsizes.operators._preconditioners import BuiltIn, requirements, traced_nystrom
 
 
 @cache
 def _engine() -> Any:
-    engine = tracing_engine()
+    engine = _engines.tracing_engine()
     engine.register(TracedResult, flattened, built)
     return engine
-
-
-def _warn(statuses: Array) -> None:
-    for place in np.unique(statuses):
-        if warning := derivatives.warning_for(list(Status)[place]):
-            warnings.warn(warning, ConvergenceWarning, stacklevel=1)
 
 
 class _Operators(NamedTuple):
@@ -49,83 +35,71 @@ class _Operators(NamedTuple):
     """That of A, if it may be badly scaled."""
 
 
-def solve_traced(solver: Solver, operands: Operands, method: Method, request: Request) -> Result:
+def solve_traced(operands: Operands, method: Method, request: Request) -> Result:
     """Run CG. Whatever depends on no traced array is checked and set up as usual."""
     engine, space, n = _engine(), operands.space, operands.A.shape[0]
     with space.selected():
         with engine.at_once():
             like = space.xp.zeros(n, dtype=space.dtype)
             vectors = plain_vectors(space, like, Ranks(), None)
-            prepared = _prepared(solver, operands, vectors, method)
+            prepared = _prepared(operands, vectors, method)
         with tracking_derivatives():
             A, M, name, diagonal = prepared or _unprepared(operands, vectors, method)
             # Dirichlet rows are found again in the program, which needs the matrix that has them.
             program = engine.Program.of(A.exact if A.set_dirichlet else A.apply, like)
             if method.named == "nystrom" and name is None:
                 M, name = traced_nystrom(program.on_columns, vectors), method.named
-            b, x0 = (
-                own if own is None else operands.table(own, "b")
-                for own in (operands.b, operands.x0)
-            )
+            b = operands.table(operands.b, "b")
+            x0 = None if operands.x0 is None else operands.table(operands.x0, "x0")
             may_leave = name != method.named if method.named else method.chooses_preconditioner
-            stored = (
-                engine.stored_arrays(operands.A.array, space)
-                if may_leave and operands.A.is_matrix
-                else ()
-            )
-            size = space.xp.max(abs(diagonal), initial=0) if diagonal is not None else None
+            sends_arrays = may_leave and operands.A.is_matrix
+            stored = engine.stored_arrays(operands.A.array, space) if sends_arrays else ()
             weights = M.diagonal() if M and M.is_diagonal and not A.matrix else None
-        plan = (
-            host.plan(program, stored, b, vectors, method, solver.is_reused) if may_leave else None
-        )
+        plan = host.plan(program, stored, b, vectors, method) if may_leave else None
         checks_entries = operands.A.is_matrix and method.check and not prepared
-        maxiter = default_maxiter(n) if request.maxiter is None else request.maxiter
+        maxiter = Request.default_maxiter(vectors) if request.maxiter is None else request.maxiter
         settings = Settings(
             request.tolerances(vectors.eps, method.is_auto),
-            maxiter=min(maxiter, 2**31 - 1),
+            maxiter=min(maxiter, 2**30),
             has_own_maxiter=request.maxiter is not None,
+            is_matrix=bool(A.matrix),
             is_symmetric=A.is_symmetric and not A.set_dirichlet,
             M_is_symmetric=M is None or M.is_symmetric,
             M_is_diagonal=M is None or M.is_diagonal,
             allowed_asymmetry=allowed_asymmetry(vectors.eps) if checks_entries else None,
             has_dirichlet_rows=A.set_dirichlet is not None,
-            probes_for_penalties=method.chooses_preconditioner and not (A.matrix or M),
+            preconditions_by_scales=method.chooses_preconditioner and not (A.matrix or M),
             host=plan,
         )
-        for_host = (stored, solver.near_null) if plan else ((), None)
-        system = TracedSystem(
-            program, M and engine.Program.of(M.apply, like), diagonal, weights, size, *for_host
-        )
-        rules = engine.Rules(run.solve, run.solve_for_derivative, _warn)
-        x, (status, remark, nit, nmatvec, norm, choice) = engine.solve(
-            (rules, settings), system, b, x0
-        )
-    xp = space.xp
-    numbers = xp.all(status == 0), xp.max(nit), xp.sum(nmatvec), xp.max(norm)
-    return built(name, (operands.shaped(x), *numbers, *map(xp.max, (status, remark, choice))))
+        for_host = (stored, method.near_null) if plan else ((), None)
+        M_program = M and engine.Program.of(M.apply, like)
+        system = TracedSystem(program, M_program, diagonal, weights, *for_host)
+        rules = engine.Rules(run.solve, run.solve_for_derivative)
+        x, each = engine.solve((rules, settings), system, b, x0)
+    xp, worst = space.xp, Outcome._make(map(space.xp.max, each))
+    counts = worst.nit, xp.sum(each.nmatvec), worst.norm, worst.error
+    codes = worst.status, worst.remark, worst.choice
+    return built(name, (operands.shaped(x), worst.status == 0, *counts, *codes))
 
 
-def _prepared(
-    solver: Solver, operands: Operands, vectors: Vectors, method: Method
-) -> _Operators | None:
+def _prepared(operands: Operands, vectors: Vectors, method: Method) -> _Operators | None:
     """None if A or M depends on traced arrays."""
     try:
-        cache = solver.caches.get(operands.space.key) or solver.new_cache()
-        prepared = cache.prepared.for_solve(operands.A, operands.M, vectors, method)
-        if method.named and not _is_for_host(method.named, operands.b, vectors):
-            if requirements(method.named, prepared.system.A).entries:
-                prepared.recover()
-            prepared.use_current(method.named)
+        system, named = System.of(operands, vectors, method, False), method.named
+        if named and not _is_for_host(named, operands.b, vectors):
+            if requirements(named, system.A).entries:
+                system, _ = system.with_matrix(None, math.inf)
+            analysis = BuiltIn.analyzed(named, system.A, vectors, method.near_null)
+            system = system.using(analysis.updated(system.A, vectors))
         elif method.chooses_preconditioner:
-            prepared.use_diagonal()
-        known = prepared.diagonal if prepared.system.A.matrix else None
-        is_extreme = known and vectors.scale_for(known.greatest) != 1
-        is_badly_scaled = known and (is_extreme or prepared.row_scales(method.is_auto))
+            system = system.with_jacobi()
+        known = system.diagonal if system.A.matrix else None
     except TracedError:
         return None
-    A, in_use = prepared.system.A, prepared.preconditioner
-    diagonal = A.diagonal() if is_badly_scaled else None
-    return _Operators(A, prepared.system.M, in_use and in_use.name, diagonal)
+    least, greatest = known[1:] if known else (1, 1)
+    is_even = greatest < BADLY_SCALED * least and vectors.scale_for(greatest) == 1
+    name = system.preconditioner and system.preconditioner.name
+    return _Operators(system.A, system.M, name, None if is_even else system.A.diagonal())
 
 
 def _is_for_host(name: str, b: Array, vectors: Vectors) -> bool:
@@ -137,8 +111,7 @@ def _is_for_host(name: str, b: Array, vectors: Vectors) -> bool:
 def _unprepared(operands: Operands, vectors: Vectors, method: Method) -> _Operators:
     A, xp = operands.A.bind(vectors, "A", False), vectors.xp
     wants_jacobi = method.named == "jacobi" or method.chooses_preconditioner
-    is_wanted = wants_jacobi or (A.matrix and (method.check or method.is_auto))
-    diagonal = A.diagonal() if is_wanted else None
+    diagonal = A.diagonal() if wants_jacobi or A.matrix else None
     if operands.M is not None:
         with _engine().at_once():
             return _Operators(A, operands.M.bind(vectors, "M", False), None, diagonal)

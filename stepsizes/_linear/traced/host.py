@@ -6,43 +6,28 @@ stand-ins for the traced values, and so is checked again in each call.
 """
 
 from collections import deque
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from stepsizes._linear.auto import policy
+from stepsizes._linear import policy
+from stepsizes._linear.memory import Memories, Memory
 from stepsizes._linear.operands import Operands
-from stepsizes._linear.options import Method, Request
-from stepsizes._linear.solver import Solver
+from stepsizes._linear.options import Method, Request, checked_method
+from stepsizes._linear.run import solve_plainly
 from stepsizes._linear.traced.result import CHOICES
+from stepsizes._linear.traced.system import HostPlan, Settings, TracedSystem
 from stepsizes._monitor import silenced
 from stepsizes._status import Status
 from stepsizes.operators._arrays import Array, Ranks, Vectors, csr_from_stored
 from stepsizes.operators._engines import is_large, tracing_engine
-from stepsizes.operators._internal import Operand, Probing, from_responses, wrong_rows
-from stepsizes.operators._preconditioners import CPU, MatrixInfo, estimates, no_entries, table_for
-
-
-class HostPlan(NamedTuple):
-    """What is settled while tracing. Equal plans share a compilation."""
-
-    named: str | None
-    offsets: tuple[int, ...] | None
-    """Those of the entries, unless A is a matrix."""
-    break_even: float
-    """The iterations of the compiled loop that cost as much as a solve on the host."""
-    check: bool
-    workers: int | None
-    is_reused: bool
+from stepsizes.operators._internal import Operand, Probing, colour_count, from_responses, wrong_rows
+from stepsizes.operators._preconditioners import MatrixInfo, no_entries, table_for
 
 
 def plan(
-    program: Any,
-    stored: tuple[Array, ...],
-    b: Array,
-    vectors: Vectors,
-    method: Method,
-    is_reused: bool,
+    program: Any, stored: tuple[Array, ...], b: Array, vectors: Vectors, method: Method
 ) -> HostPlan | None:
     """None if the solve stays in the program, as a small or sharded one does unless M is named."""
     n, engine, offsets = vectors.size, tracing_engine(), None
@@ -55,18 +40,13 @@ def plan(
                 raise no_entries(f"M={method.named!r}")
             return None
         offsets = tuple(probing.offsets.tolist())
-    table = table_for(vectors)
-    if len(stored) == 1:  # dense
-        info = MatrixInfo(n, 0, is_dense=True, is_large=True, is_fused=False)
-        compiled = table.plain_iteration(info)
-    else:
-        entries = n * len(offsets) if offsets else stored[0].size
-        info = MatrixInfo(n, entries, is_dense=False, is_large=True, is_fused=True)
-        compiled = entries * (table.compiled_entry if offsets else table.scatter_entry)
-        compiled += 0 if table.is_host else table.call
-    costs = estimates(info, CPU).values()
-    break_even = policy.iterations_that_repay_the_host(compiled, info, CPU, costs)
-    return HostPlan(method.named, offsets, break_even, method.check, method.workers, is_reused)
+    table, is_dense = table_for(vectors), len(stored) == 1
+    entries = n * len(offsets) if offsets else stored[0].size * (not is_dense)
+    info = MatrixInfo(n, entries, is_dense, is_large=True, is_fused=False)
+    compiled = table.call + entries * (table.compiled_entry if offsets else table.scatter_entry)
+    iteration = table.plain_iteration(info) if is_dense else compiled
+    least = policy.iterations_that_repay_the_host(iteration, info)
+    return HostPlan(method.named, offsets, least, method.check, method.workers, method.is_reused)
 
 
 class Order(NamedTuple):
@@ -85,17 +65,61 @@ class Correction(NamedTuple):
 
     e: Array
     """It solves A e = g, or is a null vector if one is sought."""
-    status: Array
-    nit: Array
-    nmatvec: Array
-    choice: Array
+    status: Any = 0
+    nit: Any = 0
+    nmatvec: Any = 0
+    choice: Any = 0
     """0 if the set-up has failed."""
+    gain: Any = 0.0
+    """The estimated norm of the error, over that of the residual."""
+
+
+class Place(NamedTuple):
+    """Where a run stands with the host."""
+
+    choice: Any
+    is_on_host: Any
+    may_visit: Any
+    """False once the set-up there has failed."""
+
+
+def visit(
+    settings: Settings, system: TracedSystem, place: Place, asked: Any, vectors: Vectors
+) -> tuple[Correction, Place]:
+    """Within the program: if the run is on the host, have that reduce the residual.
+
+    `asked` holds the residual, its target, and the iterations that are left.
+    """
+    plan, (g, target, maxiter), control, xp = settings.host, asked, vectors.control, vectors.xp
+    assert plan is not None
+    engine, target = tracing_engine(), control.maximum(target, vectors.eps * vectors.norm(g))
+    order = Order(g, place.is_on_host & (vectors.norm(g) > target), target, maxiter, place.choice)
+    nothing = Correction(vectors.zeros(), gain=xp.zeros_like(target))
+
+    def from_host() -> Correction:
+        entries = system.stored
+        if plan.offsets:  # the matvecs with each colour's indicator and with a random vector
+            colours, u = colour_count(plan.offsets, vectors.size), 2 * vectors.random(seed=1) - 3
+            colour = xp.arange(vectors.size) % colours
+
+            def response(k: Any) -> Array:
+                return system.A(xp.where(k < colours, xp.astype(colour == k, vectors.dtype), u))
+
+            entries = engine.map_rows(response, xp.arange(colours + 1)), u
+        solve = HostSolve(plan, settings.seeks_null_vector)
+        return engine.call_host(solve, (entries, system.near_null), order, nothing)  # type: ignore[no-any-return]
+
+    found = control.when(order.is_wanted, from_host, nothing)
+    works = (found.choice > 0) | control.negate(order.is_wanted)
+    choice = control.where(order.is_wanted, found.choice, place.choice)
+    return found, Place(choice, place.is_on_host & works, place.may_visit & works)
 
 
 class _SetUp(NamedTuple):
     plan: HostPlan
     arrays: list[Array]
-    solver: Solver
+    A: Operand
+    memories: Memories
 
 
 # A callback has no state, but a correction or a derivative must not repeat the set-up. So it is
@@ -110,70 +134,57 @@ class HostSolve(NamedTuple):
     seeks_null_vector: bool
 
     def __call__(self, given: tuple[tuple[Array, ...], Array], order: Order) -> Correction:
-        counts = (np.zeros(len(order.g), np.int32) for _ in range(4))
-        found = Correction(np.zeros_like(order.g), *counts)
-        if not (wanted := np.flatnonzero(order.is_wanted)).size:
-            return found
+        status, nit, nmatvec, choice = np.zeros((4, len(order.g)), np.int32)
+        found = Correction(np.zeros_like(order.g), status, nit, nmatvec, choice, 0 * order.target)
+        wanted = np.flatnonzero(order.is_wanted)
         try:
             with silenced(), np.errstate(all="ignore"):
-                self._solve(*given, Order._make(own[wanted] for own in order), wanted, found)
+                part = Order._make(own[wanted] for own in order)
+                for k, correction in zip(wanted, self._corrections(*given, part), strict=True):
+                    for members, own in zip(found, correction, strict=True):
+                        members[k] = own
         except Exception:  # the program goes on by itself, and finds what is wrong with A
             found.choice[:] = 0
         return found
 
-    def _solve(
-        self,
-        entries: tuple[Array, ...],
-        near_null: Array,
-        order: Order,
-        places: Array,
-        found: Correction,
-    ) -> None:
-        plan, choice = self.plan, int(order.choice.max())
-        method = Method(
-            "cg", None, True, not plan.named, None, plan.named, plan.check, plan.workers, Ranks()
-        )
-        solver = self._solver(entries, near_null, order.g.shape[1], bool(choice) or plan.is_reused)
+    def _corrections(self, entries: Any, near_null: Array, order: Order) -> Iterator[Correction]:
+        if not order.g.size:
+            return
+        plan, choice, seeks = self.plan, int(order.choice.max()), self.seeks_null_vector
+        if near_null is not None:
+            near_null = near_null.astype(np.result_type(near_null.dtype, float))
+        method = checked_method("auto", plan.named, plan.check, plan.workers, Ranks())
+        method = method._replace(near_null=near_null, is_reused=plan.is_reused)
+        recalls = bool(choice) or plan.is_reused
+        _, _, A, memories = self._set_up(entries, near_null, order.g.shape[1], recalls)
         # In units of its target, each column has the same tolerance.
-        columns = (order.g / order.target[:, None].astype(float)).T
-        operands = Operands(solver.A, columns, None, None)
-        if choice and not solver.caches and CHOICES[choice] != "jacobi":
-            solver.restore(method, [(operands.space.key, CHOICES[choice], None)])
-        request = Request(
-            0.0, 1.0, int(order.maxiter.min()), is_for_derivative=self.seeks_null_vector
-        )
-        results = solver.run(operands, method, request)[0].columns or ()
-        for k, target, result in zip(places, order.target, results, strict=True):
-            is_null = self.seeks_null_vector and result.status is Status.SINGULAR
-            found.e[k] = result.x if is_null else result.x * float(target)
-            found.status[k] = list(Status).index(result.status)
-            found.nit[k], found.nmatvec[k] = result.nit, result.nmatvec
-            found.choice[k] = CHOICES.index(result.preconditioner, 1)
+        operands = Operands(A, (order.g / order.target[:, None].astype(float)).T, None, None)
+        if not (memories or plan.named or CHOICES[choice] == "jacobi"):
+            memories[operands.space.key, method.key] = Memory(chosen=CHOICES[choice])
+        request = Request(0.0, 1.0, int(order.maxiter.min()), seeks_null_vector=seeks)
+        results = solve_plainly(operands, method, request, memories)[0].columns or ()
+        for target, own in zip(order.target.tolist(), results, strict=True):
+            e = own.x if seeks and own.status is Status.SINGULAR else own.x * target
+            gain = (own.error_estimate or 0.0) * np.linalg.norm(own.x) / (own.residual_norm or 1.0)
+            status, choice = list(Status).index(own.status), CHOICES.index(own.preconditioner, 1)
+            yield Correction(e, status, own.nit, own.nmatvec, choice, gain)
 
-    def _solver(
-        self, entries: tuple[Array, ...], near_null: Array, n: int, recalls: bool
-    ) -> Solver:
+    def _set_up(self, entries: Any, near_null: Array, n: int, recalls: bool) -> _SetUp:
         """A first solve starts afresh, so that its bits do not depend on earlier calls."""
         arrays = [*entries, *(() if near_null is None else (near_null,))]
         for known in list(_LATEST) if recalls else ():
             is_alike = known.plan == self.plan and len(known.arrays) == len(arrays)
             if is_alike and all(map(np.array_equal, known.arrays, arrays)):
-                return known.solver
-        if near_null is not None:
-            near_null = near_null.astype(np.result_type(near_null.dtype, float))
+                return known
         A = Operand.of(self._matrix(entries, n), "A", None)
-        solver = Solver(A, near_null, self.plan.is_reused)
-        solver.keep_set_up()
-        _LATEST.append(_SetUp(self.plan, [own.copy() for own in arrays], solver))
-        return solver
+        _LATEST.append(new := _SetUp(self.plan, [own.copy() for own in arrays], A, {}))
+        return new
 
     def _matrix(self, entries: tuple[Array, ...], n: int) -> Any:
         dtype = np.result_type(entries[0].dtype, float)
         if self.plan.offsets is None:
-            values = entries[0].astype(dtype)
-            return (
-                values if len(entries) == 1 else csr_from_stored(values, *entries[1:], shape=(n, n))
-            )
+            values, indices = entries[0].astype(dtype), entries[1:]
+            return csr_from_stored(values, *indices, shape=(n, n)) if indices else values
         responses, u = entries
         matrix = from_responses(responses[:-1], np.array(self.plan.offsets), n, dtype)
         if wrong_rows(matrix, u, responses[-1]).size:

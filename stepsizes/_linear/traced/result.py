@@ -1,18 +1,18 @@
 """The result of a traced solve."""
 
 from collections.abc import Hashable
-from enum import Enum
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from stepsizes._linear.convergence import AT_ROUNDING_LEVEL
+from stepsizes._linear.report import Remark
 from stepsizes._result import Result
 from stepsizes._status import Status, sentences
 from stepsizes.operators._arrays import Array
 from stepsizes.operators._preconditioners import NAMES
 
-_LEAVES = "x", "success", "nit", "nmatvec", "residual_norm", "_status", "_remark", "_choice"
+_NUMBERS = "success", "nit", "nmatvec", "residual_norm", "error_estimate"
+_LEAVES = "x", *_NUMBERS, "_status", "_remark", "_choice"
 # The second release stored a status as its place in this list.
 _RELEASED_STATUSES = (
     Status.CONVERGED, Status.MAX_ITERATIONS, Status.STALLED,
@@ -22,15 +22,6 @@ CHOICES = None, None, *NAMES
 """The preconditioners of the host by number. 0 means that the host took no part."""
 
 
-class Remark(Enum):
-    """What a message adds to the status."""
-
-    NONE = ""
-    ROUNDING = AT_ROUNDING_LEVEL
-    DOUBT = "But the rows of A differ hugely in scale, and x may be inaccurate."
-    NO_SET_UP = "The set-up on the host failed, so the solve went on with plain iterations."
-
-
 class Outcome(NamedTuple):
     """Why a solve ended, and its counts."""
 
@@ -38,7 +29,9 @@ class Outcome(NamedTuple):
     remark: Any
     nit: Any
     nmatvec: Any
-    residual_norm: Any
+    norm: Any
+    error: Any
+    """That of the residual, and the estimate for x."""
     choice: Any = 0
     """A place in `CHOICES`."""
 

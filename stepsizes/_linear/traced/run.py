@@ -1,253 +1,199 @@
-"""The rounds of a solve that is compiled whole. It applies the same tests as `column.py`."""
+"""A solve that is compiled whole: rounds of CG or of the host, each of which ends in `check`."""
 
 import math
 from typing import Any, NamedTuple
 
-from stepsizes._linear import convergence, derivatives, diagnosis
-from stepsizes._linear.convergence import Criterion, Residuals, State, Tolerances
-from stepsizes._linear.derivatives import Attempt
-from stepsizes._linear.diagnosis import Flaw, NullVector, Spectrum
-from stepsizes._linear.traced.batch import Batch, Iterations, Probes
-from stepsizes._linear.traced.handover import Corrected, Handover, corrected, pays
-from stepsizes._linear.traced.result import Outcome, Remark
-from stepsizes._linear.traced.system import Settings, TracedSystem, check_entries, row_scales
+from stepsizes._linear import derivatives, diagnosis, policy, probing
+from stepsizes._linear.check import Evidence, Verdict
+from stepsizes._linear.equations import Equations, Stop
+from stepsizes._linear.report import Remark, remark_on
+from stepsizes._linear.spectrum import Spectrum
+from stepsizes._linear.traced import host
+from stepsizes._linear.traced.iterations import Batch, flaw_if, iterated, restarted
+from stepsizes._linear.traced.result import Outcome
+from stepsizes._linear.traced.system import Settings, TracedSystem, bound
 from stepsizes._status import Status
 from stepsizes.operators._arrays import Array, Vectors
+from stepsizes.operators._engines import tracing_engine
+
+# The reason for a check after which the run goes on at the host. No callback is ever traced.
+_LEAVES = Status.CALLBACK
 
 
 class _Round(NamedTuple):
     """A run just after a check."""
 
-    x: Array
-    g: Array
-    test: State
-    target: Any
-    restarts: Any
-    answer: Array
-    outcome: Outcome
-    spectrum: Spectrum
-    probes: Probes
-    null: NullVector
-    handover: Handover
+    batch: Batch
+    """It holds the x and g from which to restart."""
+    verdict: Verdict
+    best: tuple[Array, Array]
+    """That iterate, and its residual."""
+    null: diagnosis.NullVector
+    place: host.Place
+    nmatvec: Any
+    goes_on: Any = True
 
 
-class _Run:
+class _Run(Equations):
     """One right-hand side, scaled to about unit size."""
 
-    def __init__(
-        self, settings: Settings, system: TracedSystem, b: Array, vectors: Vectors
-    ) -> None:
-        self._settings, self._system, self._A, self._b = settings, system, system.A, b
-        self._vectors, self._control = vectors, vectors.control
-        self._dirichlet, self._is_asymmetric = check_entries(settings, system, vectors)
-        self._rows = rows = row_scales(settings, system, b, vectors)
-        is_symmetric = settings.is_symmetric or self._dirichlet is not None
-        self._cg = Iterations(settings, system.A, system.M, vectors, 1.0, is_symmetric)
-        if settings.probes_for_penalties and rows:
-            self._cg = self._cg._replace(M=lambda g: rows.weights * g, M_applies=rows.spread > 1)
-        elif rows and system.M is None:
-            self._cg = self._cg._replace(spread=rows.spread)
-        elif (fixed := self._dirichlet) and not settings.M_is_diagonal:
-            self._cg = self._cg._replace(M=lambda g: fixed.free_part(system.M(g), vectors))
+    def __init__(self, settings: Settings, traced: TracedSystem, b: Array, vectors: Vectors):
+        system, self._is_asymmetric = bound(settings, traced, vectors)
+        super().__init__(system, b, vectors.norm(b))
+        self._settings, self._traced = settings, traced
 
     def begin(self, x0: Array, choice: Any) -> _Round:
         """Measure the start. With a `choice`, an earlier solve has found that the host pays."""
-        vectors, b, rows = self._vectors, self._b, self._dirichlet
-        x, g, nmatvec = vectors.zeros(), -b, 0
-        condensed_norm = None
-        if rows:
-            x = rows.values(b, x, vectors)
-            g = self._control.when(vectors.xp.any(rows.mask), lambda: self._A(x) - b, g)
-            condensed_norm = vectors.norm(g)
-        if x0 is not None:
-            x, nmatvec = rows.values(b, x0, vectors) if rows else x0, 1
-            g = self._A(x) - b
-        norm = vectors.norm(g)
-        self._criterion: Criterion = convergence.stopping_criterion(
-            self._settings.asked, b, vectors.norm(b), self._rows, vectors,
-            condensed_norm=condensed_norm, warm_norm=None if x0 is None else norm,
-        )  # fmt: skip
-        plan, g = self._settings.host, rows.free_part(g, vectors) if rows else g
-        null = NullVector(x if self._settings.seeks_null_vector else None)
+        system, settings, plan = self.system, self._settings, self._settings.host
+        x, g, norm = self.start(self.vectors.zeros(), x0, None, settings.asked)
+        are_null = self.control.when(
+            self.is_b_balanced(), lambda: system.annihilates_constants(system.A.apply), False
+        )
+        self.constants = probing.Constants(self.vectors, are_null)
         # A start that passes the test takes a round without iterations, which spares a second copy
         # of the check its compilation.
-        return _Round(
-            x, g, State(best=norm), convergence.first_target(self._criterion, self._rows, vectors),
-            True, x, Outcome(Status.NON_FINITE, Remark.NONE, 0, nmatvec, norm, choice), Spectrum(),
-            Probes(diagnosis.FIRST_PROBE, norm**2, Flaw(self._is_asymmetric), 0), null,
-            Handover((choice > 0) | bool(plan and plan.named), bool(plan)),
-        )  # fmt: skip
+        at = tracing_engine().Iterate(x, g := self.in_range(g), g, g, norm**2, norm, norm)
+        batch = Batch(at, 0, Spectrum(), at.gg, at.gg, diagnosis.Flaw(self._is_asymmetric))
+        null = diagnosis.NullVector(x if settings.seeks_null_vector else None)
+        place = host.Place(choice, (choice > 0) | bool(plan and plan.named), bool(plan))
+        verdict = Verdict(Evidence(norm), self.goal.target)
+        return _Round(batch, verdict, (x, g), null, place, int(x0 is not None))
 
     def one_round(self, last: _Round) -> _Round:
-        """Go from a restart to a check, by CG or by a correction from the host."""
-        vectors, control, where, cg = self._vectors, self._control, self._control.where, self._cg
-        plan, run = self._settings.host, Corrected(last.x, last.outcome, last.handover, False)
-        floor = control.maximum(last.target**2, vectors.dot(last.g, last.g) * vectors.eps**2)
-        if plan:
-            run = corrected(self._settings, self._system, run, last.g, control.sqrt(floor), vectors)
-            floor = where(run.handover.is_on_host, math.inf, floor)  # so CG takes no iteration
-        x, outcome, handover, is_final = run
-        start = cg.begin(x, last.g, outcome.nit, last.spectrum)
+        """Go on to the next check, by a correction from the host or by CG."""
+        vectors, control, where = self.vectors, self.control, self.control.where
+        settings, batch, null, place = self._settings, last.batch, last.null, last.place
+        found, seeks = host.Correction(None), settings.seeks_null_vector
+        if settings.host:
+            order = batch.at.g, last.verdict.target, settings.maxiter - batch.nit
+            found, place = host.visit(settings, self._traced, place, order, vectors)
+            is_null = control.is_among(found.status, Status.SINGULAR) & seeks
+            null = where(is_null, diagnosis.NullVector(found.e, 0.0), null) if seeks else null
+            at = batch.at._replace(x=where(is_null, batch.at.x, batch.at.x - found.e))
+            batch = batch._replace(at=at, nit=batch.nit + found.nit)
+        batch, stop = self._iterated(batch, place, last.verdict.target)
+        at, self._host_gain = batch.at, (place.is_on_host, found.gain)
+        stop = where(place.is_on_host, Stop(found.status, 0.0, 1.0), stop)
+        stop = stop._replace(keeps_last=self._is_cut_short(stop.reason))
+        x, g, _, verdict = self.judged(last.verdict, at.x, stop)
+        if seeks:
+            null = null.or_better(x, g + self.b, vectors).or_better(at.d, at.q, vectors)
+        best = where(verdict.is_best, (x, g), last.best)
+        leaves = control.is_among(stop.reason, _LEAVES) & control.is_among(verdict.status, _LEAVES)
+        goes_back = verdict.goes_back & control.negate(place.is_on_host)
+        target = where(goes_back, 2 * control.sqrt(batch.lowest), verdict.target)
+        verdict = where(leaves, last.verdict, verdict._replace(target=target))
+        x, g = where(goes_back, best, (x, g))
+        nmatvec = last.nmatvec + found.nmatvec - found.nit + batch.nit - last.batch.nit + 2
+        batch = batch._replace(at=at._replace(x=x, g=g))
+        place = place._replace(is_on_host=place.is_on_host | leaves)
+        goes_on = leaves | goes_back | verdict.restarts
+        return _Round(batch, verdict, where(leaves, last.best, best), null, place, nmatvec, goes_on)
 
-        def stays(batch: Batch) -> Any:
-            leaves = self._is_asymmetric
-            if plan:
-                leaves |= handover.is_possible & pays(self._settings, start, batch, floor, vectors)
-            return control.negate(leaves)
+    def amplified(self, g: Array, norm: Any) -> Any:
+        is_on_host, gain = self._host_gain
+        return self.control.where(is_on_host, gain * norm, super().amplified(g, norm))
 
-        batch, probes = cg.until_check(start, floor, stays, last.probes, last.test.failures > 0)
-        at, reason = batch.at, cg.reason_to_check(batch, floor, probes.flaw)
-        updated = where(control.is_among(reason, Status.SINGULAR), 0.0, control.sqrt(at.gg))
-        if plan:
-            reason = where(is_final, outcome.status, reason)
-            updated = where(handover.is_on_host, 0.0, updated)
+    def _is_cut_short(self, reason: Any) -> Any:
+        """Whether the user's own limit ends the run."""
+        return self.control.is_among(reason, Status.MAX_ITERATIONS) & self._settings.has_own_maxiter
 
-        g, null = self._A(at.x) - self._b, last.null
-        norms = self._norms(at.x, g, last, reason)._replace(updated=updated)
-        if self._settings.seeks_null_vector:
-            for v, Av in ((at.x, g + self._b), (at.d, at.q)):
-                null = diagnosis.better_null_vector(null, v, Av, vectors)
-        nmatvec = outcome.nmatvec + batch.nit - start.nit + 2
-        last = last._replace(
-            outcome=outcome._replace(nit=batch.nit, nmatvec=nmatvec),
-            spectrum=cg.spectrum(batch), probes=probes, null=null, handover=handover,
-        )  # fmt: skip
-        checked = self._checked(last, at.x, g, reason, norms)
-        if not plan:
-            return checked
-        # A run that leaves for the host has not ended its way to the target, so no check counts.
-        leaves = cg.can_go_on(batch, floor) & control.negate(probes.flaw.is_asymmetric)
-        return checked._replace(
-            test=where(leaves, last.test, checked.test),
-            target=where(leaves, last.target, checked.target),
-            restarts=leaves | (checked.restarts & control.negate(is_final)),
-            handover=handover._replace(is_on_host=handover.is_on_host | leaves),
-        )
+    def _iterated(self, last: Batch, place: host.Place, target: Any) -> tuple[Batch, Stop]:
+        """CG's batch, unless the run is on the host."""
+        control, where, system = self.control, self.control.where, self.system
+        plan, maxiter, fraction = self._settings.host, self._settings.maxiter, self.null_fraction
+        is_here = control.negate(place.is_on_host)
+        start = control.when(is_here, lambda: restarted(system, last, fraction), last)
+        floor = control.maximum(target**2, self.goal.eps**2 * start.first)
 
-    def _norms(self, x: Array, g: Array, last: _Round, reason: Any) -> Residuals:
-        vectors, control, norms = self._vectors, self._control, Residuals(self._vectors.norm(g))
-        if not self._settings.asked.is_default:
-            return norms
-
-        def is_at_rounding_level() -> Any:
-            error = diagnosis.backward_error(self._A, x, g, self._b, self._rows, vectors)
-            return error.is_at_rounding_level & diagnosis.is_unchanged(x, last.x, vectors)
-
-        is_correction = control.is_among(reason, Status.CONVERGED) & (last.outcome.nit > 0)
-        may_be = is_correction & (norms.true > self._criterion.tolerance)
-        return norms._replace(
-            is_at_rounding_level=control.when(may_be, is_at_rounding_level, False)
-        )
-
-    def _checked(self, last: _Round, x: Array, g: Array, reason: Any, norms: Residuals) -> _Round:
-        vectors, control, where = self._vectors, self._control, self._control.where
-        g = self._dirichlet.free_part(g, vectors) if self._dirichlet else g
-        reducible, norms = g, norms._replace(reducible=norms.true)
-        if self._rows:
-            norms, reducible = convergence.with_row_scales(
-                norms, x, g, self._b, self._rows, vectors
+        def host_pays(batch: Batch, break_even: float) -> Any:
+            log, nit = self.vectors.xp.log, batch.nit
+            to_come = control.ratio(nit, log(start.first / batch.lowest)) * log(
+                batch.lowest / floor
             )
-        can_restart = control.is_among(reason, *convergence.CURABLE)
-        test, decision = convergence.check(last.test, norms, self._criterion, can_restart, control)
+            most = control.minimum(policy.TRUST * nit, maxiter - nit)
+            return place.may_visit & (control.minimum(to_come, most) > break_even)
 
-        # Cut short, CG may have a larger residual and yet be nearer to the solution.
-        is_cut_short = (
-            control.is_among(reason, Status.MAX_ITERATIONS) & self._settings.has_own_maxiter
-        )
-        is_better = (norms.true < last.outcome.residual_norm) | (
-            is_cut_short & (norms.true < math.inf)
-        )
-        takes = where(test.has_passed, decision.is_answer, is_better)
-        status = where(control.is_among(reason, Status.CONVERGED), Status.STALLED, reason)
-        status = where(
-            can_restart & control.negate(norms.true < math.inf), Status.NON_FINITE, status
-        )
-        remark = where(decision.is_doubtful, Remark.DOUBT, Remark.NONE)
-        remark = where(norms.is_at_rounding_level, Remark.ROUNDING, remark)
-        outcome = last.outcome._replace(
-            status=where(test.has_passed, Status.CONVERGED, status),
-            remark=where(decision.is_answer, remark, last.outcome.remark),
-            residual_norm=where(takes, norms.true, last.outcome.residual_norm),
-        )
-        g, answer = where(test.has_passed, reducible, g), where(takes, x, last.answer)
-        return _Round(x, g, test, decision.target, decision.restarts, answer, outcome, *last[-4:])
+        def is_healthy(batch: Batch) -> Any:
+            return batch.at.is_sound & control.negate(batch.spectrum.reaches(fraction))
 
-    def diagnosed(self, end: _Round) -> Outcome:
-        """The outcome, with the deeper cause of a failure."""
-        control, eps, outcome = self._control, self._vectors.eps, end.outcome
-        has_solution = control.is_among(
-            outcome.status, Status.STALLED
-        ) & diagnosis.is_nearly_solved(outcome.residual_norm, self._criterion.b_norm, eps)
-        has_met_null = diagnosis.has_met_null_vector(end.spectrum, self._cg.spread, eps)
-        deeper = diagnosis.deeper_cause(
-            outcome.status, end.probes.flaw, has_met_null & control.negate(has_solution),
-            self._rows.spread if self._rows else 1.0, self._vectors,
-        )  # fmt: skip
-        is_own_limit = control.is_among(outcome.status, Status.MAX_ITERATIONS)
-        stands = end.test.has_passed | (is_own_limit & self._settings.has_own_maxiter)
-        plan, remark = self._settings.host, outcome.remark
+        def goes_on(batch: Batch) -> Any:
+            stays = is_here & control.negate(host_pays(batch, plan.break_even)) if plan else True
+            return stays & (batch.nit < maxiter) & is_healthy(batch) & (batch.at.gg > floor)
+
+        batch = iterated(system, start, goes_on, self._settings.preconditions_by_scales)
+        at, products = batch.at, (batch.at.gg, batch.at.gMg, batch.at.dq, 0.0)
+        cause = diagnosis.cause_of_breakdown(products, control.sqrt(batch.lowest), system)
+        cause = where(at.is_sound, Status.SINGULAR, self.of_curvature(cause, at.d, at.q))
+        reason = where(batch.flaw.is_asymmetric, Status.NOT_SYMMETRIC, _LEAVES)
+        reason = where(batch.nit < maxiter, reason, Status.MAX_ITERATIONS)
+        reason = where(at.gg <= floor, Status.CONVERGED, where(is_healthy(batch), reason, cause))
+        return batch, Stop(reason, control.sqrt(at.gg), batch.spectrum.least)
+
+    def outcome(self, end: _Round) -> Outcome:
+        """With the deeper cause of a failure."""
+        control, verdict, batch, plan = self.control, end.verdict, end.batch, self._settings.host
+        status, best, remark = verdict.status, verdict.best, remark_on(verdict, self.goal, control)
+        stands = control.is_among(status, Status.CONVERGED) | self._is_cut_short(status)
+        flaw = flaw_if(control.negate(stands), self.system, batch.flaw)
+        cause = diagnosis.deeper_cause(verdict, flaw, batch.spectrum, self.b_norm, self.system)
         if plan and plan.named:
-            remark = control.where(end.handover.is_possible, remark, Remark.NO_SET_UP)
-        return outcome._replace(
-            remark=remark,
-            status=control.where(stands, outcome.status, deeper),
-            nmatvec=outcome.nmatvec + diagnosis.PROBE_MATVECS * end.probes.count,
-        )
+            remark = control.where(end.place.may_visit, remark, Remark.NO_SET_UP)
+        numbers = batch.nit, end.nmatvec, best.norm, best.error
+        return Outcome(control.where(stands, status, cause), remark, *numbers, end.place.choice)
 
 
 def _solve(
     settings: Settings, system: TracedSystem, b: Array, x0: Array, choice: Any, vectors: Vectors
 ) -> tuple[Array, Array, Outcome]:
-    """The answer, a null vector if one was sought, and the outcome."""
+    """The best iterate, a null vector if one was sought, and the outcome."""
     control, peak = vectors.control, vectors.peak(b)
     scale = vectors.normaliser(peak)  # so that no square overflows
-    if system.size is not None:  # nor d.Ad, which is about g.g times that size, or divided by it
-        scale = scale * vectors.normaliser(system.size ** (0.25 if system.M is None else -0.25))
+    if system.diagonal is not None:  # nor d.Ad, which is about g.g times that, or divided by it
+        size = vectors.peak(system.diagonal)
+        scale = scale * vectors.normaliser(size ** (0.25 if system.M is None else -0.25))
     asked = settings.asked._replace(atol=settings.asked.atol * scale)
     if x0 is not None:
         x0 = control.where((peak > 0) | (settings.asked.atol > 0), x0 * scale, 0 * b)
     run = _Run(settings._replace(asked=asked), system, b * scale, vectors)
-    end = control.while_loop(lambda last: last.restarts, run.one_round, run.begin(x0, choice))
-    x, outcome = end.answer / scale, run.diagnosed(end)
-    is_finite = (vectors.peak(x) < math.inf) & (outcome.residual_norm < math.inf)
-    outcome = outcome._replace(
-        status=control.where(is_finite, outcome.status, Status.NON_FINITE),
-        residual_norm=outcome.residual_norm / scale,
-    )
-    return control.where(is_finite, x, vectors.zeros()), end.null.vector, outcome
+    end = control.while_loop(lambda last: last.goes_on, run.one_round, run.begin(x0, choice))
+    x, outcome = end.best[0] / scale, run.outcome(end)
+    is_finite = (vectors.peak(x) < math.inf) & (outcome.norm < math.inf)
+    status = control.where(is_finite, outcome.status, Status.NON_FINITE)
+    return x, end.null.vector, outcome._replace(status=status, norm=outcome.norm / scale)
 
 
 def solve(
     settings: Settings, system: TracedSystem, b: Array, x0: Array, vectors: Vectors
 ) -> tuple[Array, Outcome]:
-    """CG, a recomputed residual, and restarts for as long as the convergence test asks."""
+    """Nothing can warn of a failure here, so x is then NaN, unless the user's limit was met."""
     x, _, outcome = _solve(settings, system, b, x0, 0, vectors)
-    return x, outcome
+    usable = Status.CONVERGED, *[Status.MAX_ITERATIONS] * settings.has_own_maxiter
+    return vectors.xp.where(vectors.control.is_among(outcome.status, *usable), x, math.nan), outcome
 
 
 def solve_for_derivative(
-    settings: Settings,
-    system: TracedSystem,
-    rhs: Array,
-    is_adjoint: bool,
-    of: Outcome,
-    vectors: Vectors,
-) -> Attempt:
-    """Solve with A or its adjoint, for a derivative of the solution that had the outcome `of`."""
-    rtol, is_default = settings.asked.rtol or math.sqrt(vectors.eps), settings.asked.is_default
-    asked = Tolerances(rtol, 0.0, is_default, settings.asked.is_auto)
+    settings: Settings, system: TracedSystem, b: Array, of: Outcome, vectors: Vectors, adjoint: bool
+) -> Array:
+    """Solve with A or its `adjoint`, for a derivative of the solution that had the outcome `of`.
+
+    It is NaN unless both solves have succeeded.
+    """
+    control, rtol = vectors.control, settings.asked.rtol or math.sqrt(vectors.eps)
+    asked = settings.asked._replace(rtol=rtol, atol=0.0, accepts_rounding=True)
     own = settings._replace(asked=asked, seeks_null_vector=True)
 
-    def attempt(b: Array) -> Attempt:
-        x, null, outcome = _solve(own, system, b, None, of.choice, vectors)
-        is_singular = vectors.control.is_among(outcome.status, Status.SINGULAR)
-        return Attempt(vectors.control.where(is_singular, null, x), outcome.status)
+    def attempt(rhs: Array) -> derivatives.Attempt:
+        x, null, outcome = _solve(own, system, rhs, None, of.choice, vectors)
+        is_singular = control.is_among(outcome.status, Status.SINGULAR)
+        return derivatives.Attempt(control.where(is_singular, null, x), outcome.status)
 
     if settings.is_symmetric:
-        found = derivatives.by_pseudo_inverse(attempt, system.A, rhs, vectors)
-    elif is_adjoint:
-        adjoint = system.A.adjoint(vectors.template)
-        found = derivatives.solve_adjoint(attempt, system.A, adjoint, rhs, rtol, vectors)
+        y, status = derivatives.by_pseudo_inverse(attempt, system.A, b, vectors)
+    elif adjoint:
+        transposed = system.A.adjoint(vectors.template)
+        y, status = derivatives.solve_adjoint(attempt, system.A, transposed, b, rtol, vectors)
     else:
-        found = derivatives.solve_forward(attempt, system.A, rhs, vectors)
-    return derivatives.judged(found, of.status, vectors)
+        y, status = derivatives.solve_forward(attempt, system.A, b, vectors)
+    worse = control.where(control.is_among(status, Status.CONVERGED), of.status, status)
+    return vectors.xp.where(control.is_among(worse, Status.CONVERGED), y, math.nan)

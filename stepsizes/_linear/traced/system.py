@@ -4,11 +4,25 @@ import math
 from typing import Any, NamedTuple
 
 from stepsizes._linear import probing
-from stepsizes._linear.convergence import RowScales, Tolerances
-from stepsizes._linear.probing import DirichletRows
-from stepsizes._linear.traced.host import HostPlan
+from stepsizes._linear.check import Tolerances
+from stepsizes._linear.probing import BADLY_SCALED, DirichletRows, RowScales
+from stepsizes._linear.system import System
 from stepsizes.operators._arrays import Array, Vectors
+from stepsizes.operators._engines import BoundOperator, scaling
 from stepsizes.operators._internal import relative_asymmetry
+
+
+class HostPlan(NamedTuple):
+    """What is settled about the host while tracing. Equal plans share a compilation."""
+
+    named: str | None
+    offsets: tuple[int, ...] | None
+    """Those of the entries, unless A is a matrix."""
+    break_even: float
+    """The iterations of the compiled loop that cost as much as a solve on the host."""
+    check: bool
+    workers: int | None
+    is_reused: bool
 
 
 class Settings(NamedTuple):
@@ -17,6 +31,7 @@ class Settings(NamedTuple):
     asked: Tolerances
     maxiter: int
     has_own_maxiter: bool
+    is_matrix: bool
     is_symmetric: bool
     M_is_symmetric: bool
     M_is_diagonal: bool
@@ -24,7 +39,8 @@ class Settings(NamedTuple):
     """None unless the entries of A are still to be checked."""
     has_dirichlet_rows: bool
     """Whether they have been checked, and found to have some."""
-    probes_for_penalties: bool
+    preconditions_by_scales: bool
+    """Whether those that probing finds are to serve as M."""
     host: HostPlan | None
     """None if the whole solve stays in the program."""
     seeks_null_vector: bool = False
@@ -38,14 +54,30 @@ class TracedSystem(NamedTuple):
     diagonal: Array
     weights: Array
     """The diagonal of M, which shows the scales of the rows if A gives none."""
-    size: Any
-    """The greatest entry of the diagonal of A."""
     stored: tuple[Array, ...]
     """The arrays of a matrix A, for the host."""
     near_null: Array
 
 
-def check_entries(
+def bound(settings: Settings, traced: TracedSystem, vectors: Vectors) -> tuple[System, Any]:
+    """The system to iterate on, and whether A has proved not to be symmetric."""
+    rows, is_asymmetric = _check_entries(settings, traced, vectors)
+    scales, A = _row_scales(settings, traced, vectors), BoundOperator(traced.A)
+    A.is_symmetric, M = settings.is_symmetric or rows is not None, None
+    if rows:
+        A.set_dirichlet = lambda x, b: rows.values(b, vectors.zeros() if x is None else x, vectors)
+    if settings.preconditions_by_scales and scales:
+        M = scaling(scales.weights)
+    elif traced.M:
+        # The iterations must not move the Dirichlet unknowns, whose columns are still in A.
+        moved = None if settings.M_is_diagonal else rows
+        apply = (lambda g: moved.free_part(traced.M(g), vectors)) if moved else traced.M
+        M = BoundOperator(apply, is_diagonal=settings.M_is_diagonal)
+        M.is_symmetric = settings.M_is_symmetric
+    return System(A, M, vectors, True, scales=scales), is_asymmetric
+
+
+def _check_entries(
     settings: Settings, system: TracedSystem, vectors: Vectors
 ) -> tuple[DirichletRows | None, Any]:
     """The Dirichlet rows of a matrix that is not symmetric, and whether the rest is not either."""
@@ -53,11 +85,8 @@ def check_entries(
         return probing.dirichlet_rows(system.A, vectors), False
     if (allowed := settings.allowed_asymmetry) is None:
         return None, False
-    xp, adjoint, sizes = (
-        vectors.xp,
-        system.A.adjoint(vectors.template),
-        vectors.xp.abs(system.diagonal),
-    )
+    xp, adjoint = vectors.xp, system.A.adjoint(vectors.template)
+    sizes = xp.abs(system.diagonal)
 
     def is_asymmetric(rows: DirichletRows) -> Any:
         scale = rows.free_part(xp.where(sizes > 0, sizes, 1) ** -0.5, vectors)
@@ -72,20 +101,16 @@ def check_entries(
     return vectors.control.when(is_asymmetric(none), eliminated, (none, False))
 
 
-def row_scales(
-    settings: Settings, system: TracedSystem, b: Array, vectors: Vectors
-) -> RowScales | None:
-    """Those that the diagonal of A or M shows, or a probe for penalty rows."""
-    xp, control = vectors.xp, vectors.control
-    if settings.probes_for_penalties:
-        none = RowScales(vectors.zeros() + 1, 1.0)
-        shows = probing.has_few_huge_entries(b, vectors)
-        return control.when(shows, lambda: probing.penalty_scales(system.A, vectors), none)
+def _row_scales(settings: Settings, system: TracedSystem, vectors: Vectors) -> RowScales | None:
+    """Those that the diagonal of A or M shows, or probing. A spread of 1 stands for none."""
+    xp, control, none = vectors.xp, vectors.control, RowScales(vectors.zeros() + 1, 1.0)
     if system.diagonal is None and system.weights is None:
-        return None
+        if settings.is_matrix or not (settings.asked.is_auto or settings.asked.is_default):
+            return None
+        is_wanted = probing.is_badly_scaled(system.A, vectors)
+        return control.when(is_wanted, lambda: probing.equilibrated(system.A, vectors), none)
     weights = xp.abs(system.weights if system.diagonal is None else 1 / system.diagonal)
-    weights = xp.where(weights < math.inf, weights, 0)  # an empty row has no scale
-    greatest = xp.max(weights)
-    return RowScales(
-        weights / greatest, greatest / xp.min(xp.where(weights > 0, weights, greatest))
-    )
+    greatest = xp.max(xp.where(weights < math.inf, weights, 0))
+    weights = xp.where((weights > 0) & (weights < math.inf), weights, greatest)  # an empty row
+    spread = greatest / xp.min(weights)
+    return RowScales(weights, xp.where(spread > BADLY_SCALED, spread, 1))

@@ -229,7 +229,7 @@ def test_memory_of_solve(method, vectors, M):
     matrix = checked(adapt(cases.variable_diffusion(50, 50, 50), "A", None))
     b = np.ones(125_000)
     peak = peak_vectors(lambda: ss.solve(matrix, b, method=method, M=M), b.size)
-    assert peak <= vectors + bool(M) + 0.1
+    assert peak <= vectors + bool(M) + 0.25  # a weighted norm has buffers of 160 kB
 
 
 @pytest.mark.parametrize(("method", "vectors"), [("cg", 5), ("bbq", 4)])

@@ -66,7 +66,7 @@ def test_nystrom_uses_block_products_only_if_they_work():
     # SciPy's stand-in for matmat would hand this function columns, which it cannot take.
     weights = np.append(np.geomspace(1e4, 10, 10), np.ones(40))
     A = LinearOperator((50, 50), lambda v: weights * v, dtype=float)
-    assert ss.solve(A, b[:50], M=Nystrom(A, 20)).nit <= 6
+    assert ss.solve(A, b[:50], M=Nystrom(A, 20), rtol=1.5e-8).nit <= 6
 
 
 def test_the_reusable_nystrom():

@@ -320,7 +320,7 @@ def test_the_reusable_form():
     M = Multigrid(A)
     A.data[:] = np.nan
     assert repr(M).splitlines()[2].split() == ["0", "8,100", "40,140"]
-    result = ss.solve(PLANE, B, M=M)
+    result = ss.solve(PLANE, B, M=M, rtol=1.5e-8)
     assert result.nit < 18
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(M)) @ B, M @ B)
     np.testing.assert_allclose(M @ (1j * B), 1j * (M @ B), atol=1e-4)
@@ -328,7 +328,7 @@ def test_the_reusable_form():
     stencil = ss.operators.Laplacian((90, 90))
     for form in (stencil, aslinearoperator(PLANE), PLANE.__matmul__):
         np.testing.assert_allclose(Multigrid(form, like=B[:, 0]) @ B, M @ B, atol=1e-4)
-    assert ss.solve(stencil, B[:, 0].reshape(90, 90), M=Multigrid(stencil)).nit < 18
+    assert ss.solve(stencil, B[:, 0].reshape(90, 90), M=Multigrid(stencil), rtol=1.5e-8).nit < 18
 
 
 @pytest.mark.parametrize(

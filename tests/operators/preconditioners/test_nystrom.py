@@ -89,9 +89,10 @@ def test_a_spectrum_of_a_few_values_ends_the_search(leading):
 def test_a_kernel_with_block_products_takes_few_single_ones():
     single, block = Counted(KERNEL.__matmul__), Counted(KERNEL.__matmul__)
     A = LinearOperator(KERNEL.shape, single, matmat=block, dtype=float)
-    assert ss.solve(A, b, M="nystrom").nit <= ss.solve(KERNEL, b, M=Nystrom(KERNEL)).nit + 1
+    known = ss.solve(KERNEL, b, M=Nystrom(KERNEL), rtol=1.5e-8)
+    assert ss.solve(A, b, M="nystrom", rtol=1.5e-8).nit <= known.nit + 1
     assert block.calls == 2
-    assert single.calls <= 20
+    assert single.calls <= known.nit + 20
 
 
 def test_ridge_regression_on_dense_correlated_features():

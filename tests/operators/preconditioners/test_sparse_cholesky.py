@@ -19,6 +19,7 @@ from stepsizes.operators._preconditioners.cholesky import ordering
 from stepsizes.operators._preconditioners.cholesky.analysis import Analysis
 from stepsizes.operators._preconditioners.cholesky.estimate import estimate
 from stepsizes.operators._preconditioners.cholesky.factor import Factor
+from stepsizes.operators._preconditioners.cholesky.graph import compress, symmetric_pattern
 
 TYPES = [np.float64, np.complex128, np.float32, np.complex64]
 
@@ -308,7 +309,8 @@ def test_special_graphs_take_linear_memory(make, entries_per_row):
 )
 def test_fill_against_superlu_and_its_forecast(shape, ratio):
     A = grid(*shape)
-    analysis, (entries, flops) = Analysis(A, 2), estimate(A)
+    pattern, _, hashes = symmetric_pattern(A)
+    analysis, (entries, flops) = Analysis(A, 2), estimate(compress(pattern, hashes)[0])
     permuted = A[analysis.order][:, analysis.order]
     assert fill(permuted, "NATURAL") < ratio * fill(A, "MMD_AT_PLUS_A")
     assert analysis.entries < fill(A, "COLAMD")  # even with the zeros of supernodes

@@ -1,1 +1,0 @@
-"""The automatic choice of set-up: `selector` forecasts, `policy` decides and `switcher` acts."""

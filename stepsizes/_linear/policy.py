@@ -1,0 +1,118 @@
+"""What `auto` sets up, and when. The functions are pure, and count instead of reading a clock.
+
+Start with CG, and with Jacobi if the diagonal varies. Review at iteration 12, and whenever the
+iterations, counted across solves, have grown by half. Forecast from the observed rate: at most six
+times the iterations so far, and at least the mesh's bound. Switch, by a restart, to the candidate
+with the largest gain that fits in memory. After an update, always refactorise, and keep a multigrid
+until its extra iterations have cost a refresh. After a breakdown, try once without the set-up.
+"""
+
+import math
+import operator
+from typing import NamedTuple
+
+from stepsizes.operators import _preconditioners as registry
+from stepsizes.operators._preconditioners import CPU, REDUCTION, Cost, MatrixInfo
+
+# The rate of the first dozen iterations says little, since CG removes the largest eigenvalues
+# first. Two suffice to tell whether the kernels pay.
+FIRST_REVIEW, KERNELS_REVIEW, GROWTH = 12, 2, 1.5
+# Multigrid often gains nothing in its first dozen, on elasticity above all.
+FIRST_REVIEW_OF_SET_UP = 24
+# A slow start may end suddenly, so a forecast counts up to this many times the iterations so far.
+TRUST = 6
+# Laying a matrix out for the kernels takes as long as so many plain iterations, and recovering it
+# first as so many. The Python of each step has the fixed cost. `cost_table` measures the first.
+LAYOUT_ITERATIONS, _PROBING_ITERATIONS, _FIXED = 12, 40, 1e6
+
+
+class Work(NamedTuple):
+    """What solves have taken."""
+
+    columns: int = 0
+    iterations: int = 0
+    reduction: float = 0.0
+    """Of their residuals, as a sum of natural logarithms."""
+    updates: int = 0
+    """The new matrices."""
+    renewals: float = 0.0
+    """The cost of following them with the preconditioner."""
+
+    @property
+    def rate(self) -> float:
+        """The iterations for a reduction by the factor e."""
+        return self.iterations / self.reduction if self.reduction > 0 else self.iterations * 1e9
+
+    def __add__(self, other: "Work") -> "Work":  # type: ignore[override]
+        return Work._make(map(operator.add, self, other))
+
+    def __sub__(self, other: "Work") -> "Work":
+        return Work._make(map(operator.sub, self, other))
+
+
+class Forecast(NamedTuple):
+    """The rest of a solve, if it goes on as it is."""
+
+    columns: int
+    iterations: float
+    """For each column."""
+    iteration: float
+    """The cost of one."""
+    reduction: float
+    """The residual reduction that is still needed, as a natural logarithm."""
+
+
+def rate(work: Work, earlier: Work) -> float:
+    """The geometric mean of that of all the `work`, and of its part since it was the `earlier`.
+
+    CG starts fast and often has a plateau, so the first is too hopeful and the second too gloomy.
+    """
+    return math.sqrt(work.rate * (work - earlier).rate) or work.rate
+
+
+def gain(forecast: Forecast, cost: Cost, past: Work) -> float:
+    """What a candidate saves, less its set-up: in this solve, and in as many as there have been."""
+    now = forecast.iterations * forecast.iteration - cost.solve(forecast.reduction)
+    spent = past.iterations * forecast.iteration + past.renewals
+    instead = past.columns * cost.solve(past.reduction / max(past.columns, 1))
+    later = max(spent - instead - past.updates * cost.refresh, 0)
+    return forecast.columns * now + later - cost.setup
+
+
+def choose(forecast: Forecast, candidates: dict[str, Cost], past: Work) -> str | None:
+    """The candidate that gains most in spite of its risk, once it gains at all.
+
+    The risk only ranks the candidates. A matrix on which one does badly is slow without it too.
+    """
+    if not any(gain(forecast, own, past) > 0 for own in candidates.values()):
+        return None
+    at_risk = {
+        name: gain(forecast, own._replace(iterations=own.iterations + own.risk), past)
+        for name, own in candidates.items()
+    }
+    best = max(at_risk, key=at_risk.__getitem__)
+    return best if gain(forecast, candidates[best], past) > 0 else None
+
+
+def kernels_pay(to_come: float, so_far: float, info: MatrixInfo) -> bool:
+    """Whether to move to the kernels, given the iterations of all columns and solves."""
+    plain = CPU.plain_iteration(info)
+    if info.is_large:  # a program with such a matrix is taken to repay the loading
+        return to_come > LAYOUT_ITERATIONS + _FIXED / plain
+    return so_far * plain >= registry.LOADING_KERNELS
+
+
+def iterations_that_repay_the_host(iteration: float, info: MatrixInfo) -> float:
+    """How many iterations at this cost take as long as having the matrix on the host would.
+
+    The host gains by its kernels, or by a set-up. Before a look at the matrix the costs of that
+    are mere bounds, so the greatest counts.
+    """
+    entries = info.entries or registry.USUAL_ROW * info.size * (not info.is_dense)
+    is_fused = info.is_large and entries > 0
+    there = info._replace(entries=entries, is_fused=is_fused, may_factorise=True)
+    moving = _PROBING_ITERATIONS * CPU.plain_iteration(there) + 2 * _FIXED
+    candidates = registry.estimates(there, CPU).values()
+    set_up = max(own.setup + own.solve(REDUCTION) for own in candidates)
+    saving = iteration - CPU.iteration(there)
+    return min((moving + set_up) / iteration, moving / saving if saving > 0 else math.inf)
