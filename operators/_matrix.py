@@ -214,7 +214,7 @@ class _Prepared:
             layout = self.layout = self.layout or choose_layout(
                 matrix, vectors.dtype, may_be_halved, vectors.workers, self._refill
             )
-            apply = Product(layout, vectors)
+            apply, exact = Product(layout, vectors), Product.of_rows(matrix, vectors) or exact
         elif vectors.on_host and not by_scipy and _suits_symv(matrix) and may_be_halved():
             from scipy.linalg import get_blas_funcs
 

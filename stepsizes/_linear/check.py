@@ -26,7 +26,7 @@ _PROGRESS, _MOST_FAILURES = 0.9, 3
 # smaller.
 _EARLY_CHECK = 16
 NEAR_ROUNDING_EPS = 100
-"""A backward error of so many epsilons passes, if no restart reduces it. Its estimate scatters."""
+"""A backward error of so many epsilons passes if no restart reduces it, and x has any accuracy."""
 
 
 class Tolerances(NamedTuple):
@@ -133,7 +133,8 @@ def check(
     where, negate, is_among, asked = control.where, control.negate, control.is_among, goal.asked
     shortfall, in_all = new.shortfalls(goal, control)
     is_sound = (new.norm < math.inf) & negate(new.has_run_off)
-    is_rounded = is_sound & (new.backward <= NEAR_ROUNDING_EPS * goal.eps)
+    level = where(new.error < 1, NEAR_ROUNDING_EPS, ROUNDING_EPS) * goal.eps
+    is_rounded = is_sound & (new.backward <= level)
     is_even = new.scaled <= asked.rtol if asked.is_default else True
     is_small = is_sound & is_even & (new.norm <= goal.tolerance)
     passes = is_small | (is_rounded & asked.accepts_rounding)

@@ -17,6 +17,9 @@ _HOPELESS_RISE = -3
 _FIRST_LOOK = 16
 # An inconsistent system is solved until the residual within A's range is this fraction of the rest.
 _NEAR_LEAST = 0.1
+# CG is looked at after each so many iterations, however many batches those take. So watching it
+# changes no bit.
+_INTERVAL = 64
 
 
 class Column(Equations):
@@ -29,7 +32,8 @@ class Column(Equations):
         self.scale, self._x0 = vectors.scale_for(size or start_size), x0 if start_size else None
         b = times(b, self.scale)
         super().__init__(system, b, size if self.scale == 1 else vectors.norm(b), is_bare)
-        self.monitor, self.null, self.next_probe = monitor, diagnosis.NullVector(None), _FIRST_LOOK
+        self.monitor, self.null = monitor, diagnosis.NullVector(None)
+        self.due, self._next_probe = 0, _FIRST_LOOK
 
     def begin(self, recurrence: Recurrence, guess: Array, asked: Tolerances) -> None:
         """Start from x0, or from the `guess` if that is better."""
@@ -88,6 +92,23 @@ class Column(Equations):
         else:
             recurrence.engine.restart(recurrence.index, x, g)
 
+    def goes_on_by_cg(self) -> bool:
+        """Do the checks that are due, and return whether CG is to iterate, until `due` at most."""
+        recurrence, maxiter = self.recurrence, self.monitor.maxiter
+        while self.status is None:
+            if not recurrence.products:
+                recurrence.absorb()
+                reason = recurrence.breakdown
+            elif recurrence.nit < self.due and recurrence.is_under_way():
+                return True
+            else:
+                reason = self.reason_to_check()
+            if reason is None and (nit := recurrence.nit) < maxiter:
+                self.due = min(nit + _INTERVAL, maxiter, max(self._next_probe, nit + 1))
+                return True
+            self.check(reason or Status.MAX_ITERATIONS)
+        return False
+
     def reason_to_check(self) -> Status | None:
         """What the recursively updated residual suggests, if it calls for a check."""
         recurrence = self.recurrence
@@ -95,12 +116,12 @@ class Column(Equations):
             return recurrence.breakdown or Status.CONVERGED
         if recurrence.norm > recurrence.lowest * self.goal.eps**_HOPELESS_RISE:
             return Status.DIVERGED
-        return self._probe() if recurrence.nit >= self.next_probe else None
+        return self._probe() if recurrence.nit >= self._next_probe else None
 
     def _probe(self) -> Status | None:
         """Look for what would make the run endless: an inconsistent b, and later an asymmetry."""
-        recurrence, is_first = self.recurrence, self.next_probe == _FIRST_LOOK
-        self.next_probe = max(2 * recurrence.nit, diagnosis.FIRST_PROBE)
+        recurrence, is_first = self.recurrence, self._next_probe == _FIRST_LOOK
+        self._next_probe = max(2 * recurrence.nit, diagnosis.FIRST_PROBE)
         if is_first:
             return Status.SINGULAR if self._annihilates_constants() else None
         is_stuck, self._probed_norm = recurrence.lowest > self._probed_norm / 2, recurrence.lowest

@@ -137,9 +137,7 @@ class Equations:
             is_known = (stop.least < math.inf) & (reducible > 0) & (reducible < math.inf)
             amplified = control.when(is_known, lambda: self.amplified(g, reducible), reducible)
             error = ratio(amplified, stop.least)
-            if (
-                scales and self.system.M is None
-            ):  # CG may then never meet the small rows
+            if scales and self.system.M is None:  # CG may then never meet the small rows
                 error = control.maximum(error, sweep * (scales.spread > 1))
             error = ratio(error, size)
             error = control.where(is_known, error, ratio(reducible, self.b_norm))

@@ -6,13 +6,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from stepsizes._arguments import count, with_hints
+from stepsizes._linear.autograd import TiedSolve, is_differentiated
 from stepsizes._linear.memory import Memories, Memory
-from stepsizes._linear.modes import solve_in_any_mode
 from stepsizes._linear.operands import Operands, shape_of_b
 from stepsizes._linear.options import TOL_HINT, Method, Request, checked_method, checked_request
+from stepsizes._linear.run import solve_plainly
+from stepsizes._linear.traced import solve_traced
 from stepsizes._monitor import Callback, silenced
 from stepsizes._result import Result
-from stepsizes.operators._arrays import Array, common_space, ranks_of, type_name
+from stepsizes.operators._arrays import Array, TracedError, common_space, ranks_of, type_name
 from stepsizes.operators._internal import Operand
 from stepsizes.operators._preconditioners import checked_near_null
 from stepsizes.rules import Rule, SafeguardedBB
@@ -129,7 +131,7 @@ class LinearSolver:
         with self._method.ranks.agreeing():
             request = checked_request(rtol, atol, maxiter, callback, history, progress, True)
             operands = Operands(self._current(), b, x0, self._method.M)
-        return solve_in_any_mode(operands, self._method, request, self._memories)
+        return _solve_in_any_mode(operands, self._method, request, self._memories)
 
     def update(self, A: Any) -> None:
         """Go on with another matrix of the same shape.
@@ -197,7 +199,7 @@ class LinearSolver:
         space = common_space({"A": A.array}, (A.dtype, type_name(b.dtype)))
         with silenced():
             operands = Operands(A, space.convert(b, "b"), None, self._method.M)
-            result = solve_in_any_mode(operands, self._method, request, self._memories)
+            result = _solve_in_any_mode(operands, self._method, request, self._memories)
         if not result.success:
             raise RuntimeError(f"A solve for the inverse failed. {result.message}")
         return operands.space.backend.to_host(result.x)
@@ -251,4 +253,30 @@ def solve_with(
             operand, memories = solver._current(), solver._memories
             method = method._replace(near_null=solver._near_null, is_reused=True)
         operands = Operands(operand, b, x0, method.M)
-    return solve_in_any_mode(operands, method, request, memories)
+    return _solve_in_any_mode(operands, method, request, memories)
+
+
+def _solve_in_any_mode(
+    operands: Operands, method: Method, request: Request, memories: Memories | None
+) -> Result:
+    """Plainly, under PyTorch's autograd, or under JAX's tracing. The arrays decide which."""
+    if method.ranks.count > 1:
+        method.ranks.require_same(
+            method=(method.name, method.chooses_preconditioner), M=method.named or method.M is None,
+            x0=operands.x0 is None, rtol=request.rtol, atol=request.atol, check=method.check,
+            first_step=method.first_step, check_every=method.check_every, columns=operands.count,
+        )  # fmt: skip
+    backend = operands.space.backend
+    if not backend.has_derivatives:
+        return solve_plainly(operands, method, request, memories)[0]
+    if is_differentiated(operands):
+        return TiedSolve(operands, method, request, memories).result()
+    is_watched = request.callback is not None or request.history or request.progress
+    can_be_traced = method.rule is None and not is_watched
+    if not (can_be_traced and backend.is_traced(operands.b, operands.x0, operands.A.array)):
+        try:
+            return solve_plainly(operands, method, request, memories)[0]
+        except TracedError:  # a function turned out to close over a traced array
+            if not can_be_traced:
+                raise
+    return solve_traced(operands, method, request)

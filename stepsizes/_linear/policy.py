@@ -15,12 +15,11 @@ from stepsizes.operators import _preconditioners as registry
 from stepsizes.operators._preconditioners import CPU, REDUCTION, Cost, MatrixInfo
 
 # The rate of the first dozen iterations says little, since CG removes the largest eigenvalues
-# first. Two suffice to tell whether the kernels pay.
-FIRST_REVIEW, KERNELS_REVIEW, GROWTH = 12, 2, 1.5
-# Multigrid often gains nothing in its first dozen, on elasticity above all.
-FIRST_REVIEW_OF_SET_UP = 24
+# first.
+FIRST_REVIEW, GROWTH = 12, 1.5
 # A slow start may end suddenly, so a forecast counts up to this many times the iterations so far.
-TRUST = 6
+# Multigrid's slow starts are short: at 6, elasticity left it for a factor that took thrice as long.
+TRUST, TRUST_IN_SET_UP = 6, 2
 # Laying a matrix out for the kernels takes as long as so many plain iterations, and recovering it
 # first as so many. The Python of each step has the fixed cost. `cost_table` measures the first.
 LAYOUT_ITERATIONS, _PROBING_ITERATIONS, _FIXED = 12, 40, 1e6
@@ -92,6 +91,11 @@ def choose(forecast: Forecast, candidates: dict[str, Cost], past: Work) -> str |
     }
     best = max(at_risk, key=at_risk.__getitem__)
     return best if gain(forecast, candidates[best], past) > 0 else None
+
+
+def kernels_review(size: int) -> int:
+    """When to ask `kernels_pay` first: after two iterations, and some twenty times its own cost."""
+    return 2 + 80_000 // size
 
 
 def kernels_pay(to_come: float, so_far: float, info: MatrixInfo) -> bool:

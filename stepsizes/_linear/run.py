@@ -3,13 +3,11 @@
 import math
 from dataclasses import replace
 from itertools import zip_longest
-from typing import Any
 
 import numpy as np
 
 from stepsizes._linear import projection
 from stepsizes._linear.column import Column
-from stepsizes._linear.conjugate import ConjugateRun
 from stepsizes._linear.memory import Memories, Memory
 from stepsizes._linear.operands import Operands
 from stepsizes._linear.options import Method, Request
@@ -112,9 +110,9 @@ class Run:
     def _finish(self) -> None:
         """Iterate until every right-hand side has a status."""
         selector, columns, method = self._selector, self._columns, self._method
-        runs = [RuleRun(own, method) if method.rule else ConjugateRun(own) for own in columns]
+        self._rules = [RuleRun(own, method) for own in columns] if method.rule else None
         try:
-            self._iterate(runs)
+            self._iterate()
             reason = "The automatic set-up failed"
         except MemoryError as error:
             if not (selector.may_fall_back and self._vectors.ranks.have_all_met(error)):
@@ -128,15 +126,31 @@ class Run:
             self._change_engine()
             for column in broken:
                 column.go_back(column.goal.target)
-            self._iterate(runs)
+            self._iterate()
         for column in columns:
             column.diagnose()
 
-    def _iterate(self, runs: list[Any]) -> None:
-        selector, monitor, columns = self._selector, self._monitor, self._columns
-        advance, nit, shown, due = runs[0].advance, 0, 0, selector.next_review(0, len(columns))
-        while moved := advance(runs, 1 if monitor.has_callback else due - nit):
-            nit, active = columns[moved[0]].recurrence.nit, [columns[index] for index in moved]
+    def _advance(self, most: float) -> list[Column]:
+        """Take a rule's iteration, or a batch of CG's. Return the columns that have not ended."""
+        engine, columns = self._engine, self._columns
+        if self._rules:
+            asked = enumerate(own.next_step() for own in self._rules)
+            if steps := {k: step for k, step in asked if step is not None}:
+                engine.advance(steps)
+            return [columns[k] for k in steps]
+        if active := [own for own in columns if own.goes_on_by_cg()]:
+            most = min(most, *(own.due - own.recurrence.nit for own in active))
+            each = [own.recurrence for own in active]
+            engine.iterate({own.index: engine.threshold(own.floor) for own in each}, int(most))
+            for recurrence in each:
+                recurrence.absorb()
+        return active
+
+    def _iterate(self) -> None:
+        selector, monitor = self._selector, self._monitor
+        nit, shown, due = 0, 0, selector.next_review(0, len(self._columns))
+        while active := self._advance(1 if monitor.has_callback else due - nit):
+            nit = active[0].recurrence.nit
             is_new, shown = nit > shown, max(nit, shown)
             if monitor.is_watching and is_new and self._callback_stops(active):
                 for column in active:

@@ -112,13 +112,13 @@ class Selector:
         """The iteration at which `review` is due."""
         wait = self._wait()
         if self._is_large and self._may_load_kernels():
-            wait = min(wait, self._until_grown()) if nit else columns * policy.KERNELS_REVIEW
+            first = columns * policy.kernels_review(self.system.vectors.total_size)
+            wait = min(wait, self._until_grown()) if nit else first
         return nit + max(math.ceil(wait / columns), 1) if wait < math.inf else wait
 
     def _until_grown(self) -> float:
-        memory = self._memory
-        first = policy.FIRST_REVIEW_OF_SET_UP if memory.chosen else FIRST_REVIEW
-        return max(first, policy.GROWTH * memory.reviewed.iterations) - memory.work.iterations
+        due = max(FIRST_REVIEW, policy.GROWTH * self._memory.reviewed.iterations)
+        return due - self._memory.work.iterations
 
     def _until_renewal(self) -> float:
         if self._is_stopped or not (self.system.is_stale or self._memory.is_refreshed):
@@ -144,7 +144,8 @@ class Selector:
         if self._is_large:
             self._load_kernels_if_they_pay(columns * to_come)
         if self._until_grown() <= (0 if nit else columns):
-            memory.reviewed, to_come = work, min(to_come, policy.TRUST * work.iterations / columns)
+            trust = policy.TRUST_IN_SET_UP if memory.chosen else policy.TRUST
+            memory.reviewed, to_come = work, min(to_come, trust * work.iterations / columns)
             if self._may_switch and self._has_matrix(columns * to_come, when):
                 info = self._sampled_info()
                 bound = 0.0 if memory.chosen else info.least_iterations * needed / REDUCTION

@@ -28,7 +28,7 @@ class RuleRun(RewindableRun):
         self._check_every, self._unit = method.check_every, column.system.unit
         self._steps: Iterator[float] = iter(())
 
-    def _next_step(self) -> float | None:
+    def next_step(self) -> float | None:
         """The step to take, in the rescaled system; None once the run has ended."""
         recurrence = self._recurrence
         while self._column.status is None:
@@ -47,17 +47,6 @@ class RuleRun(RewindableRun):
                 recurrence.pending.append(step := self.last_step / self._unit)
                 return step
         return None
-
-    @staticmethod
-    def advance(runs: list["RuleRun"], max_iterations: float) -> list[int]:
-        """Take one iteration on all runs that have not ended, and return their indices."""
-        steps = {}
-        for index, run in enumerate(runs):
-            if (step := run._next_step()) is not None:
-                steps[index] = step
-        if steps:
-            runs[0]._recurrence.engine.advance(steps)
-        return list(steps)
 
     def _begin(self) -> None:
         self._test()

@@ -39,8 +39,8 @@ def exact(k, f):
 @pytest.fixture
 def visits(monkeypatch):
     """Counts the solves on the host."""
-    counted = Counted(HostSolve._corrections)
-    monkeypatch.setattr(HostSolve, "_corrections", lambda *given: counted(*given))
+    counted = Counted(HostSolve._set_up)
+    monkeypatch.setattr(HostSolve, "_set_up", lambda *given: counted(*given))
     return counted
 
 

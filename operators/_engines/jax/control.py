@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from enum import Enum
-from functools import reduce
+from functools import partial, reduce
 from operator import or_
 from typing import Any, TypeVar
 
@@ -122,9 +122,13 @@ class TracedVectors(ShardedVectors):
         return jnp.sqrt(self.dot(x, x))  # b has been scaled, and a guard costs two more kernels
 
     def safe_norm(self, x: Array, weights: Array = None) -> Any:
-        x = x if weights is None else weights * x
-        scale = self.normaliser(self.peak(x))
-        return self.norm(scale * x) / scale
+        # Three sums in one pass (Blue 1978) compile into fewer kernels than finding a scale does.
+        sizes, huge = jnp.abs(x if weights is None else weights * x), float(self.huge**0.6)
+        squares = tuple((sizes * factor) ** 2 for factor in (1 / huge, 1, huge))
+        zeros = (self.real_type(0),) * 3
+        high, usual, low = jax.lax.reduce(squares, zeros, partial(_map, jnp.add), (0,))
+        small = jnp.where(usual < self.tiny / self.eps**2, jnp.sqrt(low) / huge, jnp.sqrt(usual))
+        return jnp.where(usual == jnp.inf, jnp.sqrt(high) * huge, small)
 
     def random(self, seed: int, is_read_only: bool = False) -> Array:
         # MurmurHash3's finaliser compiles in a fraction of the time of JAX's own generator.

@@ -161,7 +161,8 @@ class HostSolve(NamedTuple):
         operands = Operands(A, (order.g / order.target[:, None].astype(float)).T, None, None)
         if not (memories or plan.named or CHOICES[choice] == "jacobi"):
             memories[operands.space.key, method.key] = Memory(chosen=CHOICES[choice])
-        request = Request(0.0, 1.0, int(order.maxiter.min()), seeks_null_vector=seeks)
+        maxiter = int(order.maxiter.min())
+        request = Request(0.0, 1.0, maxiter, accepts_rounding=True, seeks_null_vector=seeks)
         results = solve_plainly(operands, method, request, memories)[0].columns or ()
         for target, own in zip(order.target.tolist(), results, strict=True):
             e = own.x if seeks and own.status is Status.SINGULAR else own.x * target
