@@ -20,7 +20,7 @@ from stepsizes.operators._arrays import (
     type_name,
 )
 from stepsizes.operators._base import BaseOperator
-from stepsizes.operators._engines import BoundOperator
+from stepsizes.operators._engines import BoundOperator, cpu
 from stepsizes.operators._validation import require_square, valid_matrix
 
 if TYPE_CHECKING:
@@ -32,6 +32,8 @@ _SYMMETRIC_EPS = 32
 _EVEN_DIAGONAL = 4
 # A matvec with CSR reads a value and an index for each entry.
 _BYTES_PER_ENTRY = 12
+# With fewer entries, a second thread loses as often as it gains. Measured on time loops.
+_ENTRIES_FOR_THREADS = 75_000
 # That of a matrix that was once held in single precision, or printed with six digits.
 SINGLE_ASYMMETRY = 1e-5
 
@@ -203,6 +205,10 @@ class _Prepared:
         by_scipy = vectors.on_host and self._is_sparse
         workers = vectors.workers_for(4 * self._entries) if by_scipy else 1
         apply = exact = self.product if workers == 1 else backend.multiplier(matrix, workers)
+        if by_scipy and self._entries >= _ENTRIES_FOR_THREADS and cpu.is_loaded():
+            from stepsizes.operators._engines.cpu.in_order import product_in_order
+
+            apply = exact = product_in_order(matrix, vectors) or exact
 
         def may_be_halved() -> bool:
             return self.asymmetry(vectors) <= _SYMMETRIC_EPS * vectors.eps
@@ -214,7 +220,7 @@ class _Prepared:
             layout = self.layout = self.layout or choose_layout(
                 matrix, vectors.dtype, may_be_halved, vectors.workers, self._refill
             )
-            apply, exact = Product(layout, vectors), Product.of_rows(matrix, vectors) or exact
+            apply = Product(layout, vectors)
         elif vectors.on_host and not by_scipy and _suits_symv(matrix) and may_be_halved():
             from scipy.linalg import get_blas_funcs
 

@@ -71,8 +71,8 @@ class System(_engines.System):
 
     def _bound_to(self, vectors: Vectors) -> Self:
         M, (operator, given) = self.M, self.operands
-        if vectors is self.vectors:
-            return self._with(wants_kernels=True)
+        if vectors is self.vectors:  # other ranks may have a new A, and will ask for its facts
+            return self._with(A=self.A, wants_kernels=True)
         if given and M and M.entries and not M.is_diagonal:
             M = replace(given.bind(vectors, "M", False), is_symmetric=M.is_symmetric)
         A = (Operand(self.recovered) if self.recovered else operator).bind(vectors, "A", False)

@@ -165,7 +165,7 @@ def an_error_at_any_point_of_the_set_up_reaches_all_ranks():
             ss.solve(matrix, np.ones(A.shape[0])[own], M="amg", near_null=modes[own])
     plane = cases.tidy(cases.grid_laplacian(200, 200))
     with failing_at(9):
-        assert "Memory ran short" in solved(plane, noise(40_000)).message
+        assert "Memory was too short" in solved(plane, noise(40_000)).message
     for text, spoilt in [("near_null must be the same", None), ("shape", modes)]:
         with pytest.raises(ValueError, match=text):
             ss.solve(matrix, modes[own, 0], near_null=spoilt if is_last else modes[own])

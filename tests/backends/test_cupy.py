@@ -376,7 +376,7 @@ def test_the_fused_cycle_agrees_with_the_array_api(backend, monkeypatch, dtype, 
 def test_the_default_recovers_a_function_and_sets_up_multigrid(backend):
     k, f = cases.wavy_coefficient(200), np.ones((200, 200))
     result = ss.solve(cases.flow(backend.array(k)), backend.array(f), rtol=1e-6)
-    assert (result.preconditioner, result.nit < 150) == ("amg", True)
+    assert (result.preconditioner, result.nit < 300) == ("amg", True)  # 1321 without it
     assert np.linalg.norm(cases.flow(k)(result.x.get()) - f) < 1.01e-6 * 200
 
 

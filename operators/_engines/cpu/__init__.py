@@ -31,6 +31,11 @@ def numba_works() -> bool:
     return False
 
 
+def is_loaded() -> bool:
+    """Whether `numba_works` has been asked, and has said yes."""
+    return bool(_numba_imports.cache_info().currsize) and _numba_imports()
+
+
 def _has_room() -> bool:
     """LLVM ends the process when an allocation fails, so this is asked beforehand."""
     mapped = _COMPILING_MAPS + _IMPORT_MAPS * ("numba" not in sys.modules)

@@ -10,7 +10,6 @@ from stepsizes.operators._engines.cpu.fork_join import NO_HELPERS, lead, threade
 from stepsizes.operators._engines.cpu.jit import entry
 from stepsizes.operators._engines.cpu.lanes import WIDTH, load, splat, store, total
 from stepsizes.operators._engines.cpu.layout import Layout, as_reals, for_kernels, multiply
-from stepsizes.operators._engines.cpu.rows import Rows
 
 # A block of this many strips is still in cache when b is subtracted from its product.
 _STRIPS = 8
@@ -27,13 +26,6 @@ class Product:
         self._traffic = layout.nbytes + 2 * vectors.size * vectors.dtype.itemsize
         self._threads = threads_for(vectors, self._traffic)
         self._kernels: dict[DType, Callable[..., None]] = {}
-
-    @classmethod
-    def of_rows(cls, matrix: Any, vectors: Vectors) -> "Product | None":
-        """With a real CSR matrix's own arrays, so that a check depends on no layout."""
-        if vectors.is_complex or matrix.dtype != vectors.dtype:
-            return None
-        return cls(Layout(Rows.of(matrix), vectors.size), vectors)
 
     def __call__(self, x: Array) -> Array:
         x = for_kernels(x)
