@@ -19,7 +19,7 @@ def bounded_step(
     """The d between `low` and `high` that makes ``d.Hd / 2 - g.d`` least; None if a solve fails."""
     vectors, xp = model.vectors, model.vectors.xp
     d = _under_penalties(model, g, low, high, rtol) if is_first else vectors.zeros()
-    was_free = None
+    was_free = first = None
     # The primal-dual active-set method (Hintermüller, Ito and Kunisch 2002).
     for _ in range(_FIRST_ROUNDS if is_first else _LATER_ROUNDS):
         if d is None:
@@ -32,7 +32,15 @@ def bounded_step(
         residual = xp.where(is_free, g - model.times(d), vectors.zeros())
         step = model.solve(residual, rtol, is_free=is_free if anywhere(vectors, ~is_free) else None)
         d = None if step is None else xp.where(is_free, d + step, d)
-    return None if d is None else vectors.clip(d, low, high)
+        first = d if first is None else first
+    if d is None:
+        return None
+    d = vectors.clip(d, low, high)
+    if vectors.reduce([vectors.dot(d, g - model.times(d) / 2)])[0] > 0:
+        return d
+    # Away from meshes that method may cycle, but a search along the projection of its first step
+    # from zero always gains (Bertsekas 1982).
+    return bounded_step(model, g, low, high, rtol, False) if is_first else first
 
 
 def _under_penalties(model: Model, g: Array, low: Array, high: Array, rtol: float) -> Array:

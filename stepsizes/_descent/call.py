@@ -13,14 +13,14 @@ from stepsizes._arguments import (
 )
 from stepsizes._descent.convergence import ConvergenceTest, Tolerances
 from stepsizes._descent.differences import Differencing
-from stepsizes._descent.feasible import FeasibleSet, feasible_set, is_indicator
+from stepsizes._descent.feasible import FeasibleSet, Scaling, feasible_set, is_indicator
 from stepsizes._descent.hessian import Hessian
 from stepsizes._descent.loop import Descent, Observer, Plan
 from stepsizes._descent.objective import Objective
 from stepsizes._descent.optimality import optimality
 from stepsizes._descent.pairing import pair_up, refuse_unfit, takes_scaling
 from stepsizes._descent.path import Path
-from stepsizes._descent.plan import AutomaticPlan, FixedPlan, NewtonPlan
+from stepsizes._descent.plan import AutomaticPlan, FixedPlan, NewtonPlan, ProximalPlan
 from stepsizes._methods import choose_method, is_auto
 from stepsizes._monitor import Callback, Monitor
 from stepsizes._nonlinear.implicit import CountedCalls, tied
@@ -105,21 +105,21 @@ def run_minimize(
         inverse = None if is_newton else bound_preconditioner(M, start, is_symmetric=True)
         with ranks.agreeing():
             refuse_unfit(name, chosen, region, inverse)
-        path = Path(vectors, objective, region, inverse, norm)
+        path = Path(start.x, objective, region, inverse, norm)
 
         plan: Plan
         if is_newton:
             plan = NewtonPlan(path, search, hessian, M, automatic[0])
         else:
-            # A line search, a prox and a first step are meant for a step rule.
-            is_free_to_choose = all(automatic) and not region.is_proximal and first_step is None
-            kind = AutomaticPlan if is_free_to_choose else FixedPlan
+            # A line search and a first step are meant for a step rule.
+            chosen_kind = ProximalPlan if region.is_proximal else AutomaticPlan
+            kind = chosen_kind if all(automatic) and first_step is None else FixedPlan
             plan = kind(path, name, chosen, search, hessian, first_step)
-        test = ConvergenceTest(path, checked, takes_scaling(chosen, region, inverse))
+        test = ConvergenceTest(path, checked, takes_scaling(chosen, inverse))
         watching = given.maxiter, given.callback, given.history, given.progress
         with Monitor(vectors, *watching, start.default_maxiter) as monitor:
             descent = Descent(path, plan, test, monitor, start.shaped, observer)
-            status = descent.run(start.x)
+            status = descent.run()
         end = test.end
         sizes = f"The gradient's norm is {end.norm:.2g}, for a tolerance of {test.target:.2g}."
         result = Result(
@@ -129,7 +129,7 @@ def run_minimize(
             message=sentences(
                 test.reason or status.message,
                 plan.remark,
-                test.remark,
+                "The variables were rescaled." * isinstance(path.M, Scaling),
                 sizes if math.isfinite(end.norm) else "",
             ),
             method=plan.name,

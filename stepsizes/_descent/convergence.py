@@ -3,17 +3,16 @@
 import math
 from typing import NamedTuple
 
+from stepsizes._descent.certificate import Certificate, Finding
 from stepsizes._descent.noise import measure_noise
-from stepsizes._descent.path import Path, Point, Scaling
-from stepsizes._descent.variables import VariableTest
+from stepsizes._descent.path import Path, Point
 from stepsizes._nonlinear.stagnation import Stagnation
-from stepsizes._status import KINK, RunEnded, Status
-from stepsizes.operators._arrays import Array
+from stepsizes._status import KINK, Status
 
 # f is unbounded once it has decreased by this power of epsilon times what the first move promised:
 # 1e39 in double precision, beyond any badly scaled problem, yet reached in a few dozen iterations.
 _UNBOUNDED_DECREASE = -2.5
-# How often a second difference step may refuse a success before the run gives up.
+# How often a run by differences may be refused a success before it gives up.
 _MOST_REFUSALS = 12
 # Iterations by differences are expensive, and their noise keeps x moving, so fewer may pass without
 # progress.
@@ -26,23 +25,17 @@ _NOISE_MARGIN = 10
 _STUCK = (Status.STALLED, Status.LINE_SEARCH_FAILED)
 
 
-def _default_tolerance(eps: float) -> float:
-    return 1e-6 if eps < 1e-10 else 1e-3
-
-
 class Tolerances(NamedTuple):
     """The user's `gtol` and `rtol`, either of which may be None."""
 
     gtol: float | None
     rtol: float | None
 
-    def thresholds(self, start: float, eps: float) -> tuple[float, float]:
-        """The norm to reach, and the norm that will do once precision has run out."""
-        if self.gtol is None and self.rtol is None:
-            default = _default_tolerance(eps)
-            return default * min(1.0, start), default
-        target = max(self.gtol or 0.0, (self.rtol or 0.0) * start)
-        return target, target
+    def target(self, start: float, eps: float) -> float:
+        """The norm to reach, from the norm at the `start`."""
+        if self == (None, None):
+            return (1e-6 if eps < 1e-10 else 1e-3) * min(1.0, start)
+        return max(self.gtol or 0.0, (self.rtol or 0.0) * start)
 
 
 class ConvergenceTest:
@@ -52,51 +45,49 @@ class ConvergenceTest:
 
     def __init__(self, path: Path, tolerances: Tolerances, may_rescale: bool) -> None:
         self._path, self._tolerances, self._may_rescale = path, tolerances, may_rescale
-        self._variables: VariableTest | None = None
-        self._differences = path.objective.differences
+        self._certificate: Certificate | None = None
+        self._differences, self._refusal = path.objective.differences, Finding()
         self.reason = ""
         """Why the run ended, where its status alone would mislead."""
-        self.remark = ""
+        self.has_moved = False
+        """Whether the latest decision has put the path at a new point."""
         self._floor, self._refusals, self._returned_to = -math.inf, 0, math.inf
         self._restarted_at = 0, math.inf, math.inf
-        self._set_targets(1.0)
+        self._set_target(1.0)
 
-    def _set_targets(self, first_norm: float) -> None:
-        eps = self._differences.precision if self._differences else self._path.vectors.eps
-        self._first_norm, self._default = first_norm, _default_tolerance(eps)
-        self.target, self._acceptable = self._tolerances.thresholds(first_norm, eps)
+    def _set_target(self, first_norm: float) -> None:
+        self._first_norm = first_norm
+        self.target = self._tolerances.target(first_norm, self._path.objective.precision)
         if self._differences:
             self._differences.target = self.target
 
     def differences_are_exhausted(self, here: Point) -> bool:
         """Whether differences have nothing more to tell."""
         own = self._differences
-        return bool(own and own.is_exhausted and here.norm <= max(self._acceptable, own.noise))
+        return bool(own and own.is_exhausted and (self._certificate or here.norm <= own.noise))
 
-    def _acceptable_norm(self) -> float:
-        """The norm that will do once precision has run out."""
-        is_default = self._tolerances == (None, None)
-        if is_default and self._differences and self._differences.is_exhausted:
-            return self._acceptable * max(self._first_slope, 1)  # then a relative test will do too
-        return self._acceptable
-
-    def begin(self, x0: Array) -> Status | None:
-        """Take in the start, and the x0 that it was made from."""
+    def begin(self) -> Status | None:
+        """Take in the start."""
         start = self.end
         if not (math.isfinite(start.f) and math.isfinite(start.norm)):
             culprit = "The gradient" if math.isfinite(start.f) else "fun"
             self.reason = f"{culprit} is not finite at x0. {Status.NON_FINITE.message}"
             return Status.NON_FINITE
-        self._first_f, self._first_slope = start.f, math.sqrt(start.gg) / start.scale
+        self._first_f = start.f
         self._watch_for_stagnation()
-        self._set_targets(start.norm)
+        self._set_target(start.norm)
         if self._tolerances == (None, None):
-            self._variables = VariableTest(self._path, x0, self._may_rescale)
+            self._certificate = Certificate(self._path)
         return None
 
     def has_caught_up(self, here: Point) -> bool:
-        """Whether the method may stop at a point whose norm is within the target."""
-        return self._variables is None or self._variables.has_caught_up(here)
+        """Whether a point whose norm is within the target is worth a decision."""
+        path, scaling = self._path, self._refusal.scaling
+        if scaling is None:
+            return True
+        landing = path.region.landing(here.x - scaling.apply(here.g / here.scale), scaling, 1.0)
+        square = path.vectors.dot(s := landing - here.x, s / scaling.entries)
+        return path.vectors.reduce([square])[0] <= self._refusal.limit
 
     def _watch_for_stagnation(self) -> None:
         patience = [_DIFFERENCED_PATIENCE] if self._differences else []
@@ -118,8 +109,6 @@ class ConvergenceTest:
         lowest = self.end
         if here.f < lowest.f or (here.f == lowest.f and here.norm < lowest.norm):
             self.end = here
-        if self._variables and here.sy > 0 and here.yy > 0:
-            self._variables.secant_step = here.sy / here.yy * here.scale
         if here.f < self._floor < 0:
             return Status.UNBOUNDED
         # A slightly wrong gradient can lower f by a hair for ever.
@@ -132,92 +121,91 @@ class ConvergenceTest:
             return Status.DIVERGED if has_grown else Status.STALLED
         return None
 
-    def decide(self, status: Status | None, nit: int, may_restart: bool) -> Status | None:
-        """Decide once the method has stopped. None restarts it, from where this puts the path."""
-        try:
-            outcome = self._decide_by_norm(status, nit, may_restart)
-            if self._variables and status and outcome in (Status.CONVERGED, *_STUCK):
-                return self._decide_by_variables(self._variables, status, outcome, nit)
-        except RunEnded as ending:
-            return ending.status
-        return outcome
-
-    def _decide_by_variables(
-        self, variables: VariableTest, stop: Status, outcome: Status, nit: int
+    def decide(
+        self, stop: Status | None, nit: int, may_iterate: bool, may_restart: bool
     ) -> Status | None:
-        """Correct the `outcome` that the norm gave, after the method stopped for another status."""
-        path, passes = self._path, outcome is Status.CONVERGED
-        point, here = self.end, path.here
-        if not passes and here.norm < point.norm and here.f <= point.f + self._rounding_in_f():
-            point = here
-        variables.examine(point, self._default, max(self._acceptable, point.norm * passes))
-        # Differences that fail their own test are no evidence of success.
-        may_succeed = passes or not self._differences
-        if not (may_succeed and variables.holds()):
-            can_go_on = stop in (Status.CONVERGED, Status.GRADIENT_MISMATCH, *_STUCK)
-            if can_go_on and variables.resume():
-                self._restart_after_resuming(nit)
-                return None
-            if not passes:
-                return outcome
-            if not variables.holds(loosely=True):
-                if not can_go_on:
-                    return stop
-                self.reason = (
-                    "Stalled: the gradient is small, but f still decreases along some variables. "
-                    "Rescale the variables to similar sizes, or try the default method."
-                )
-                return Status.STALLED
-        self.end, self.reason = point, ""
-        if not passes:
-            limit = "the noise in f" if self._is_noisy() else "rounding"
-            self.reason = f"Converged: each variable is as near its minimum as {limit} allows."
-        return Status.CONVERGED
+        """Decide once the method has stopped. None restarts it, from where this puts the path.
 
-    def _restart_after_resuming(self, nit: int) -> None:
-        self.end, self.reason, self._refusals = self._path.here, "", 0
-        self._set_targets(self._first_norm)
+        Nothing else grants success.
+        """
+        path, end, here, differences = self._path, self.end, self._path.here, self._differences
+        stop = Status.STALLED if stop is Status.GRADIENT_MISMATCH and differences else stop
+        is_over = stop in (None, Status.CONVERGED, *_STUCK)
+        if (is_outside := self.has_left_basin(here)) and is_over:
+            if end.f < self._returned_to or (not differences and self._finds_noise(Status.STALLED)):
+                self._returned_to = end.f
+                return self.start_again()
+            if not differences:
+                return Status.DIVERGED
+            stop = Status.STALLED  # steps that are too long give a wrong gradient
+        if stop is None:
+            return None
+        is_level = here.norm < end.norm and here.f <= end.f + self._rounding_in_f()
+        point = here if not is_outside and (here.norm <= self.target or is_level) else end
+        passes, is_smooth = point.norm <= self.target, True
+        may_be_excused = passes or not differences or differences.is_exhausted
+        if differences and (passes or is_over):
+            confirmed, is_smooth = self._confirmed(point)
+            passes &= is_smooth and max(confirmed.norm, differences.noise) <= self.target
+            point = point if passes and not self._certificate else confirmed
+            self.end = point
+        if self._certificate and is_smooth and (passes or is_over):
+            found = self._certificate.examine(point, passes, differences.errors if differences else 0.0)
+            if found.has_run_off and (passes or found.is_at_minimum or not differences):
+                return Status.UNBOUNDED
+            if found.lower is not None:
+                self._refusals += bool(differences)
+                if self._refusals > _MOST_REFUSALS:
+                    return self._stalled()
+                if is_over and may_iterate:
+                    return self._go_on(found)
+                return Status.MAX_ITERATIONS if is_over else stop
+            if found.is_at_minimum and may_be_excused:
+                limit = "the noise in f" if self._is_noisy() else "rounding"
+                self.reason, passes = f"Converged: x is as near a minimum as {limit} allows.", True
+        if passes:
+            self.end = point
+            return Status.CONVERGED
+        if differences and is_over:
+            return self._refine_differences(stop, is_smooth, nit)
+        if (is_over or stop is Status.GRADIENT_MISMATCH) and self._finds_noise(stop):
+            return self.start_again()
+        if is_over and may_restart and self._has_advanced(nit):
+            return path.return_to(end)
+        return self._stalled() if stop is Status.STALLED else stop
+
+    def _go_on(self, found: Finding) -> None:
+        path = self._path
+        if self._may_rescale and found.scaling:
+            path.adopt(found.scaling)
+        path.start(found.lower)
+        self.end, self._refusal = path.here, found._replace(lower=None)
+        self.reason, self.has_moved = "", True
         self._watch_for_stagnation()
-        if self._differences:
-            self._differences.is_exhausted = False
-        if isinstance(self._path.M, Scaling) and not self.remark:
-            self.remark = f"The variables were rescaled after iteration {nit}."
 
-    def _decide_by_norm(self, status: Status | None, nit: int, may_restart: bool) -> Status | None:
-        path, end = self._path, self.end
-        if status is Status.GRADIENT_MISMATCH and self._differences:
-            status = Status.STALLED
-        is_stuck = status in _STUCK
-        is_outside = self.has_left_basin(path.here)
-        if is_outside and (is_stuck or status in (None, Status.CONVERGED)):
-            if not end.f < self._returned_to:  # it has left the lowest point a second time
-                if self._differences:
-                    return self._shorten_differences(nit)
-                if not self._finds_noise(Status.STALLED):
-                    return Status.DIVERGED
-            self._returned_to = end.f
-            self.start_again()
-            return None
-        if status is None:
-            return None
-        threshold = self._acceptable_norm() if status is Status.STALLED else self.target
-        for point in (end,) if is_outside else (path.here, end):
-            if point.norm <= threshold:
-                return self._confirm(point, threshold, status, nit)
-        if is_stuck and self._differences:
-            return self._shorten_differences(nit)
-        if (is_stuck or status is Status.GRADIENT_MISMATCH) and self._finds_noise(status):
-            self.start_again()
-            return None
-        if is_stuck and may_restart and self._has_advanced(nit):
-            path.return_to(end)
-            return None
-        return self._stalled() if status is Status.STALLED else status
+    def _confirmed(self, point: Point) -> tuple[Point, bool]:
+        """The point with its gradient by shorter differences, and whether f is smooth for those."""
+        path, f = self._path, point.f - point.penalty
+        assert self._differences is not None
+        if self._certificate:
+            self._differences.find_huge_variables(point.x, f)
+        raw, is_smooth = self._differences.confirming_gradient(point.x, f)
+        path.objective.njev += 1
+        path.return_to(point)
+        path.rescale(raw)
+        return path.here, is_smooth
 
-    def _shorten_differences(self, nit: int) -> Status | None:
-        """Examine the lowest point again, since steps that are too long give a wrong gradient."""
-        self._refusals += _MOST_REFUSALS // 3
-        return self._confirm(self.end, self._acceptable_norm(), Status.STALLED, nit)
+    def _refine_differences(self, stop: Status, is_smooth: bool, nit: int) -> Status | None:
+        """Go on with the steps that the confirmation has shortened, if there is hope in that."""
+        differences, norm = self._differences, self.end.norm
+        assert differences is not None
+        self._refusals += 1 if stop is Status.CONVERGED else _MOST_REFUSALS // 3
+        is_hopeless = differences.noise > max(self.target, norm / 10)
+        if is_hopeless or not is_smooth or self._refusals > _MOST_REFUSALS:
+            return self._stalled()
+        self._set_target(self._first_norm if nit else norm)
+        differences.is_exhausted = False
+        return self._path.return_to(self.end)
 
     def _rounding_in_f(self) -> float:
         # The first value stands for the size of the terms, which may cancel near the minimum.
@@ -233,7 +221,7 @@ class ConvergenceTest:
             assumed = self._rounding_in_f()
         noise = measure_noise(self._path, self.end)
         if is_noisier := noise > assumed + objective.noise:
-            objective.allow_for(noise)
+            objective.noise = noise
         return is_noisier
 
     def _is_noisy(self) -> bool:
@@ -254,33 +242,15 @@ class ConvergenceTest:
         self._restarted_at = nit, end.f, end.norm
         return nit > earlier and (end.f < f - self._rounding_in_f() or end.norm < norm / 2)
 
-    def _confirm(self, point: Point, threshold: float, status: Status, nit: int) -> Status | None:
-        """Accept a point that passes. With differences, it must pass at a second step size too."""
-        path, differences = self._path, self._differences
-        if differences:
-            differences.target = threshold
-            raw, is_smooth = differences.confirming_gradient(point.x, point.f - point.penalty)
-            path.objective.njev += 1
-            path.return_to(point)
-            path.rescale(raw)
-            threshold = max(threshold, min(differences.noise, self._acceptable_norm()))
-            if not (is_smooth and max(path.here.norm, point.norm, differences.noise) <= threshold):
-                self.end, self._refusals = path.here, self._refusals + 1
-                if status not in (Status.CONVERGED, Status.STALLED):
-                    return status
-                is_hopeless = differences.noise > max(self._acceptable_norm(), path.here.norm / 10)
-                if is_hopeless or not is_smooth or self._refusals > _MOST_REFUSALS:
-                    return self._stalled()
-                self._set_targets(self._first_norm if nit else path.here.norm)
-                differences.is_exhausted = False
-                return None
-        self.end, self.target = point, self.target if point.norm <= self.target else threshold
-        return Status.CONVERGED
-
     def _stalled(self) -> Status:
         """Say why, unless rounding is the cause."""
         rounding, end = self._rounding_in_f(), self.end
-        if self._differences:
+        if self._path.inexact_steps:
+            self.reason = (
+                "Stalled: the prox or projection is too inexact, since its steps lead uphill. If "
+                "it iterates, give it more iterations or a tighter tolerance."
+            )
+        elif self._differences:
             self.reason = (
                 "Stalled: finite differences limit the accuracy. Loosen the tolerance, or pass jac."
             )

@@ -16,7 +16,7 @@ from stepsizes.operators._arrays import Array, Box, Sparse
 from stepsizes.operators._engines import host_vectors
 from stepsizes.operators._internal import Operand
 
-# A Hessian with this relative error is mostly noise, or is only a rough stand-in.
+# A Hessian with this relative error is mostly noise.
 _MOST_ERROR = 0.2
 # A first recovery with this error has missed some entries, as on a mesh that is not quite regular.
 _MOST_FIRST_ERROR = 0.01
@@ -25,6 +25,8 @@ _MOST_FIRST_ERROR = 0.01
 _NOISY, _WANTED_ERROR, _LONGEST_STEP = 1e-3, 1e-5, 1e-2
 # Forming a dense Hessian takes n times the operations of a gradient, at so many times their speed.
 _DENSE_SPEED = 8
+# A given Hessian serves while its curvature is right within this factor, on this part of a move.
+_FOLD, _SHORT = 3.0, 0.03
 
 
 class Curvature(ABC):
@@ -50,6 +52,10 @@ class Curvature(ABC):
     @abstractmethod
     def _refresh(self, here: Point) -> bool: ...
 
+    def predicts(self, here: Point, s: Array) -> bool:
+        """Whether it is near the true Hessian along the latest move, which only that need be."""
+        return True
+
     def inward(self, v: Array) -> Array:
         """One of the run's vectors as one of the model's."""
         return v
@@ -65,7 +71,7 @@ class Given(Curvature):
     source = "given"
 
     def __init__(self, hessian: Hessian, path: Path, M: Any, is_asked_for: bool) -> None:
-        self._hessian, self._is_asked_for = hessian, is_asked_for
+        self._hessian, self._is_asked_for, self._path = hessian, is_asked_for, path
         self._latest: Operand | None = None
         self.model, self.box = Model(path.vectors, M), path.region.box
 
@@ -93,23 +99,17 @@ class Given(Curvature):
         self._latest = operand
         return True
 
-    def matches_gradient(self, path: Path) -> bool:
-        """Whether it agrees with one difference of gradients. A stand-in would slow L-BFGS down."""
-        here, vectors = path.here, path.vectors
-        if path.objective.differences:
-            return True
-        size = 30 * math.sqrt(vectors.eps) * (vectors.peak(here.x) or 1.0)
-        x = path.region.nearest(here.x + size * (vectors.random(seed=0) - 1.5))
-        change = _gradient_at(path, x) - here.g / here.scale
-        gap = vectors.norm(change - self.model.times(x - here.x))
-        if not (matches := gap <= _MOST_ERROR * vectors.norm(change)):
-            self.problem = "hess does not match the gradient"
-        return matches
+    def predicts(self, here: Point, s: Array) -> bool:
+        path, vectors = self._path, self._path.vectors
+        sHs, sy = vectors.reduce([vectors.dot(s, self.model.times(s))])[0], here.sy / here.scale
+        # On a long move, even the true Hessian may miss.
+        if not _FOLD * min(sy, sHs) > max(sy, sHs) and not path.objective.differences:
+            change = here.g / here.scale - path.gradient_at(here.x - _SHORT * s)
+            sy = vectors.reduce([vectors.dot(s, change)])[0] / _SHORT
+        is_near = _FOLD * min(sy, sHs) > max(sy, sHs)
+        self.problem = "" if is_near else "hess does not match the gradient"
+        return is_near
 
-
-def _gradient_at(path: Path, x: Array) -> Array:
-    (f,) = path.vectors.reduce([path.objective.value(x)])
-    return path.objective.gradient(x, f) if math.isfinite(f) else path.vectors.zeros() + math.nan
 
 
 class Recovered(Curvature):
@@ -124,7 +124,7 @@ class Recovered(Curvature):
         self.box = Box(*map(self.inward, box)) if box else None
         self.model = Model(host_vectors(path.vectors, "float64"), named)
         self._step, self._is_first = math.sqrt(path.vectors.eps), True
-        self._gradient = local.on_host(partial(_gradient_at, path), path.vectors)
+        self._gradient = local.on_host(path.gradient_at, path.vectors)
 
     def _products(self, hessian: Hessian, x: Array) -> Linearisation:
         product = local.on_host(partial(hessian.times, x), self._vectors)
@@ -211,8 +211,7 @@ def look_at(hessian: Hessian | None, path: Path) -> Finding:
     """For ``"auto"``. A Hessian without entries saves nothing: its products cost as much as f."""
     if hessian and not hessian.has_only_products and hessian.has_entries(path.here.x):
         given = Given(hessian, path, None, is_asked_for=False)
-        is_sound = given.refresh(path.here) and given.matches_gradient(path)
-        return Finding(given) if is_sound else Finding(problem=given.problem)
+        return Finding(given) if given.refresh(path.here) else Finding(problem=given.problem)
     may_pay = (hessian and hessian.is_given) or path.vectors.size >= local.FEWEST_VARIABLES
     if not (may_pay and _may_recover(hessian, path)):
         return Finding()

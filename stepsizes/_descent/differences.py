@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -17,6 +18,8 @@ _MOST_GROWTH, _LONGEST = 300, 0.05
 # The confirming step is shorter by this factor, and a useless step changes by the next.
 _SECOND, _RESIZE = 4, 30
 _MOST_ROUNDS = 8
+# A step that leaves f unchanged grows by this factor in each round, and so to about 1e22.
+_FURTHER = 1e3
 _SINGLE = float(np.finfo(np.float32).eps)
 
 
@@ -80,8 +83,8 @@ class Differences:
         """How much of the latest gradient's entries may be rounding."""
         self.is_exhausted = False
         """Whether the latest point is as near a minimum as differences can tell."""
-        self.curvatures: Array = None
-        """The second derivatives at the latest point; 0 where rounding hides them."""
+        self.errors: Array = None
+        """The same for each entry of the latest confirming gradient."""
 
     def gradient(self, point: Array, f: float) -> Array:
         """The gradient at a point whose value is `f`."""
@@ -106,8 +109,6 @@ class Differences:
         free = self._unblocked(x, slopes)
         noise = stencil.per_step(self.precision * abs(f))
         self.noise, self._latest = self._worst(x, slopes, noise), (point, stencil)
-        is_clear = curvatures * np.abs(stencil.offsets).min(axis=0) ** 2 > self._faint(f)
-        self.curvatures = np.where(is_clear, curvatures, 0)
         self.is_exhausted = bool(
             (np.abs(free) <= _ACCURACY * curvatures.clip(0) * steps + noise).all()
         )
@@ -151,8 +152,29 @@ class Differences:
             is_unchanged, np.maximum(self._fractions, longer), self._fractions
         )
         # A start that looked like a scale was none, if a step of its size hardly changes f.
-        self._scales[is_faint] = 1.0
+        self._scales[is_faint] = np.maximum(self._scales[is_faint], 1.0)
         self._fractions[~np.isfinite(slopes)] /= _RESIZE**2
+
+    def _stencil_at(self, point: Array, f: float) -> _Stencil:
+        if self._latest is None or self._latest[0] is not point:
+            self.gradient(point, f)
+        assert self._latest is not None
+        return self._latest[1]
+
+    def find_huge_variables(self, point: Array, f: float) -> None:
+        """Lengthen the steps that leave f unchanged, where a far longer one lowers it."""
+        x, (offsets, rises) = self._vectors.backend.to_host(point), self._stencil_at(point, f)
+        is_unseen = (np.abs(rises).max(axis=0) <= self._faint(f)) & (self._lower < self._upper)
+        far = _Stencil.empty(x.size)
+        with suppress(ArithmeticError, ValueError):  # f need not be defined so far out
+            for _ in range(_MOST_ROUNDS):
+                if not is_unseen.any():
+                    break
+                self._measure(far, x, f, offsets := _FURTHER * offsets, is_unseen)
+                if (is_lower := is_unseen & (far.rises < -self._faint(f)).any(axis=0)).any():
+                    scales = np.abs(offsets).max(axis=0) / self._fractions
+                    self._scales, self._latest = np.where(is_lower, scales, self._scales), None
+                is_unseen &= np.abs(far.rises).max(axis=0) <= self._faint(f)
 
     def _shortened(self, stencil: _Stencil, x: Array, f: float, factor: int) -> _Stencil:
         shorter = _Stencil.empty(x.size)
@@ -171,17 +193,16 @@ class Differences:
         return self._vectors.space.convert(slopes, "fun"), is_smooth
 
     def _by_shorter_steps(self, point: Array, f: float) -> tuple[Array, bool]:
-        if self._latest is None or self._latest[0] is not point:
-            self.gradient(point, f)
-        assert self._latest is not None
-        x, first = self._vectors.backend.to_host(point), self._latest[1]
+        x, first = self._vectors.backend.to_host(point), self._stencil_at(point, f)
         second, self._latest = self._shortened(first, x, f, _SECOND), None
         (rough, rough_curvatures), (slopes, curvatures) = first.fit(), second.fit()
         rounding, heights = self.precision * abs(f), np.abs(first.rises).max(axis=0)
         is_clear = (heights > _RESIZE**2 * rounding) & (first.per_step(heights) > self.target)
         # Values that come in coarse jumps hide more than their type lets on.
         jumps = np.where(is_clear & (second.rises == 0).all(axis=0), first.per_step(heights), 0)
-        self.noise = self._worst(x, slopes, np.maximum(second.per_step(rounding), jumps))
+        errors = np.maximum(second.per_step(rounding), jumps)
+        self.noise = self._worst(x, slopes, errors)
+        self.errors = self._vectors.space.convert(errors, "fun")
         # A kink seems 4 times as curved to the shorter step, and what it jumped over 16 times.
         is_jumped = is_clear & ~(np.abs(curvatures) <= 1.5 * _SECOND * np.abs(rough_curvatures))
         is_jumped &= self._unblocked(x, slopes) == slopes

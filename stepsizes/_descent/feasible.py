@@ -2,11 +2,31 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from stepsizes._descent.bounds import box_of
+from stepsizes._nonlinear.masks import anywhere
 from stepsizes.operators._arrays import Array, Box, Vectors, backend_of, type_name
 from stepsizes.operators._internal import UserFunction
+
+# A separable prox is called once for each power of this number among the steps of a scaling.
+_LEVEL = 8.0
+# Each random split of the variables misses a coupled pair with probability 1/2.
+_SPLITS = 12
+
+
+class Scaling(NamedTuple):
+    """A diagonal M that a run has measured for itself, and for which 1 is a good step."""
+
+    entries: Array
+    levels: tuple[float, ...] = ()
+    """With a prox, the few values that they take."""
+
+    def apply(self, v: Array) -> Array:
+        return self.entries * v
+
+    def diagonal(self) -> Array:
+        return self.entries
 
 
 class FeasibleSet:
@@ -26,7 +46,17 @@ class FeasibleSet:
         """What a feasible point adds to f."""
         return 0.0
 
-    def trial(self, x: Array, g: Array, d: Array, step: float, scale: float) -> tuple[Array, Any]:
+    def scaling(self, steps: Array, x: Array) -> Scaling:
+        """One near these steps that `landing` can take."""
+        return Scaling(steps)
+
+    def landing(self, z: Array, scaling: Scaling, step: float) -> Array:
+        """The projection, or the prox with this step, in the metric of a scaling."""
+        return self.nearest(z)
+
+    def trial(
+        self, x: Array, g: Array, d: Array, step: float, scale: float, M: Any
+    ) -> tuple[Array, Any]:
         """As `Vectors.trial`, for g and d that are `scale` times their true size."""
         return self._vectors.trial(x, g, d, step, self.box)
 
@@ -90,6 +120,34 @@ class Proximal(FeasibleSet):
     def penalty(self, x: Array) -> float:
         return self._total(x, indicated=0.0) if self._value else 0.0
 
+    def scaling(self, steps: Array, x: Array) -> Scaling:
+        """A prox takes one step for all variables, unless it treats each of them alone."""
+        vectors, xp = self._vectors, self._vectors.xp
+        least, greatest = vectors.extremes(steps := xp.maximum(steps, 0 * x + vectors.tiny))
+        level, entries, levels = least, 0 * x + least, [least]
+        is_separable = greatest > _LEVEL * least and self._is_separable(x, least)
+        while is_separable and (level := level * _LEVEL) <= greatest:
+            entries = xp.where(steps >= level, 0 * x + level, entries)
+            levels += [level] * anywhere(vectors, (steps >= level) & (steps < _LEVEL * level))
+        return Scaling(entries, tuple(levels))
+
+    def _is_separable(self, x: Array, step: float) -> bool:
+        vectors, xp = self._vectors, self._vectors.xp
+        size = vectors.peak(x) or 1.0
+        image = self.prox(z := x + size * (vectors.random(seed=0) - 1.5), step)
+        for seed in range(1, _SPLITS + 1):
+            is_moved = vectors.random(seed) > 1.5
+            other = self.prox(xp.where(is_moved, z + (-1) ** seed * size / vectors.eps, z), step)
+            if anywhere(vectors, (other != image) & ~is_moved):
+                return False
+        return True
+
+    def landing(self, z: Array, scaling: Scaling, step: float) -> Array:
+        landed, xp = z, self._vectors.xp
+        for level in scaling.levels:
+            landed = xp.where(scaling.entries > level / 2, self.prox(z, level * step), landed)
+        return landed
+
     def _total(self, x: Array, indicated: float) -> float:
         """R over all ranks. `indicated` stands for the value of an indicator."""
         assert self._value is not None
@@ -106,8 +164,11 @@ class Proximal(FeasibleSet):
             own = 0.0
         return self._vectors.reduce([own])[0]
 
-    def trial(self, x: Array, g: Array, d: Array, step: float, scale: float) -> tuple[Array, Any]:
-        moved = self.prox(x - step * d, step * scale)
+    def trial(
+        self, x: Array, g: Array, d: Array, step: float, scale: float, M: Any
+    ) -> tuple[Array, Any]:
+        z, step = x - step * d, step * scale
+        moved = self.landing(z, M, step) if M else self.prox(z, step)
         return moved, self._vectors.dots((g, moved - x))[0]
 
     def secant(

@@ -33,9 +33,9 @@ class Plan(ABC):
     """The run that uses the Hessian, if one does."""
 
     @property
-    @abstractmethod
     def restarts(self) -> bool:
         """As `Direction._restarts`."""
+        return True
 
     @abstractmethod
     def moves(self, target: float, is_first: bool) -> Moves:
@@ -74,17 +74,17 @@ class Descent:
         self._monitor, self._shaped, self._observer = monitor, shaped, observer
         self.trace, self.nit = monitor.trace(), 0
 
-    def run(self, x0: Array) -> Status:
+    def run(self) -> Status:
         """Descend. The feasible start is made here, so that no caller keeps it in memory."""
         path, test, status = self._path, self._test, None
         try:
-            path.start(path.region.nearest(x0))
+            path.start(path.region.nearest(path.x0))
         except RunEnded as ending:
             status = ending.status
         test.end = path.here
         if self.trace:
             self.trace.add(path.here.norm, path.here.f)
-        status = status or test.begin(x0)
+        status = status or test.begin()
         if self._observer and not status:
             self._observer.ends_run(path.here, False)
         while status is None:
@@ -95,8 +95,14 @@ class Descent:
             is_stuck = stop in _STUCK and not test.end.norm <= test.target
             if is_stuck and self._plan.has_other_method():
                 test.start_again()
-            else:
-                status = test.decide(stop, self.nit, self._plan.restarts)
+                continue
+            test.has_moved, may_iterate = False, self.nit < self._monitor.maxiter
+            try:
+                status = test.decide(stop, self.nit, may_iterate, self._plan.restarts)
+            except RunEnded as ending:
+                status = ending.status
+            if test.has_moved:
+                status = self._report(path.here, 1.0)
         return status
 
     def _iterate(self) -> Status | None:

@@ -50,6 +50,8 @@ class NewtonRun:
             forcing = max(math.sqrt(before.norm / first_norm), math.sqrt(path.vectors.eps))
             d = self._direction(FRESH_RTOL if self._is_lazy else min(FRESH_RTOL, forcing))
             is_useful = is_sound and d is not None and not self.curvature.model.is_mostly_shift
+            if is_useful and self._is_lazy and self._latest:
+                is_useful = self.curvature.predicts(before, self._latest[0])
             self.failures = 0 if is_useful else self.failures + 1
             if d is None:
                 yield Move(safe_first_step(path) * before.Mg, 1.0)

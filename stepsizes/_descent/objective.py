@@ -33,7 +33,7 @@ class Objective:
         differencing = differencing or Differencing()
         if not (jac is None or isinstance(jac, bool) or callable(jac)):
             raise TypeError(f"jac must be True, a function or None, but got {jac!r}.")
-        self._vectors, self._shape = vectors, shape
+        self.vectors, self._shape = vectors, shape
         self._maxfev, self._differencing = maxfev, differencing
         self.nfev = self.njev = 0
         self._plain = bound = with_args(fun, args)
@@ -63,9 +63,10 @@ class Objective:
         self.noise = 0.0
         """A further change that may be noise, once a failed search has had it measured."""
 
-    def allow_for(self, noise: float) -> None:
-        """From now on, do not trust changes in f that are smaller than this."""
-        self.noise = noise
+    @property
+    def precision(self) -> float:
+        """Epsilon, or that of f's values if differences have found them coarser."""
+        return self.differences.precision if self.differences else self.vectors.eps
 
     def value(self, x: Array) -> Any:
         """F at `x`, as a scalar that may still be on the device."""
@@ -82,11 +83,11 @@ class Objective:
                 answer, self._waiting_gradient = answer
             return answer if isinstance(answer, float) else self._scalar(answer)
         except Exception as error:
-            self._vectors.ranks.defer(error)
+            self.vectors.ranks.defer(error)
             return 0.0
 
     def _scalar(self, answer: Any) -> Any:
-        vectors, backend = self._vectors, backend_of(answer)
+        vectors, backend = self.vectors, backend_of(answer)
         if isinstance(answer, tuple | list) and len(answer) == 2:
             raise TypeError("fun returned a pair; if it is (value, gradient), pass jac=True.")
         answer = answer if backend else np.asarray(answer)
@@ -121,12 +122,12 @@ class Objective:
                 answer = self._jac(x)
             return self._fun.vector(answer, "The gradient (jac)")
         except Exception as error:
-            self._vectors.ranks.defer(error)
-            return self._vectors.zeros()
+            self.vectors.ranks.defer(error)
+            return self.vectors.zeros()
 
     def _values(self, points: Iterator[Array]) -> list[float]:
         """F at points on the host."""
-        vectors, mapper = self._vectors, self._differencing.mapper
+        vectors, mapper = self.vectors, self._differencing.mapper
         if mapper is None:
             return vectors.reduce([self.value(vectors.space.convert(x, "x")) for x in points])
         listed = [x.reshape(self._shape) for x in points]
@@ -137,4 +138,4 @@ class Objective:
 
     def hessian_product(self) -> Callable[[Array, Array], Array] | None:
         """The Hessian at x times v, if the gradient too comes from automatic differentiation."""
-        return self._autodiff and self._vectors.backend.hessian_product(self._plain)
+        return self._autodiff and self.vectors.backend.hessian_product(self._plain)

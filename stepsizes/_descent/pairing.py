@@ -58,10 +58,10 @@ def _slope_windows(method: Any) -> tuple[tuple[float, float], ...]:
     return ()
 
 
-def takes_scaling(method: Any, region: FeasibleSet, M: BoundOperator | None) -> bool:
+def takes_scaling(method: Any, M: BoundOperator | None) -> bool:
     """Whether the run is free to measure a diagonal M of its own."""
     is_fit = method._takes_scaling if isinstance(method, Direction) else True
-    return is_fit and M is None and not region.is_proximal
+    return is_fit and M is None
 
 
 def refuse_unfit(name: str, method: Any, region: FeasibleSet, M: BoundOperator | None) -> None:

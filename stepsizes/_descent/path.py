@@ -5,13 +5,18 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-from stepsizes._descent.feasible import FeasibleSet
+from stepsizes._descent.feasible import FeasibleSet, Scaling
 from stepsizes._descent.objective import Objective
-from stepsizes.operators._arrays import Array, Vectors
+from stepsizes._status import RunEnded, Status
+from stepsizes.operators._arrays import Array
 from stepsizes.operators._engines import BoundOperator
 
 # A difference of two sums is trusted once it is so many times their rounding.
 _CLEAR_OF_ROUNDING = 1e3
+# So many proximal steps that lead uphill end a run. An exact prox takes none.
+_MOST_INEXACT = 10
+# Measured curvatures scatter by up to this factor on problems that are well scaled.
+_BADLY_SCALED = 1e4
 
 
 @dataclass(slots=True, eq=False)
@@ -60,19 +65,6 @@ class Move(NamedTuple):
     continues_sweep: bool = False
 
 
-class Scaling(NamedTuple):
-    """A diagonal M that a run has measured for itself, and the step that suits it."""
-
-    entries: Array
-    step: float
-
-    def apply(self, v: Array) -> Array:
-        return self.entries * v
-
-    def diagonal(self) -> Array:
-        return self.entries
-
-
 class Path:
     """Holds the current point, and evaluates trials from it. Only its methods write its fields."""
 
@@ -81,14 +73,10 @@ class Path:
     """The move that is being searched along."""
 
     def __init__(
-        self,
-        vectors: Vectors,
-        objective: Objective,
-        region: FeasibleSet,
-        M: BoundOperator | None,
-        norm: float,
+        self, x0: Array, objective: Objective, region: FeasibleSet, M: Any, norm: float
     ) -> None:
-        self.vectors, self.objective, self.region = vectors, objective, region
+        self.vectors = vectors = objective.vectors
+        self.x0, self.objective, self.region, self.inexact_steps = x0, objective, region, 0
         self.M: BoundOperator | Scaling | None = M
         self._norm = norm
         # Where a reduction is expensive, the gradient does not wait for the test of f.
@@ -97,7 +85,7 @@ class Path:
         """How many points the latest search has tried."""
 
     def start(self, x: Array) -> None:
-        """Evaluate the first point."""
+        """Evaluate a point from which a method starts."""
         self.here = here = Point(x, math.nan)
         (here.f,) = self.vectors.reduce([self.objective.value(x)])
         if math.isfinite(here.f):
@@ -117,11 +105,24 @@ class Path:
     def return_to(self, point: Point) -> None:
         """Make an earlier point the current one."""
         self.here = point
+        if isinstance(self.M, Scaling):  # which may be newer than the point
+            self.rescale(point.g / point.scale)
 
-    def precondition(self, entries: Array, step: float) -> None:
-        """Go on with a diagonal M. Earlier points must not be returned to."""
-        self.M = Scaling(entries, step)
-        self.rescale(self.here.g / self.here.scale)
+    def adopt(self, scaling: Scaling) -> bool:
+        """Take it as M if that matters, for a method that is about to start again."""
+        least, greatest = self.vectors.extremes(scaling.entries)
+        if matters := self.M is not None or greatest > _BADLY_SCALED * least:
+            self.M = scaling
+        return matters
+
+    def value_at(self, x: Array) -> float:
+        """F, with any regulariser, at a point off the path."""
+        return self.vectors.reduce([self.objective.value(x)])[0] + self.region.penalty(x)
+
+    def gradient_at(self, x: Array) -> Array:
+        """The same for the gradient, which is NaN outside f's domain. It may be a buffer."""
+        (f,) = self.vectors.reduce([self.objective.value(x)])
+        return self.objective.gradient(x, f) if math.isfinite(f) else math.nan * x
 
     def rescale(self, raw: Array) -> None:
         """Measure the current point anew, with its gradient scaled so that no square overflows."""
@@ -140,7 +141,7 @@ class Path:
         """Evaluate f at a step along the direction."""
         here = self.here
         self.trials += 1
-        x, slope = self.region.trial(here.x, here.g, self.move.direction, step, here.scale)
+        x, slope = self.region.trial(here.x, here.g, self.move.direction, step, here.scale, self.M)
         trial = Point(self.vectors.settle(x)[0], step)
         if not self._eager and slope != slope:  # the direction is NaN, which no bounds confine
             trial.slope = math.nan
@@ -161,8 +162,14 @@ class Path:
         trial.rise, rounding = trial.penalty - here.penalty, vectors.eps * abs(here.penalty)
         if abs(trial.rise + trial.slope) < _CLEAR_OF_ROUNDING * rounding:
             # The prox shows a subgradient at the trial, which bounds the rise without cancellation.
-            length = vectors.norm(trial.x - here.x)
+            s = trial.x - here.x
+            length = vectors.norm(s / vectors.xp.sqrt(self.M.diagonal()) if self.M else s)
             trial.rise = -length * (length / trial.step / here.scale) - trial.slope
+        elif (uphill := trial.rise + trial.slope) > 0:
+            rounding = vectors.eps * vectors.norm(here.g) / here.scale * vectors.norm(here.x)
+            self.inexact_steps += uphill > _CLEAR_OF_ROUNDING * rounding
+            if self.inexact_steps >= _MOST_INEXACT:
+                raise RunEnded(Status.STALLED)
         trial.f += trial.penalty
         trial.slope += trial.rise
         trial.end_slope += trial.rise

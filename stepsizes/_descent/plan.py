@@ -1,8 +1,7 @@
 """The method that a run follows, and how ``"auto"`` chooses it. Only counts decide."""
 
 import math
-from dataclasses import dataclass, field
-from itertools import pairwise
+from dataclasses import dataclass
 from typing import Any
 
 from stepsizes._descent.curvature import Finding, asked_for, look_at
@@ -10,6 +9,7 @@ from stepsizes._descent.hessian import Hessian
 from stepsizes._descent.loop import Moves, Plan
 from stepsizes._descent.newton import NewtonRun
 from stepsizes._descent.path import Move, Path, Point
+from stepsizes._descent.scales import measure_scales
 from stepsizes._descent.view import DescentRun
 from stepsizes._nonlinear.forecast import LONG_RUN, Forecast
 from stepsizes._status import sentences
@@ -31,18 +31,9 @@ _WITH_M, _WITHOUT_M = ("lbfgs", LBFGS(None)), ("diagonal-lbfgs", DiagonalLBFGS()
 _LONG_WITH_HESSIAN = 20
 # One useless Hessian may be due to the point, but not so many in a row.
 _MOST_FAILURES = 3
-# No energy of the benchmarks takes so many evaluations with its Hessian. A run that does is
-# measured for the second number with it, and for as many without.
-_LONG_WITH_NEWTON, _MEASURED = 250, 60
-
-
-@dataclass
-class _Contest:
-    """A comparison of progress with and without the Hessian, by evaluations and values of f."""
-
-    newton: NewtonRun
-    due: float
-    marks: list[tuple[int, float]] = field(default_factory=list)
+# A proximal run measures its variables after so many iterations, and whenever they have quadrupled.
+# The benchmarks' lassos, which are well scaled, end sooner.
+_LONG_WITH_PROX = 200
 
 
 @dataclass
@@ -80,15 +71,25 @@ class NewtonPlan(Plan):
 
     name = "newton"
 
-    @property
-    def restarts(self) -> bool:
-        return True
-
     def moves(self, target: float, is_first: bool) -> Moves:
         if self.newton is None:
             curvature = asked_for(self._hessian, self._path, self._M)
             self.newton = NewtonRun(self._path, curvature, self._is_lazy)
         return self.newton.moves(target)
+
+
+class ProximalPlan(FixedPlan):
+    """The given rule, which a long run preconditions with the Hessian's diagonal."""
+
+    _nit, _due = 0, _LONG_WITH_PROX
+
+    def changes_at(self, here: Point, target: float) -> bool:
+        self._nit += 1
+        if self._nit < self._due:
+            return False
+        path, self._due = self._path, 4 * self._due
+        energy = math.sqrt(path.vectors.eps) * (abs(here.f) or 1.0) / path.vectors.total_size
+        return path.adopt(path.region.scaling(measure_scales(path, here, energy)[1], here.x))
 
 
 @dataclass
@@ -106,7 +107,6 @@ class AutomaticPlan(FixedPlan):
         self._earlier: tuple[Array, Array] | None = None
         self._rule, self._keeps_rule_until = (self.name, self._method, self.search), 0
         self._found: Finding | None = None if self._path.M is None else Finding()
-        self._contest: _Contest | None = None
         self._nit = 0
         if vectors.total_size <= HUGE:
             self._choose_quasi_newton()
@@ -125,7 +125,7 @@ class AutomaticPlan(FixedPlan):
         if not self.newton:
             return False
         self._say_hessian_is_left(self.newton.curvature.problem)
-        self._found, self._contest = Finding(), None
+        self._found = Finding()
         self._choose_quasi_newton()
         return True
 
@@ -133,8 +133,6 @@ class AutomaticPlan(FixedPlan):
         self._nit += 1
         if self.newton and self.newton.failures >= _MOST_FAILURES:
             return self.has_other_method()
-        if self._contest:
-            return self._compares(self._contest, here)
         is_rule = isinstance(self._method, Rule)
         if self._found and not is_rule:
             return False
@@ -151,24 +149,6 @@ class AutomaticPlan(FixedPlan):
         self._choose_quasi_newton()
         return True
 
-    def _compares(self, contest: _Contest, here: Point) -> bool:
-        """Measure Newton's rate, then that without the Hessian, and go on with the better one."""
-        nfev, marks = self._path.objective.nfev, contest.marks
-        if nfev < contest.due:
-            return False
-        marks.append((nfev, here.f))
-        contest.due = nfev + _MEASURED if len(marks) < 3 else math.inf
-        if len(marks) == 2:
-            self._choose_quasi_newton()
-        if len(marks) < 3:
-            return len(marks) == 2
-        newtons, own = ((f - later) / (end - begin) for (begin, f), (end, later) in pairwise(marks))
-        if own > max(newtons / 2, self._path.objective.rounding * abs(here.f)):  # it is cheaper
-            self._say_hessian_is_left()
-            return False
-        self.name, self.newton = "newton", contest.newton
-        return True
-
     def _say_hessian_is_left(self, problem: str = "") -> None:
         reason = problem or "it did not help"
         self._say(f"Left the Hessian after iteration {self._nit}, as {reason}.")
@@ -183,7 +163,6 @@ class AutomaticPlan(FixedPlan):
             self._say(f"Took up the {curvature.source} Hessian after iteration {self._nit}.")
             self._choose_quasi_newton()
             self.name, self.newton = "newton", NewtonRun(self._path, curvature, is_lazy=True)
-            self._contest = _Contest(self.newton, self._path.objective.nfev + _LONG_WITH_NEWTON)
             return True
         if found.problem:
             self._say_hessian_is_left(found.problem)

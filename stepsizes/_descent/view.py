@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from stepsizes._descent.path import Move, Path, Point, Scaling
+from stepsizes._descent.feasible import Scaling
+from stepsizes._descent.path import Move, Path, Point
 from stepsizes.line_searches import LineSearch
 from stepsizes.operators._arrays import Array
 from stepsizes.rules import Curvature, Rule, Run
@@ -28,7 +29,7 @@ def safe_first_step(path: Path) -> float:
     """The default first trial along M g. It moves x by 1, a tiny variable by half its size."""
     here, vectors, xp = path.here, path.vectors, path.vectors.xp
     if isinstance(path.M, Scaling):
-        return path.M.step / here.scale
+        return 1 / here.scale
     d, sizes = path.region.free_part(here.x, here.g, here.Mg), xp.abs(here.x)
     # A tiny entry just stands for zero, unless it accounts for a part of f.
     is_tiny = (sizes < _TINY) & (sizes * xp.abs(here.g) > _TINY * abs(here.f) * here.scale)

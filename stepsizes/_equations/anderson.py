@@ -107,3 +107,34 @@ class AndersonRun:
                 return point
             step *= min(max(here.merit / point.merit, 0.1), 0.5) if point.merit < math.inf else 0.1
         raise RunEnded(Status.LINE_SEARCH_FAILED if point.merit < math.inf else Status.NON_FINITE)
+
+
+class ContractionRun:
+    """For F = G - x or x - G, where G contracts in the largest entry, as Bellman's operator does.
+
+    A search on the 2-norm gets caught at its kinks. Here a combination that raises the largest
+    residual gives way to a step of G, which cannot. If it does, G is no contraction.
+    """
+
+    def __init__(self, equations: Equations) -> None:
+        self._equations, self._vectors, self._here = equations, equations.vectors, equations.start
+        self._history, self._signs = History(self._vectors), [-1.0, 1.0]
+        self._stagnation = Stagnation(self._vectors, math.inf, _PATIENCE)
+
+    def move(self) -> Point:
+        """Do one iteration."""
+        vectors, before = self._vectors, self._here
+        (d, residual), limit = self._history.least(before), vectors.peak(before.MF)
+        moves = [(sign, sign * before.MF) for sign in self._signs]
+        if before is not self._equations.start:
+            moves.insert(0, (sign := self._signs[0], vectors.update(d, sign, residual)))
+        for sign, move in moves:
+            here = self._equations.at(before, 1.0, move)
+            if (peak := vectors.peak(here.MF)) <= limit * (1 + math.sqrt(vectors.eps)):
+                if self._stagnation.is_final(peak, False, here.x):
+                    break
+                if 0 < here.yy < math.inf:
+                    self._history.add(before, here)
+                self._here, self._signs = here, [sign]
+                return here._replace(step=sign)
+        raise RunEnded(Status.STALLED)

@@ -12,7 +12,7 @@ from stepsizes._arguments import (
     with_args,
     with_hints,
 )
-from stepsizes._equations.anderson import AndersonRun
+from stepsizes._equations.anderson import AndersonRun, ContractionRun
 from stepsizes._equations.convergence import ConvergenceTest
 from stepsizes._equations.jacobian import JacobianPreconditioner
 from stepsizes._equations.loop import EquationLoop
@@ -153,15 +153,17 @@ def root(
             )
             equations = Equations(function, vectors, x, inverse, most_evaluations)
             test = ConvergenceTest(equations, rtol, atol)
-            tolerance, runs = test.tolerance, {}
+            tolerance, runs = test.tolerance, []
             may_recover = named or (automatic and M is None)
             jacobian = JacobianPreconditioner(equations, named, tolerance) if may_recover else None
             if automatic or rule is None:
-                runs["anderson"] = AndersonRun(equations, first_step, jacobian).move
-            if rule:
-                runs[name] = EquationRun(equations, rule, first_step, tolerance).move
+                runs.append(("anderson", AndersonRun(equations, first_step, jacobian).move))
             if automatic:
-                runs["bb1"] = EquationRun(equations, BB1(), first_step or 1.0, tolerance).move
+                runs.append(("anderson", ContractionRun(equations).move))
+            if rule:
+                runs.append((name, EquationRun(equations, rule, first_step, tolerance).move))
+            if automatic:
+                runs.append(("bb1", EquationRun(equations, BB1(), first_step or 1.0, tolerance).move))
             loop = EquationLoop(equations, test, monitor, start.shaped)
             status = loop.run(runs)
         best = loop.best
@@ -170,7 +172,7 @@ def root(
         sizes = f"The residual is {best.norm:.2g}, for a tolerance of {tolerance:.2g}."
         if status is not Status.CONVERGED and best.norm <= tolerance:
             sizes = f"The residual is {best.norm:.2g}. {_UNSOLVED_REMARK}"
-        elif test.is_at_rounding:
+        elif status is Status.CONVERGED and best.norm > tolerance:
             sizes = f"The residual is {best.norm:.2g}, which is as small as rounding x allows."
         jacobian = jacobian if loop.method == "anderson" else None
         result = Result(

@@ -46,10 +46,10 @@ class EquationLoop:
         self._equations, self._test, self._monitor, self._shaped = equations, test, monitor, shaped
         self.best, self.nit, self.trace = equations.start, 0, monitor.trace()
 
-    def run(self, runs: dict[str, Move]) -> Status:
+    def run(self, runs: list[tuple[str, Move]]) -> Status:
         """Iterate until the test holds. `method` names the run that did best."""
         norm = self.best.norm
-        turns = deque(_Turn(name, run, norm) for name, run in runs.items())
+        turns = deque(_Turn(name, run, norm) for name, run in runs)
         self.method = turns[0].name
         if self.trace:
             self.trace.add(norm, norm * norm / 2)
@@ -64,18 +64,19 @@ class EquationLoop:
 
     def _iterate(self, turns: deque[_Turn]) -> Status:
         equations, test, monitor = self._equations, self._test, self._monitor
-        while not (self.best.norm <= test.target and test.passes(self.best)):
+        while not test.passes(self.best):
             if self.nit >= monitor.maxiter:
-                return Status.CONVERGED if self._will_do(is_final=True) else Status.MAX_ITERATIONS
+                return Status.MAX_ITERATIONS
+            if not self.best.norm:
+                return Status.STALLED
             turn, spent = turns[0], equations.trials
             try:
                 here = turn.move()
             except RunEnded as ending:
                 turns.popleft()
-                is_final = not turns or ending.status is Status.MAX_EVALUATIONS
-                if test.will_do(self.best, is_final):
+                if test.passes(self.best, has_stalled=True):
                     return Status.CONVERGED
-                if is_final:
+                if not turns or ending.status is Status.MAX_EVALUATIONS:
                     return ending.status
                 continue
             self.nit += 1
@@ -90,26 +91,20 @@ class EquationLoop:
             ):
                 return Status.CONVERGED if test.passes(self.best) else Status.CALLBACK
             turn.waited += equations.trials - spent
-            if here is not self.best and self._has_settled(here) and test.will_do(self.best):
-                return Status.CONVERGED
+            has_stalled = here is not self.best and self._has_settled(here)
             if here.norm < turn.halved_to / 2:
                 turn.halved_to, turn.waited = here.norm, 0
             elif turn.waited > _PATIENCE:
-                if self._will_do(is_final=False):
-                    return Status.CONVERGED
-                turn.waited = 0
+                has_stalled, turn.waited = has_stalled or self.best.norm <= test.tolerance, 0
                 turns.rotate()
+            if has_stalled and test.passes(self.best, has_stalled):
+                return Status.CONVERGED
         return Status.CONVERGED
 
-    def _will_do(self, is_final: bool) -> bool:
-        return self.best.norm <= self._test.tolerance and self._test.will_do(self.best, is_final)
-
     def _has_settled(self, here: Point) -> bool:
-        """Whether a step has hardly moved x, in a run whose test may be content with that."""
+        """Whether a step has hardly moved x. The first is a guess, and says nothing."""
         vectors = self._equations.vectors
-        if self.nit == 1 or not self._test.is_worth_asking(self.best):  # the first is a guess
-            return False
-        return math.sqrt(here.ss) <= _SETTLED * vectors.eps * vectors.norm(here.x)
+        return self.nit > 1 and math.sqrt(here.ss) <= _SETTLED * vectors.eps * vectors.norm(here.x)
 
     def _shown(self, x: Array) -> Array:
         return self._shaped(self._equations.vectors.copy(x))
