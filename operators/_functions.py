@@ -37,7 +37,7 @@ class UserFunction:
     def __init__(
         self, function: Callable[[Array], Any], vectors: Vectors, shape: tuple[int, ...], name: str
     ) -> None:
-        self._function = vectors.backend.as_called(function)
+        self._function = vectors.ranks.guarded(vectors.backend.as_called(function))
         self._vectors, self._shape, self.name = vectors, shape, name
         self._is_short = vectors.on_host and vectors.size <= _ALWAYS_COPIED
         self._needs_copy, self._watched_calls = False, _WATCHED_CALLS * vectors.are_mutable

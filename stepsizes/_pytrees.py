@@ -8,7 +8,6 @@ from contextlib import suppress
 from types import SimpleNamespace
 from typing import Any
 
-from stepsizes._monitor import warn_the_caller
 from stepsizes._result import Result
 from stepsizes.operators._arrays import Array, Tree
 
@@ -93,10 +92,9 @@ def _bounds(tree: Tree, bounds: Any, name: str) -> SimpleNamespace:
         )
     boxes = [own for own in readings if bool((own[0] <= own[1]).all())] if readings[1:] else []
     if len(boxes) == 2 and any(bool((a != b).any()) for a, b in zip(*boxes, strict=True)):
-        warn_the_caller(
-            "bounds is read as (lower, upper), but it could also be a (min, max) for each of the "
-            "two parts of x0. Make x0 a dict to leave no doubt.",
-            UserWarning,
+        raise ValueError(
+            "bounds could be (lower, upper), or a (min, max) for each of the two parts of x0. Pass "
+            "an object with lb and ub, such as a SimpleNamespace, or make x0 a dict."
         )
     lower, upper = (boxes or readings)[0]
     return SimpleNamespace(lb=lower, ub=upper)

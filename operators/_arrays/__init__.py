@@ -8,7 +8,7 @@ from stepsizes.operators._arrays.jax import JAX, csr_from_stored
 from stepsizes.operators._arrays.libraries import backend_of
 from stepsizes.operators._arrays.machine import available_cores, default_workers, fits_in_memory
 from stepsizes.operators._arrays.numpy import NUMPY, SCIPY_SPARSE
-from stepsizes.operators._arrays.ranks import MpiRanks, Ranks, ranks_of
+from stepsizes.operators._arrays.ranks import MpiRanks, Ranks, private_duplicate, ranks_of
 from stepsizes.operators._arrays.space import (
     Space,
     are_apart,
@@ -71,6 +71,7 @@ __all__ = [
     "in_ranges",
     "noting_dependence",
     "numbers",
+    "private_duplicate",
     "ranks_of",
     "require_finite",
     "shape_of",

@@ -1,7 +1,8 @@
 """The few things that the array API leaves to each library."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from itertools import accumulate, pairwise
 from typing import TYPE_CHECKING, Any
 
 import array_api_compat as compat
@@ -107,6 +108,10 @@ class Backend:
                 face = xp.zeros_like(array[(slice(None),) * axis + (slice(0, 1), ...)])
                 array = xp.concat([face] * radius + [array] + [face] * radius, axis=axis)
         return array
+
+    def split(self, flat: Array, sizes: list[int]) -> Sequence[Array]:
+        """Its consecutive parts, whose derivatives together cost no more than the whole's."""
+        return [flat[begin:end] for begin, end in pairwise(accumulate(sizes, initial=0))]
 
     def copy(self, xp: Namespace, array: Array) -> Array:
         """An array that shares no memory with this one."""
@@ -217,10 +222,6 @@ class Backend:
 
     def differentiable_gradient(self, fun: Function, jac: Function | None, x: Array) -> Array:
         """The gradient of `fun`, by the user's `jac` if that can be differentiated."""
-        raise NotImplementedError
-
-    def transposed(self, function: Function, x: Array) -> Function:
-        """The adjoint of a function's derivative at `x`."""
         raise NotImplementedError
 
     def value_and_gradient(self, function: Function) -> Function | None:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from functools import cache, partial
+from itertools import accumulate
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -110,6 +111,9 @@ class _Jax(Backend):
         )
         return BCOO(parts, shape=matrix.shape, indices_sorted=True, unique_indices=True)
 
+    def split(self, flat: Array, sizes: list[int]) -> list[Array]:
+        return list(self.namespace(flat).split(flat, list(accumulate(sizes))[:-1]))
+
     def multiplier(self, matrix: Any, workers: int = 1) -> Callable[[Array], Array]:
         return partial(_compiled_product(), matrix)
 
@@ -154,6 +158,7 @@ class _Jax(Backend):
         if not _is_tracer(residual):
             return None
         adjoint = _adjoint(_values(pullback))  # it is used after the trace has ended
+        equation.check(adjoint)
 
         def forward(residual: Array) -> tuple[Array, None]:
             if _is_tracer(residual):
@@ -173,9 +178,6 @@ class _Jax(Backend):
 
     def differentiable_gradient(self, fun: Function, jac: Function | None, x: Array) -> Array:
         return (jac or sys.modules["jax"].grad(fun))(x)
-
-    def transposed(self, function: Function, x: Array) -> Function:
-        return _adjoint(sys.modules["jax"].vjp(function, x)[1])
 
     def value_and_gradient(self, function: Function) -> Function:
         return sys.modules["jax"].value_and_grad(function)  # type: ignore[no-any-return]

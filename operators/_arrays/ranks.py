@@ -2,15 +2,17 @@
 
 import pickle
 import socket
-from collections.abc import Iterable, Iterator
+import sys
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
 
 _NOTHING = nullcontext()
 _SET_UP_TAG = 22250
+_SPARE: list[Any] = []
 
 
 class Ranks:
@@ -56,6 +58,10 @@ class Ranks:
         """
         return _NOTHING
 
+    def guarded(self, function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+        """The user's function, whose error also reaches ranks that wait in its ``A @ u``."""
+        return function
+
     def require_same(self, **settings: Any) -> None:
         """Refuse settings that differ between ranks, which would then stop at different times."""
 
@@ -69,8 +75,6 @@ class MpiRanks(Ranks):
         self.comm, self.count, self.rank = comm, comm.Get_size(), comm.Get_rank()
         self.leader = self.rank == 0
         self._error: Exception | None = None
-        self._shared: Exception | None = None
-        """The latest that all ranks have raised together."""
 
     def combine(self, values: list[float], maxima: int) -> list[float]:
         # One all-reduce carries the sums, a slot for each rank's maxima, and an error flag.
@@ -92,8 +96,9 @@ class MpiRanks(Ranks):
         values, reports = zip(*self.comm.allgather((value, report)), strict=True)
         for rank, report in enumerate(reports):
             if report:
-                self._shared = error or report[0](f"Rank {rank} failed with {report[1]}")
-                raise self._shared
+                error = error or report[0](f"Rank {rank} failed with {report[1]}")
+                vars(error)["_ranks_that_raise_it"] = self.count
+                raise error
         return list(values)
 
     def delivered(
@@ -117,7 +122,7 @@ class MpiRanks(Ranks):
         return self.gather(name := socket.gethostname()).count(name)
 
     def have_all_met(self, error: Exception) -> bool:
-        return error is self._shared
+        return vars(error).get("_ranks_that_raise_it") == self.count
 
     def defer(self, error: Exception) -> None:
         self._error = self._error or error
@@ -132,6 +137,14 @@ class MpiRanks(Ranks):
             self.defer(error)
         self.gather(None)
 
+    def guarded(self, function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+        def agreed(x: Any) -> Any:
+            # Each such product begins with a gather on the private communicator.
+            with ranks_of(self.comm.Get_attr(_key())).agreeing():
+                return function(x)
+
+        return agreed
+
     def require_same(self, **settings: Any) -> None:
         shown = self.gather({name: repr(value) for name, value in settings.items()})
         for name in settings:
@@ -142,3 +155,31 @@ class MpiRanks(Ranks):
 def ranks_of(comm: Any) -> Ranks:
     """The ranks behind a `comm` argument."""
     return Ranks() if comm is None else MpiRanks(comm)
+
+
+def private_duplicate(comm: Any) -> Any:
+    """A communicator on which no message of the user's can meet ours, and that outlives theirs.
+
+    Freeing one is collective, which the garbage collector is not, and MPI has only some thousands.
+    So each communicator of the user's has one duplicate, which passes to the next one with the
+    same ranks once they have freed theirs.
+    """
+    duplicate = comm.Get_attr(_key())
+    if duplicate is None:
+        congruent = sys.modules["mpi4py.MPI"].CONGRUENT
+        duplicate = next((own for own in _SPARE if comm.Compare(own) == congruent), None)
+        if duplicate is None:
+            duplicate = comm.Dup()
+            duplicate.Set_attr(_key(), duplicate)
+        else:
+            _SPARE.remove(duplicate)
+        comm.Set_attr(_key(), duplicate)
+    return duplicate
+
+
+@cache
+def _key() -> int:
+    def keep(comm: Any, key: int, duplicate: Any) -> None:
+        _SPARE.append(duplicate)
+
+    return sys.modules["mpi4py.MPI"].Comm.Create_keyval(delete_fn=keep)  # type: ignore[no-any-return]

@@ -168,6 +168,9 @@ class _Torch(Backend):
         (row, column), values = matrix.indices(), matrix.values()
         return lambda x: x.new_zeros(matrix.shape[0]).index_add(0, row, values * x[column])
 
+    def split(self, flat: Array, sizes: list[int]) -> list[Array]:
+        return list(flat.split(sizes))
+
     def transposed_product(self, matrix: Any, x: Array) -> Array:
         return self.multiplier(self.transpose(matrix))(x)
 
@@ -215,11 +218,6 @@ class _Torch(Backend):
             return gradient
         x = x if x.requires_grad else x.detach().requires_grad_()
         return _torch_gradient(fun(x), x, again=True)
-
-    def transposed(self, function: Function, x: Array) -> Function:
-        if (adjoint := self.recorded_adjoint(function, x)) is None:
-            raise RuntimeError("PyTorch cannot differentiate the prox, or the Jacobian's product.")
-        return adjoint
 
     def value_and_gradient(self, function: Function) -> Function:
         if sys.modules["torch"]._C._are_functorch_transforms_active():

@@ -33,9 +33,7 @@ def implicit(x: Array, equation: Equation) -> Array:
         return None
 
     def adjoint(v: Array) -> Array:
-        return torch.autograd.grad(
-            residual, leaf, v, retain_graph=True, create_graph=v.requires_grad
-        )[0]
+        return torch.autograd.grad(residual, leaf, v, retain_graph=True)[0]
 
     def backward(upstream: Array) -> Array:
         with torch.no_grad():
@@ -43,7 +41,7 @@ def implicit(x: Array, equation: Equation) -> Array:
         # With create_graph, the next pass would take J and x for constants.
         return underivable(y, residual, FIRST_ORDER_ONLY) if torch.is_grad_enabled() else y
 
-    adjoint(torch.zeros_like(residual))  # an operation without this derivative shows now
+    equation.check(adjoint)
     return _Tie.apply(residual, x, backward)
 
 

@@ -49,6 +49,8 @@ class Equation(NamedTuple):
     residual: Callable[[Array], Array]
     solve: Callable[[Callable[[Array], Array], Array], Array]
     """The solution for the adjoint of its Jacobian and a right-hand side."""
+    check: Callable[[Callable[[Array], Array]], None]
+    """Raises ValueError unless that adjoint is right."""
 
 
 class TracedError(TypeError):

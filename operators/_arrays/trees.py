@@ -3,7 +3,6 @@
 import math
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from itertools import accumulate, pairwise
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -55,10 +54,20 @@ def _flattened(tree: Any) -> tuple[list[Any], Any]:
 
 
 def _is_one_array(value: Any) -> bool:
+    """Nested lists of numbers or NumPy's arrays are, but no named tuple or other library's list."""
+    if isinstance(value, list | tuple):
+        parts = (own for own in value if not isinstance(own, int | float | np.generic | np.ndarray))
+        if hasattr(value, "_fields") or any(backend_of(p) or not _is_one_array(p) for p in parts):
+            return False
     try:
         return np.asarray(value).dtype.kind in "biufc"
     except (TypeError, ValueError, RuntimeError):
         return False
+
+
+def _has_names(node: Any) -> bool:
+    is_named = isinstance(node, dict) or hasattr(node, "_fields")
+    return is_named or (isinstance(node, list | tuple) and any(map(_has_names, node)))
 
 
 class Tree:
@@ -68,7 +77,6 @@ class Tree:
         self._structure, self._name = structure, name
         self._space = common_space({f"leaf {k} of {name}": own for k, own in enumerate(leaves)})
         self._shapes = [shape_of(own, name) for own in leaves]
-        self._ends = list(pairwise(accumulate(map(math.prod, self._shapes), initial=0)))
 
     @classmethod
     def of(cls, value: Any, name: str) -> Self | None:
@@ -76,13 +84,13 @@ class Tree:
         if backend_of(value) or isinstance(value, Iterator) or _is_one_array(value):
             return None
         leaves, structure = _flattened(value)
-        is_tree = any(map(backend_of, leaves)) or (isinstance(value, dict) and leaves)
+        is_tree = any(map(backend_of, leaves)) or (_has_names(value) and leaves)
         return cls(leaves, structure, name) if is_tree else None
 
     def split(self, flat: Array) -> Any:
         """The tree of a flat vector's parts."""
-        xp, pairs = self._space.xp, zip(self._ends, self._shapes, strict=True)
-        return self._structure.unflatten([xp.reshape(flat[a:b], shape) for (a, b), shape in pairs])
+        parts = self._space.backend.split(flat, list(map(math.prod, self._shapes)))
+        return self._structure.unflatten(list(map(self._space.xp.reshape, parts, self._shapes)))
 
     def leaves(self, tree: Any, name: str) -> list[Any]:
         """What another tree has in the places of the leaves."""

@@ -1,22 +1,19 @@
 """A sparse matrix whose rows are spread over MPI ranks."""
 
 import math
-import sys
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from stepsizes.operators._arrays import Array, MpiRanks, Vectors
+from stepsizes.operators._arrays import Array, MpiRanks, Vectors, private_duplicate
 from stepsizes.operators._base import BaseOperator
 from stepsizes.operators._checks import probe
 from stepsizes.operators._distributed.row_block import RowBlock
 from stepsizes.operators._engines import BoundOperator
 from stepsizes.operators._matrix import Matrix, allowed_asymmetry
 from stepsizes.operators._validation import valid_matrix
-
-_SPARE: list[Any] = []
 
 
 class DistributedMatrix(BaseOperator):
@@ -42,7 +39,7 @@ class DistributedMatrix(BaseOperator):
 
     def __init__(self, rows: Any, comm: Any) -> None:
         MpiRanks(comm)  # refuses anything else
-        comm = _private_duplicate(comm)
+        comm = private_duplicate(comm)
         ranks = MpiRanks(comm)
         with ranks.agreeing():
             rows = sparse.csr_array(valid_matrix(rows, "rows"))
@@ -89,30 +86,3 @@ class DistributedMatrix(BaseOperator):
             fault = "symmetric" if math.isfinite(skew) else "finite"
             raise ValueError(f"{name} is not {fault} in the blocks that couple its ranks.")
         return bound
-
-
-def _private_duplicate(comm: Any) -> Any:
-    """A communicator on which no message of the user's can meet ours, and that outlives theirs.
-
-    Freeing one is collective, which the garbage collector is not, and MPI has only some thousands.
-    So each communicator of the user's has one duplicate, which passes to the next one with the
-    same ranks once they have freed theirs.
-    """
-    duplicate = comm.Get_attr(_key())
-    if duplicate is None:
-        congruent = sys.modules["mpi4py.MPI"].CONGRUENT
-        duplicate = next((own for own in _SPARE if comm.Compare(own) == congruent), None)
-        if duplicate is None:
-            duplicate = comm.Dup()
-        else:
-            _SPARE.remove(duplicate)
-        comm.Set_attr(_key(), duplicate)
-    return duplicate
-
-
-@cache
-def _key() -> int:
-    def keep(comm: Any, key: int, duplicate: Any) -> None:
-        _SPARE.append(duplicate)
-
-    return sys.modules["mpi4py.MPI"].Comm.Create_keyval(delete_fn=keep)  # type: ignore[no-any-return]

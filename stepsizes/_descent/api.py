@@ -52,12 +52,11 @@ def minimize(
     its value at the start. A small change in f never ends it, and it never succeeds far above a
     point that it has accepted.
 
-    With neither tolerance, both tests must hold at 1e-6 (1e-3 in single precision), and each
-    variable must be near its own minimum, whatever its units: moving it may lower f by about 1e-10
-    (1e-4) at most, times the decrease so far if that is below 1. That takes a few evaluations.
-    Variables that are not near are rescaled, and the run goes on. If it can get no further, it
-    succeeds when the absolute test holds and no variable offers more than 1e-6 (1e-3), or when
-    every variable is as near its minimum as rounding and the noise in f allow.
+    With neither tolerance, both tests must hold at 1e-6 (1e-3 in single precision), and about a
+    dozen more gradients must show no point nearby that is lower by 1e-10 (1e-5), times the decrease
+    so far if that is below 1. That depends on no units, and sees saddles and valleys. If they show
+    one, the run goes on from it. A run that stalls succeeds only if f is smooth there, and Newton's
+    step promises no more than that, apart from rounding and noise.
 
     Parameters
     ----------
@@ -92,7 +91,8 @@ def minimize(
         A fixed approximation of the inverse Hessian, which with `bounds` must be diagonal. A name
         sets that preconditioner up from the given or recovered Hessian.
     bounds : Bounds, sequence of (min, max), or (lower, upper), optional
-        None stands for no bound. `fun` is never evaluated outside them.
+        None stands for no bound. With two variables, a tuple that could be either form is refused.
+        `fun` is never evaluated outside them.
     project : callable, optional
         Gives the nearest point of a closed convex set, to which x is then confined.
     regularizer : object, optional

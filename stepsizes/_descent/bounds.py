@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from stepsizes._monitor import warn_the_caller
 from stepsizes.operators._arrays import (
     TRACKS_DERIVATIVES,
     Array,
@@ -40,13 +39,11 @@ def _two_sides(bounds: Any, n: int) -> tuple[Any, Any]:
     except TypeError:
         entries = []
     are_pairs = all(map(_is_pair, entries))
-    # With two variables, a tuple of two arrays is (lower, upper), as in SciPy's least_squares.
-    are_sides = n == 2 and isinstance(bounds, tuple) and all(map(backend_of, entries))
-    if entries and len(entries) in (1, n) and are_pairs and not are_sides:
-        return [entry[0] for entry in entries], [entry[1] for entry in entries]
-    if len(entries) == 2 and not (are_pairs and n != 2):
-        if are_sides and are_pairs:
-            _warn_if_ambiguous(*entries)
+    if are_pairs and len(entries) in (1, n):
+        may_be_sides = n == len(entries) == 2 and isinstance(bounds, tuple)
+        pairs = [entry[0] for entry in entries], [entry[1] for entry in entries]
+        return _one_reading(pairs, bounds) if may_be_sides else pairs
+    if len(entries) == 2 and not are_pairs:
         return entries[0], entries[1]
     raise ValueError(
         f"bounds must be a Bounds object, one (lower, upper), or a pair for each of the {n} "
@@ -60,21 +57,24 @@ def _is_pair(entry: Any) -> bool:
     return tuple(np.shape(entry) if not backend_of(entry) else entry.shape) == (2,)
 
 
-def _warn_if_ambiguous(first: Array, second: Array) -> None:
-    if any(
-        np.asarray(own).dtype == object for own in (first, second) if isinstance(own, np.ndarray)
-    ):
-        return
-    (a, b), (c, d) = ([float(own[0]), float(own[1])] for own in (first, second))
-    if b != c and all(
-        low <= high and low < np.inf and high > -np.inf
-        for low, high in ((a, b), (c, d), (a, c), (b, d))
-    ):
-        warn_the_caller(
-            "bounds is read as (lower, upper), but as lists it would be a (min, max) for each of "
-            "the two variables, which is another box. Say which with scipy.optimize.Bounds.",
-            UserWarning,
+def _one_reading(pairs: tuple[Any, Any], sides: tuple[Any, ...]) -> tuple[Any, ...]:
+    """A tuple for two variables may be (lower, upper), as in SciPy's least_squares, or pairs."""
+
+    def box(reading: tuple[Any, ...]) -> list[tuple[float, float]] | None:
+        lower, upper = (
+            [missing if own is None else own.item() if backend_of(own) else own for own in side]
+            for side, missing in zip(reading, (-np.inf, np.inf), strict=True)
         )
+        limits = list(zip(lower, upper, strict=True))
+        return limits if all(-np.inf < b >= a < np.inf for a, b in limits) else None
+
+    by_pairs, by_sides = box(pairs), box(sides)
+    if by_pairs and by_sides and by_pairs != by_sides:
+        raise ValueError(
+            "bounds could be (lower, upper), or a (min, max) for each of the two variables. Pass "
+            "scipy.optimize.Bounds(lower, upper), or a list of pairs."
+        )
+    return sides if by_sides else pairs
 
 
 def _limit(side: Any, missing: float, vectors: Vectors, shape: tuple[int, ...]) -> list[Array]:

@@ -168,5 +168,5 @@ def _tied(
     fields: dict[str, Callable[[Array], Array]] = {"fun": total}
     if not region.is_free:  # or else the gradient is zero whatever the parameters
         fields["jac"] = gradient
-    equation = optimality(gradient, region, given.bounds, result, vectors)
+    equation = optimality(gradient, region, given.bounds, result, start)
     return tied(result, start, equation, fields, fun, left)

@@ -8,6 +8,7 @@ from stepsizes._descent.noise import measure_noise
 from stepsizes._descent.path import Path, Point
 from stepsizes._nonlinear.stagnation import Stagnation
 from stepsizes._status import KINK, Status
+from stepsizes.operators._arrays import Array
 
 # f is unbounded once it has decreased by this power of epsilon times what the first move promised:
 # 1e39 in double precision, beyond any badly scaled problem, yet reached in a few dozen iterations.
@@ -21,8 +22,8 @@ _DIFFERENCED_PATIENCE = 50
 _NOISY_PATIENCE = 20
 # The lowest of many noisy values lies far out in their tail, and the noise is only estimated.
 _NOISE_MARGIN = 10
-# The method can get no further by itself.
-_STUCK = (Status.STALLED, Status.LINE_SEARCH_FAILED)
+# The method has stopped by itself, and not at a limit.
+_OVER = Status.CONVERGED, Status.STALLED, Status.LINE_SEARCH_FAILED
 
 
 class Tolerances(NamedTuple):
@@ -49,8 +50,6 @@ class ConvergenceTest:
         self._differences, self._refusal = path.objective.differences, Finding()
         self.reason = ""
         """Why the run ended, where its status alone would mislead."""
-        self.has_moved = False
-        """Whether the latest decision has put the path at a new point."""
         self._floor, self._refusals, self._returned_to = -math.inf, 0, math.inf
         self._restarted_at = 0, math.inf, math.inf
         self._set_target(1.0)
@@ -121,20 +120,15 @@ class ConvergenceTest:
             return Status.DIVERGED if has_grown else Status.STALLED
         return None
 
-    def decide(
-        self, stop: Status | None, nit: int, may_iterate: bool, may_restart: bool
-    ) -> Status | None:
-        """Decide once the method has stopped. None restarts it, from where this puts the path.
-
-        Nothing else grants success.
-        """
-        path, end, here, differences = self._path, self.end, self._path.here, self._differences
+    def decide(self, stop: Status | None, nit: int, may_restart: bool) -> Status | None:
+        """Decide once the method has stopped. None restarts it, from where this puts the path."""
+        end, here, differences = self.end, self._path.here, self._differences
         stop = Status.STALLED if stop is Status.GRADIENT_MISMATCH and differences else stop
-        is_over = stop in (None, Status.CONVERGED, *_STUCK)
-        if (is_outside := self.has_left_basin(here)) and is_over:
+        if (is_outside := self.has_left_basin(here)) and stop in (None, *_OVER):
             if end.f < self._returned_to or (not differences and self._finds_noise(Status.STALLED)):
                 self._returned_to = end.f
-                return self.start_again()
+                self.start_again()
+                return None
             if not differences:
                 return Status.DIVERGED
             stop = Status.STALLED  # steps that are too long give a wrong gradient
@@ -142,46 +136,74 @@ class ConvergenceTest:
             return None
         is_level = here.norm < end.norm and here.f <= end.f + self._rounding_in_f()
         point = here if not is_outside and (here.norm <= self.target or is_level) else end
-        passes, is_smooth = point.norm <= self.target, True
-        may_be_excused = passes or not differences or differences.is_exhausted
-        if differences and (passes or is_over):
-            confirmed, is_smooth = self._confirmed(point)
-            passes &= is_smooth and max(confirmed.norm, differences.noise) <= self.target
-            point = point if passes and not self._certificate else confirmed
-            self.end = point
-        if self._certificate and is_smooth and (passes or is_over):
-            found = self._certificate.examine(point, passes, differences.errors if differences else 0.0)
+        if point.norm <= self.target or stop in _OVER:
+            if verdict := self._verdict(point):
+                return verdict
+            if self.lower is not None:
+                return None if stop in _OVER else stop
+        if self._has_remedy(stop, nit, may_restart):
+            return None
+        if stop is Status.STALLED or (differences and stop in _OVER):
+            self.reason = self._cause_of_stall()
+            return Status.STALLED
+        return stop
+
+    def _verdict(self, point: Point) -> Status | None:
+        """Success, which nothing else grants; or running off; or None, perhaps with a `lower` x."""
+        differences, passes, errors = self._differences, point.norm <= self.target, 0.0
+        # Differences that could still place the minimum better are no excuse.
+        has_excuse = passes or not differences or differences.is_exhausted
+        if differences:
+            self.end, is_smooth = self._confirmed(point)
+            self._refusals += 0 if is_smooth else _MOST_REFUSALS
+            if not is_smooth:
+                return None
+            passes &= max(self.end.norm, differences.noise) <= self.target
+            point, errors = point if passes else self.end, differences.errors
+        if self._certificate:
+            found = self._certificate.examine(point, passes, errors)
             if found.has_run_off and (passes or found.is_at_minimum or not differences):
                 return Status.UNBOUNDED
             if found.lower is not None:
                 self._refusals += bool(differences)
-                if self._refusals > _MOST_REFUSALS:
-                    return self._stalled()
-                if is_over and may_iterate:
-                    return self._go_on(found)
-                return Status.MAX_ITERATIONS if is_over else stop
-            if found.is_at_minimum and may_be_excused:
+                self._refusal = found if self._refusals <= _MOST_REFUSALS else Finding()
+                return None
+            if found.is_at_minimum and has_excuse:
                 limit = "the noise in f" if self._is_noisy() else "rounding"
                 self.reason, passes = f"Converged: x is as near a minimum as {limit} allows.", True
-        if passes:
-            self.end = point
-            return Status.CONVERGED
-        if differences and is_over:
-            return self._refine_differences(stop, is_smooth, nit)
-        if (is_over or stop is Status.GRADIENT_MISMATCH) and self._finds_noise(stop):
-            return self.start_again()
-        if is_over and may_restart and self._has_advanced(nit):
-            return path.return_to(end)
-        return self._stalled() if stop is Status.STALLED else stop
+        self.end = point if passes else self.end
+        return Status.CONVERGED if passes else None
 
-    def _go_on(self, found: Finding) -> None:
-        path = self._path
+    @property
+    def lower(self) -> Array:
+        """A lower point that the certificate has found, and that the run has yet to go to."""
+        return self._refusal.lower
+
+    def go_lower(self) -> Point:
+        """Put the path there."""
+        path, found = self._path, self._refusal
         if self._may_rescale and found.scaling:
             path.adopt(found.scaling)
         path.start(found.lower)
-        self.end, self._refusal = path.here, found._replace(lower=None)
-        self.reason, self.has_moved = "", True
+        self.end, self._refusal, self.reason = path.here, found._replace(lower=None), ""
         self._watch_for_stagnation()
+        return self.end
+
+    def _has_remedy(self, stop: Status, nit: int, may_restart: bool) -> bool:
+        """Prepare another try: with better differences, allowing for noise, or just afresh."""
+        if (differences := self._differences) and stop in _OVER:
+            self._refusals += 1 if stop is Status.CONVERGED else _MOST_REFUSALS // 3
+            is_hopeless = differences.noise > max(self.target, self.end.norm / 10)
+            if is_hopeless or self._refusals > _MOST_REFUSALS:
+                return False
+            self._set_target(self._first_norm if nit else self.end.norm)
+            differences.is_exhausted = False
+        elif stop in (*_OVER, Status.GRADIENT_MISMATCH) and self._finds_noise(stop):
+            self._watch_for_stagnation()
+        elif not (stop in _OVER and may_restart and self._has_advanced(nit)):
+            return False
+        self._path.return_to(self.end)
+        return True
 
     def _confirmed(self, point: Point) -> tuple[Point, bool]:
         """The point with its gradient by shorter differences, and whether f is smooth for those."""
@@ -194,18 +216,6 @@ class ConvergenceTest:
         path.return_to(point)
         path.rescale(raw)
         return path.here, is_smooth
-
-    def _refine_differences(self, stop: Status, is_smooth: bool, nit: int) -> Status | None:
-        """Go on with the steps that the confirmation has shortened, if there is hope in that."""
-        differences, norm = self._differences, self.end.norm
-        assert differences is not None
-        self._refusals += 1 if stop is Status.CONVERGED else _MOST_REFUSALS // 3
-        is_hopeless = differences.noise > max(self.target, norm / 10)
-        if is_hopeless or not is_smooth or self._refusals > _MOST_REFUSALS:
-            return self._stalled()
-        self._set_target(self._first_norm if nit else norm)
-        differences.is_exhausted = False
-        return self._path.return_to(self.end)
 
     def _rounding_in_f(self) -> float:
         # The first value stands for the size of the terms, which may cancel near the minimum.
@@ -242,25 +252,25 @@ class ConvergenceTest:
         self._restarted_at = nit, end.f, end.norm
         return nit > earlier and (end.f < f - self._rounding_in_f() or end.norm < norm / 2)
 
-    def _stalled(self) -> Status:
-        """Say why, unless rounding is the cause."""
+    def _cause_of_stall(self) -> str:
+        """Nothing if it is rounding."""
         rounding, end = self._rounding_in_f(), self.end
         if self._path.inexact_steps:
-            self.reason = (
+            return (
                 "Stalled: the prox or projection is too inexact, since its steps lead uphill. If "
                 "it iterates, give it more iterations or a tighter tolerance."
             )
-        elif self._differences:
-            self.reason = (
-                "Stalled: finite differences limit the accuracy. Loosen the tolerance, or pass jac."
+        if self._differences:
+            return (
+                "Stalled: finite differences limit the accuracy. Give a looser gtol, or pass jac."
             )
-        elif self._is_noisy():
-            self.reason = (
+        if self._is_noisy():
+            return (
                 f"Stalled: f has noise of about {self._path.objective.noise / 10:.0e}, which keeps "
                 "the tolerance out of reach. Loosen it, or compute f more accurately."
             )
-        elif self._path.here.f - end.f > rounding:
-            self.reason = "Stalled: the steps go round without progress. Try another method."
-        elif end.norm > self._first_norm / 10 and self._first_f - end.f > 1e3 * rounding:
-            self.reason = f"Stalled: f has stopped decreasing, but not its gradient. {KINK}"
-        return Status.STALLED
+        if self._path.here.f - end.f > rounding:
+            return "Stalled: the steps go round without progress. Try another method."
+        if end.norm > self._first_norm / 10 and self._first_f - end.f > 1e3 * rounding:
+            return f"Stalled: f has stopped decreasing, but not its gradient. {KINK}"
+        return ""

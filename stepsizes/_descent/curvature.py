@@ -111,7 +111,6 @@ class Given(Curvature):
         return is_near
 
 
-
 class Recovered(Curvature):
     """By exact products if there is a `hessian` to give them, and otherwise by differences."""
 

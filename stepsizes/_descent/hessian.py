@@ -69,9 +69,10 @@ class Hessian:
             operand = Operand.of(product, "hessp", self._shape)
         else:
             self.count += 1
-            hess = self._vectors.backend.as_called(self._hess)
+            called = self._vectors.backend.as_called(self._hess)
+            hess = self._vectors.ranks.guarded(lambda x: called(x, *self._args))
             with self._vectors.ranks.agreeing():
-                operand = self._checked(hess(self._shaped(x), *self._args))
+                operand = self._checked(hess(self._shaped(x)))
         self._x, self._operand = x, operand
         return operand
 

@@ -96,13 +96,13 @@ class Descent:
             if is_stuck and self._plan.has_other_method():
                 test.start_again()
                 continue
-            test.has_moved, may_iterate = False, self.nit < self._monitor.maxiter
             try:
-                status = test.decide(stop, self.nit, may_iterate, self._plan.restarts)
+                status = test.decide(stop, self.nit, self._plan.restarts)
+                if status is None and test.lower is not None:
+                    may_go = self.nit < self._monitor.maxiter
+                    status = self._report(test.go_lower(), 1.0) if may_go else Status.MAX_ITERATIONS
             except RunEnded as ending:
                 status = ending.status
-            if test.has_moved:
-                status = self._report(path.here, 1.0)
         return status
 
     def _iterate(self) -> Status | None:

@@ -18,20 +18,17 @@ from stepsizes._equations.jacobian import JacobianPreconditioner
 from stepsizes._equations.loop import EquationLoop
 from stepsizes._equations.system import Equations
 from stepsizes._equations.view import EquationRun
-from stepsizes._linear.api import solve
 from stepsizes._methods import choose_method, is_auto
-from stepsizes._monitor import Callback, Monitor, silenced
-from stepsizes._nonlinear.implicit import CountedCalls, LinearSolve, solution_of, tied
+from stepsizes._monitor import Callback, Monitor
+from stepsizes._nonlinear.implicit import CountedCalls, by_root, equation_of, tied
 from stepsizes._nonlinear.start import Start, bound_preconditioner, checked_name
 from stepsizes._pytrees import call_flat
 from stepsizes._result import Result
 from stepsizes._status import Status, sentences
-from stepsizes.operators._arrays import Array, Equation, Tree, Vectors, ranks_of
+from stepsizes.operators._arrays import Array, Tree, ranks_of
 from stepsizes.operators._internal import UserFunction
 from stepsizes.rules import BB1, Rule
 
-# Beyond so many products, Anderson's short history has stagnated on an indefinite Jacobian.
-_MOST_PRODUCTS = 1000
 _STALL_REMARK = (
     "The residual stopped decreasing. There may be no root nearby, or the Jacobian may need "
     "another solver, such as SciPy's newton_krylov."
@@ -69,9 +66,9 @@ def root(
     The run succeeds when ``|F(x)| <= max(rtol |F(x0)|, atol)``.
 
     Without `rtol`, a residual above `atol` must also pass a test that depends on neither the start
-    nor the units: each equation's residual is one that a relative error of 6e-6 in x (5e-3 in
-    single precision) could cause. That takes a few evaluations. A run that stagnates may count as
-    zero the variables that are tiny beside the largest one, or beside their start.
+    nor the units: Newton's step from x, estimated by about a dozen evaluations, changes no variable
+    by more than 6e-6 of itself (5e-3 in single precision). A run that stagnates may count as zero
+    the variables that are at rounding level beside the largest one.
 
     Parameters
     ----------
@@ -85,7 +82,8 @@ def root(
         ``"anderson"``, which keeps at most 20 pairs of vectors, or a secant rule, which moves along
         F or against it with the search of La Cruz, Martinez and Raydan (2006). ``"auto"`` is
         Anderson, preconditioned in a long run by a local Jacobian if one can be recovered. Whenever
-        it stops making headway, it takes turns with runs from `x0` by ABBmin and by BB1.
+        it stops making headway, it takes turns with runs from `x0`: by accelerated fixed-point
+        iteration, by ABBmin and by BB1.
     M : matrix, operator, function or {"amg", "cholesky"}, optional
         A fixed approximation of the inverse Jacobian, which need not be symmetric. A name sets that
         preconditioner up from the symmetric part of the recovered Jacobian.
@@ -163,7 +161,9 @@ def root(
             if rule:
                 runs.append((name, EquationRun(equations, rule, first_step, tolerance).move))
             if automatic:
-                runs.append(("bb1", EquationRun(equations, BB1(), first_step or 1.0, tolerance).move))
+                runs.append(
+                    ("bb1", EquationRun(equations, BB1(), first_step or 1.0, tolerance).move)
+                )
             loop = EquationLoop(equations, test, monitor, start.shaped)
             status = loop.run(runs)
         best = loop.best
@@ -195,24 +195,8 @@ def root(
         )
     if start.dependence:
         counted = CountedCalls(bound)
-        equation = Equation(
-            lambda x: vectors.xp.reshape(counted(x), start.shape), by_gmres(vectors)
+        equation = equation_of(
+            lambda x: start.shaped(counted(x)), by_root(root, start), result.x, start
         )
         result = tied(result, start, equation, {}, counted, most_evaluations - equations.nfev)
     return monitor.announce(result)
-
-
-def by_gmres(vectors: Vectors) -> LinearSolve:
-    """A derivative's solve with any Jacobian. On it, Anderson's method is a truncated GMRES."""
-
-    def solved(adjoint: Callable[[Array], Array], rhs: Array) -> Array:
-        rtol = math.sqrt(vectors.eps)
-        with silenced():
-            first = root(lambda y: adjoint(y) - rhs, 0 * rhs, rtol=rtol, maxfev=_MOST_PRODUCTS)
-            if first.success:
-                return first.x
-            # The normal equations are slow, but CG solves them for any nonsingular Jacobian.
-            forward = vectors.backend.transposed(adjoint, rhs)
-            return forward(solution_of(solve(lambda u: adjoint(forward(u)), rhs), "Jacobian"))
-
-    return solved

@@ -93,4 +93,4 @@ class ConvergenceTest:
         left, (earlier_x, earlier_norm) = np.linalg.norm(space.first - U @ parts), self._earlier
         moved = vectors.peak(x - earlier_x) / vectors.peak(sizes) * point.norm / earlier_norm
         rate = backward / values[is_seen].min(initial=math.inf) + moved
-        return float(vectors.peak(newton) + left / np.linalg.norm(space.first) * rate) / allowed
+        return float((vectors.peak(newton) + left / np.linalg.norm(space.first) * rate) / allowed)

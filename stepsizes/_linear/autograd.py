@@ -118,7 +118,7 @@ class TiedSolve:
     def _attempts(
         self, A: Operand, operands: Operands, is_adjoint: bool, vectors: Vectors
     ) -> list[Attempt]:
-        method, request = self._method, self._request.for_derivative()
+        method, request = self._method, self._request.for_derivative(vectors)
         shape = operands.vector_shape
 
         def run(rhs: Array) -> Result:
@@ -138,10 +138,7 @@ class TiedSolve:
             how = derivatives.by_pseudo_inverse if self._is_symmetric else derivatives.solve_forward
             return [how(solve, matvec, own, vectors) for own in columns]
         adjoint = self._recording[2] if self._recording else A.adjoint(vectors)
-        rtol = request.tolerances(vectors.eps, method.is_auto).rtol
-        return [
-            derivatives.solve_adjoint(solve, matvec, adjoint, b, rtol, vectors) for b in columns
-        ]
+        return [derivatives.solve_adjoint(solve, matvec, adjoint, b, vectors) for b in columns]
 
 
 def _require_success(status: Status, what: str) -> None:

@@ -89,7 +89,7 @@ def solve_forward(solve: Solve, A: Matvec, rhs: Array, vectors: Vectors) -> Atte
 
 
 def solve_adjoint(
-    solve: Solve, A: Matvec, adjoint: Matvec | None, rhs: Array, rtol: float, vectors: Vectors
+    solve: Solve, A: Matvec, adjoint: Matvec | None, rhs: Array, vectors: Vectors
 ) -> Attempt:
     """Solve A^H y = rhs for the same. Only Dirichlet columns need the `adjoint` matvec."""
     control, xp, rows = vectors.control, vectors.xp, probing.dirichlet_rows(A, vectors)
@@ -108,6 +108,8 @@ def solve_adjoint(
     solved = rows.values(rhs * rows.divisors, Ay, vectors)  # the right-hand side that y satisfies
     by_adjoint, direct = vectors.reduce(vectors.dots((Av, shrink * y), (v, solved)))
     terms = vectors.norm(xp.abs(Av) * xp.abs(shrink * y))
-    allowed = control.maximum(SINGLE_ASYMMETRY * terms, 3 * rtol * vectors.norm(rhs))
+    allowed = control.maximum(
+        SINGLE_ASYMMETRY * terms, 3 * math.sqrt(vectors.eps) * vectors.norm(rhs)
+    )
     is_asymmetric = abs(by_adjoint - direct) > allowed
     return Attempt(y, control.where(is_asymmetric, Status.NOT_SYMMETRIC, status))

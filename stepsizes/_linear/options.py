@@ -99,10 +99,10 @@ class Request(NamedTuple):
         """SciPy's limit, raised for small systems, on which a rule may need far more than n."""
         return max(10 * vectors.total_size, 10_000)
 
-    def for_derivative(self) -> "Request":
-        """For the solve behind a derivative, whose right-hand side has other units."""
-        limits = self.rtol or None, 0.0, self.maxiter
-        return Request(*limits, accepts_rounding=True, seeks_null_vector=True)
+    def for_derivative(self, vectors: Vectors) -> "Request":
+        """The default, since no one looks at the residual of a derivative."""
+        maxiter = max(self.maxiter or 0, self.default_maxiter(vectors))
+        return Request(maxiter=maxiter, seeks_null_vector=True)
 
 
 def checked_request(

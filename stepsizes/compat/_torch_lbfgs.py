@@ -16,14 +16,14 @@ from stepsizes._status import ConvergenceWarning, Status
 from stepsizes.compat._minimizer import DEFAULTS
 from stepsizes.directions._base import Direction
 from stepsizes.directions._lbfgs import InverseHessian
-from stepsizes.line_searches import LineSearch, Wolfe
+from stepsizes.line_searches import Armijo, LineSearch, Wolfe
 from stepsizes.operators._arrays import Array
 
 _FINISHED = Status.CONVERGED, Status.CALLBACK, Status.MAX_ITERATIONS
 
 
 class TorchLBFGS(torch.optim.Optimizer):  # type: ignore[misc]
-    """A replacement for ``torch.optim.LBFGS`` that runs ``"diagonal-lbfgs"`` with a Wolfe search.
+    """A replacement for ``torch.optim.LBFGS`` that runs ``"diagonal-lbfgs"`` with a line search.
 
     It keeps its history from one `step` to the next, and in ``state_dict``. Frozen and unused
     parameters stay as they are. Freezing or unfreezing a parameter clears the history.
@@ -32,8 +32,11 @@ class TorchLBFGS(torch.optim.Optimizer):  # type: ignore[misc]
     ----------
     params : iterable
         The parameters, in one group and on one device.
-    lr, line_search_fn : optional
-        They have no effect, since the search always finds the step.
+    lr : float
+        The first trial of each search, as a fraction of the quasi-Newton step.
+    line_search_fn : {None, "strong_wolfe"}
+        With None and an `lr` other than 1, steps are as long as `lr` says, and are shortened only
+        if they do not lower the loss. Otherwise the search may lengthen them too.
     max_iter, max_eval : int
         A `step` ends after so many iterations, or with the iteration that reaches so many
         evaluations. The default of the latter is ``max_iter * 5 // 4``.
@@ -110,12 +113,12 @@ class TorchLBFGS(torch.optim.Optimizer):  # type: ignore[misc]
         """
         group = self.param_groups[0]
         model, state = _Model(group["params"], closure), self.state[group["params"][0]]
-        if not model.moving:
+        if not (model.moving and group["lr"]):
             return model.loss()
         # Whatever interrupts the run leaves no history that it has half changed.
         stored = state.pop("history", None)
         is_valid = state.get("moving") == model.places and state.get("version") == 1
-        method = _Resumed(group["history_size"], stored if is_valid else None)
+        method = _Resumed(group, stored if is_valid else None)
         x = model.vector([own.detach() for own in model.moving])
         settings = {"gtol": max(group["tolerance_grad"], 0), "maxiter": group["max_iter"]}
         given: dict[str, Any] = DEFAULTS | settings
@@ -180,13 +183,14 @@ class _Resumed(Direction):
 
     _restarts = True
 
-    def __init__(self, pairs: int, stored: dict[str, Any] | None) -> None:
-        self._pairs, self._stored = pairs, stored
+    def __init__(self, group: dict[str, Any], stored: dict[str, Any] | None) -> None:
+        self._pairs, self._lr, self._stored = group["history_size"], float(group["lr"]), stored
+        self._may_lengthen = self._lr == 1 or group["line_search_fn"]
         self._inverse: InverseHessian | None = None
 
     @property
     def _default_search(self) -> LineSearch:
-        return Wolfe()
+        return Wolfe() if self._may_lengthen else Armijo()
 
     def _directions(self, path: Path, first_step: float | None) -> Iterator[Array]:
         # Weights are initialised with care, so the first move is short. On the benchmarks' network,
@@ -196,7 +200,7 @@ class _Resumed(Direction):
         if self._stored:  # a restart forgets it
             self._inverse.restore(self._stored)
         self._stored = None
-        return self._inverse.directions()
+        return (d if self._lr == 1 else self._lr * d for d in self._inverse.directions())
 
     def stored(self) -> dict[str, Any] | None:
         return self._inverse.stored() if self._inverse else self._stored

@@ -226,3 +226,54 @@ def test_a_graph_that_the_user_has_cut_is_an_error(options):
     with pytest.raises(RuntimeError, match="x has no derivative"):
         torch_gradient(outer, np.array([1.0, 2.0]))
     assert not ss.minimize(_by_own_graph(2.0), torch.zeros(2), jac=True).x.requires_grad
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("solver", ["solve", "minimize", "root"])
+def test_each_entry_agrees_with_a_dense_implicit_derivative(gradient, solver, dtype, seed):
+    rng, is_single = np.random.default_rng(seed), dtype is np.float32
+    core = rotated(np.geomspace(1, 30, 6), seed)[0] * np.kron(np.eye(2), np.ones((3, 3)))
+    core += np.triu(core, 1) * (solver == "root") / 2
+    units = 10 ** rng.uniform(-1, 1, 6) if is_single else 10 ** rng.uniform(-4, 4, 6)
+    matrix, weights = core / np.outer(units, units), np.repeat([1e3, 1], 3) / units
+    exact, load = np.linalg.solve(matrix.T, weights), (1 + rng.random(6)) / units
+
+    def outer(xp, p):
+        A, x0 = (xp.asarray(own.astype(dtype)) for own in (matrix, np.linalg.solve(matrix, load)))
+        run = {
+            "solve": lambda: ss.solve(A, p, rtol=1e-2),
+            "minimize": lambda: ss.minimize(lambda x: x @ (A @ x) / 2 - p @ x, 0 * x0),
+            "root": lambda: ss.root(lambda x: A @ x - p, x0, atol=1e-4 * abs(load).max()),
+        }
+        return xp.asarray(weights.astype(dtype)) @ run[solver]().x
+
+    found = gradient(outer, load.astype(dtype))
+    np.testing.assert_allclose(found, exact, rtol=2e-2 if is_single else 1e-5)
+
+
+def test_a_term_that_has_only_one_derivative_is_an_error(gradient):
+    class Cosh(torch.autograd.Function):
+        forward = staticmethod(lambda context, x: (context.save_for_backward(x), x.cosh())[1])
+        backward = staticmethod(lambda context, g: g * context.saved_tensors[0].detach().sinh())
+
+    cosh = jax.custom_vjp(jnp.cosh)
+    cosh.defvjp(lambda x: (cosh(x), jax.lax.stop_gradient(x)), lambda x, g: (g * jnp.sinh(x),))
+
+    def outer(xp, p):
+        term = Cosh.apply if xp is torch else cosh
+        return ss.minimize(lambda x: (term(x) + (x - p) ** 2).sum(), xp.asarray([0.0, 0])).x.sum()
+
+    with pytest.raises(RuntimeError, match="only once"):
+        gradient(outer, np.array([2.0, 1.0]))
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_length_in_a_floating_truss(seed):
+    i, j = torch.triu_indices(4, 4, 1)
+    rest, first = torch.tensor([0, 1.4, 1, 1, 1.4, 1]).double(), torch.tensor(1.1).double()
+    lengths = rest + first.requires_grad_() * (rest == 0)
+    x0 = torch.tensor([[0, 0], [1, 0], [1, 1], [0, 1]] + noise(4, 2, seed=seed) / 10)
+    x = ss.minimize(lambda x: (((x[i] - x[j]).norm(dim=1) - lengths) ** 2).sum(), x0).x
+    (x[0] - x[2]).norm().backward()
+    assert first.grad.item() == pytest.approx(0.17169, rel=1e-3)

@@ -141,12 +141,18 @@ def test_what_was_one_array_still_is():
         ss.root(lambda x: x, [[1.0, 2.0], [3.0]])
 
 
-def test_bounds_that_can_be_read_in_two_ways_warn():
-    with pytest.warns(UserWarning, match=r"read as \(lower, upper\)"):
-        x = ss.minimize(
-            lambda x: x[0].sum() + x[1].sum(), (np.ones(2), np.ones(3)), bounds=((0, 1), (2, 3))
-        ).x
-    np.testing.assert_array_equal(np.concatenate(x), [0, 0, 1, 1, 1])
+def test_bounds_that_can_be_read_in_two_ways_are_refused():
+    with pytest.raises(ValueError, match=r"could be \(lower, upper\)"):
+        ss.minimize(lambda x: x[0].sum(), (np.ones(2), np.ones(3)), bounds=((0, 1), (2, 3)))
+
+
+def test_parts_of_equal_shape_keep_their_structure(backend):
+    fit = ss.minimize(lambda p: (p.first - 1) ** 2 + (p.second - 2) ** 2, Pair(0.0, 1.0))
+    assert (type(fit.x), np.allclose(fit.x, (1, 2))) == (Pair, True)
+    like = backend.array(np.zeros(2))
+    x = ss.root(lambda x: [x[0] - 1, x[1] - 2], [like, like]).x
+    assert type(x) is (np.ndarray if backend.target.name == "numpy" else list)
+    np.testing.assert_allclose(backend.host(x[1], like), 2)
 
 
 @pytest.mark.parametrize(

@@ -114,3 +114,20 @@ def test_bad_input_is_named():
         ss.compat.TorchLBFGS([w.detach().half().requires_grad_()]).step(w.sum)
     with pytest.warns(ss.ConvergenceWarning, match="not finite"):
         train(ss.compat.TorchLBFGS([w]), lambda: np.nan * w.sum(), 1)
+
+
+@pytest.mark.parametrize("lr", [0.0, 0.05, 0.3])
+def test_lr_scales_the_steps_as_in_pytorch(lr):
+    def after_five_iterations(kind):
+        w = torch.zeros(1, dtype=torch.float64, requires_grad=True)
+
+        def closure():
+            w.grad, loss = None, ((w - 3) ** 2).sum()
+            loss.backward()
+            return loss
+
+        kind([w], lr=lr, max_iter=5, max_eval=50).step(closure)
+        return w.item()
+
+    theirs = after_five_iterations(torch.optim.LBFGS)
+    assert after_five_iterations(ss.compat.TorchLBFGS) == pytest.approx(theirs)

@@ -242,11 +242,34 @@ def test_a_pattern_that_is_not_quite_regular_is_left():
     assert auto.nfev < 2 * plain.nfev
 
 
-def test_a_hessian_that_brings_no_progress_is_left():
-    """Here a front travels through the chain, by about one variable in each iteration."""
-    given = {"jac": optimize.rosen_der, "bounds": (-2, 0.9)}
-    x0 = np.tile([-1.2, 1.0], 200)
-    auto, plain = (
-        ss.minimize(optimize.rosen, x0, method=m, **given) for m in ("auto", "diagonal-lbfgs")
+@pytest.mark.parametrize("seed", range(6))
+def test_newton_solves_a_dense_ill_conditioned_box_qp(seed):
+    R = np.geomspace(1, 1e3, 25)[:, None] * np.linalg.qr(noise(25, 25, seed=seed))[0]
+    y, lower = R @ noise(25, seed=seed + 9), np.resize([-np.inf, -0.3], 25)
+    result = ss.minimize(
+        lambda x: (np.sum((R @ x - y) ** 2) / 2, R.T @ (R @ x - y)), np.zeros(25), jac=True,
+        hess=R.T @ R, method="newton", bounds=(lower, None), maxiter=60,
+    )  # fmt: skip
+    exact = optimize.lsq_linear(R, y, (lower, np.inf), method="bvls", tol=1e-14).x
+    np.testing.assert_allclose(result.x, exact, atol=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_auto_goes_on_using_a_gauss_newton_hessian(seed):
+    t, truth = np.linspace(0, 5, 80), np.array([300, 20, 1, 4, 1, 0.2])
+
+    def model(p):
+        decays = np.exp(-np.outer(t, p[3:]))
+        return decays @ p[:3], np.c_[decays, -decays * t[:, None] * p[:3]]
+
+    def misfit(p):
+        values, J = model(p)
+        return np.sum((values - data) ** 2) / 2, J.T @ (values - data)
+
+    data, x0 = model(truth)[0] + noise(80) / 100, truth * np.exp(noise(6, seed=seed) / 3)
+    given, plain = (
+        ss.minimize(misfit, x0, jac=True, gtol=1e-6, hess=hess)
+        for hess in (lambda p: model(p)[1].T @ model(p)[1], None)
     )
-    assert auto.nfev < 1.3 * plain.nfev + 50
+    assert (given.success, given.nfev < plain.nfev) == (True, True)
+    assert given.fun == pytest.approx(plain.fun)

@@ -165,16 +165,15 @@ def test_the_printed_tmdgrad_is_not_monotone():
     "bounds",
     [
         [(None, 0.5), (0, None)],
-        ((-np.inf, 0.5), (0, np.inf)),
+        ((-np.inf, 0.5), (0, 0.4)),
         np.array([[-np.inf, 0.5], [0, np.inf]]),
         optimize.Bounds([-np.inf, 0], [0.5, np.inf]),
-        (np.array([-np.inf, 0]), np.array([0.5, np.inf])),
+        (np.array([0, -np.inf]), np.array([0.5, np.inf])),
         (None, 0.5),
         [(0, 0.5)],
     ],
 )
 @pytest.mark.parametrize("jac", [rosen_der, None])
-@pytest.mark.filterwarnings("ignore:bounds is read as")
 def test_bounds_in_every_form(bounds, jac):
     np.testing.assert_allclose(
         ss.minimize(rosen, START, jac=jac, bounds=bounds).x, [0.5, 0.25], atol=1e-6

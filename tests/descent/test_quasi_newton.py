@@ -99,7 +99,7 @@ def test_a_well_scaled_problem_ends_at_its_shortest_minimiser(either_path, shape
 
 
 def test_a_separable_function_is_found_out(either_path):
-    assert ss.minimize(*cases.convex(300), jac=True).nfev < 20
+    assert ss.minimize(*cases.convex(300), jac=True, gtol=1e-6).nfev < 20
 
 
 def test_a_direction_of_huge_curvature_survives_a_history_in_single_precision(monkeypatch):

@@ -116,3 +116,22 @@ def test_what_cannot_go_with_it_is_named(options, cause):
 def test_a_function_without_a_prox_is_refused():
     with pytest.raises(TypeError, match=r"must have R\(x\) and R.prox"):
         fit(np.linalg.norm)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("tolerance", [{}, {"gtol": 1e-6}])
+def test_features_need_no_common_scale(seed, tolerance):
+    scales = np.logspace(-2, 3, 12)
+    X = (noise(200, 12, seed=seed) + noise(200, 1, seed=9)) * scales
+    problem = lasso.Lasso(X, X @ (np.resize([1, 0, -1], 12) / scales) + noise(200, seed=8), 5.0)
+    result = ss.minimize(problem.smooth, np.zeros(12), jac=True, regularizer=problem, **tolerance)
+    theirs = by_scikit_learn(problem)
+    np.testing.assert_allclose(result.x * scales, theirs * scales, atol=1e-4)
+    np.testing.assert_array_equal(result.x == 0, theirs == 0)
+
+
+def test_an_inexact_prox_is_named_promptly():
+    smooth = lasso.Lasso(X := noise(40, 12), X @ np.repeat([0, 1.0, 0, 2], 3), 0).smooth
+    R = pyproximal.TV((12,), 10.0, niter=3)
+    result = failing(ss.minimize, smooth, np.zeros(12), jac=True, regularizer=R)
+    assert ("prox" in result.message, result.nfev < 500) == (True, True)

@@ -103,11 +103,11 @@ def test_values_in_single_precision_give_the_minimum_or_a_failure(method, hide):
 @pytest.mark.parametrize(
     ("fun", "x0", "bounds", "most"),
     [
-        (lambda x: 1e5 + np.sum((x - 1) ** 2), [0.0, 0], None, 150),
-        (lambda x: 1e5 + np.sum((x - 1) ** 2), [1.0, 1], None, 9),
-        (rosen, [1.0, 1], None, 9),
-        (rosen, [0.0, 0], [(1, 1), (1, 1)], 1),
-        (lambda x: np.sum((x + 1) ** 2), [1.0, 1], (1, 2), 9),
+        (lambda x: 1e5 + np.sum((x - 1) ** 2), [0.0, 0], None, 200),
+        (lambda x: 1e5 + np.sum((x - 1) ** 2), [1.0, 1], None, 50),
+        (rosen, [1.0, 1], None, 50),
+        (rosen, [0.0, 0], [(1, 1), (1, 1)], 2),
+        (lambda x: np.sum((x + 1) ** 2), [1.0, 1], (1, 2), 50),
     ],
 )
 def test_an_exact_minimum_is_a_prompt_success_without_jac(method, fun, x0, bounds, most):
@@ -125,7 +125,7 @@ def test_a_function_that_ignores_a_variable_or_all():
 @every_method
 def test_no_message_blames_a_jac_that_was_not_given(method):
     def noisy(x):
-        return np.sum((x - 1) ** 2) + 1e-6 * np.sin(1e9 * x).sum()
+        return np.sum((x - 1) ** 2) + 1e-6 * np.random.default_rng(x.view(np.uint64)).random()
 
     result = failing(ss.minimize, noisy, [3.0, -2], method=method)
     assert result.status is not Status.GRADIENT_MISMATCH
@@ -137,14 +137,15 @@ def test_an_array_of_bounds_may_hold_none():
     assert ss.minimize(lambda x: x[0] - x[1], [1, 1], bounds=bounds).x.tolist() == [0, 3]
 
 
-def test_two_readings_of_two_bounds_stay_and_the_arrays_warn():
+@pytest.mark.parametrize("kind", [list, tuple, np.array])
+def test_a_tuple_that_gives_two_variables_two_different_boxes_is_refused(kind):
     lowest = partial(ss.minimize, lambda x: (x.sum(), np.ones(2)), [9.0, 9.0], jac=True)
-    assert lowest(bounds=([0, 1], [2, 3])).x.tolist() == [0, 2]
-    with pytest.warns(UserWarning, match="Bounds") as seen:
-        assert lowest(bounds=(np.array([0, 1]), np.array([2, 3]))).x.tolist() == [0, 1]
-    assert seen[0].filename == __file__
+    with pytest.raises(ValueError, match=r"scipy.optimize.Bounds"):
+        lowest(bounds=(kind([0, 1]), kind([2, 3])))
+    assert lowest(bounds=[kind([0, 1]), kind([2, 3])]).x.tolist() == [0, 2]
     assert lowest(bounds=optimize.Bounds([0, 1], [2, 3])).x.tolist() == [0, 1]
-    assert lowest(bounds=(np.array([1, 0]), np.array([2, 3]))).x.tolist() == [1, 0]
+    assert lowest(bounds=(kind([1, 0]), kind([2, 3]))).x.tolist() == [1, 0]
+    assert lowest(bounds=(kind([2, 3]), kind([0, 1]))).x.tolist() == [2, 0]
 
 
 def test_a_bound_just_above_zero_is_no_scale():

@@ -135,3 +135,43 @@ def test_any_units_give_the_same_root_or_a_failure(rescaled, least_solved):
         assert not result.success or abs(result.x / units - root).max() < 1e-3, seed
         solved += result.success
     assert solved >= least_solved
+
+
+@pytest.mark.filterwarnings("ignore::stepsizes.ConvergenceWarning")
+@pytest.mark.parametrize("seed", range(24))
+def test_a_success_is_near_a_root_however_singular_the_jacobian(seed):
+    rng, has_root = np.random.default_rng(seed), seed % 2
+    least = 10 ** rng.uniform(-8, -3) * has_root
+    A, best = rotated([least, *rng.uniform(0.3, 3, rng.integers(1, 12))], seed)
+    gap = 0 if has_root else np.linalg.eigh(A)[1][:, 0] * 10 ** rng.uniform(-3, 0)
+    x0 = rng.choice([0, 1, 1e3, 1e9]) * rng.standard_normal(len(A))
+    result = ss.root(lambda x: A @ (x - best) + gap, x0, maxfev=500)
+    assert not result.success or (has_root and np.allclose(result.x, best, rtol=1e-4, atol=1e-6))
+    assert result.success or not has_root or abs(x0).max() > 10
+
+
+@pytest.mark.parametrize("fun", [lambda x: 1 / x, lambda x: np.exp(-x), lambda x: np.tanh(x) - 1])
+def test_running_off_is_no_root(fun):
+    failing(ss.root, fun, [1.0], method="anderson")
+
+
+def test_a_rod_in_single_precision():
+    A, b = tridiagonal(300, dtype=np.float32), np.eye(1, 300, dtype=np.float32)[0]
+    result = ss.root(lambda u: A @ u - b, 0 * b)
+    np.testing.assert_allclose(result.x, 1 - np.arange(1, 301) / 301, atol=2e-2)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_slow_contraction(sign):
+    n = 300
+    upkeep, older = np.arange(n) * 2 / n, np.minimum(np.arange(n)[:, None] + np.arange(3), n - 1)
+
+    def bellman(value):
+        later = 0.999 * value[older] @ [0.35, 0.6, 0.05]
+        return np.logaddexp(later - upkeep, later[0] - 10)
+
+    value = np.zeros(n)
+    for _ in range(15_000):
+        value = bellman(value)
+    result = ss.root(lambda v: sign * (bellman(v) - v), np.zeros(n), maxfev=3000)
+    np.testing.assert_allclose(result.x, value, rtol=1e-5)

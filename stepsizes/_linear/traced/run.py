@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from stepsizes._linear import derivatives, diagnosis, policy, probing
 from stepsizes._linear.check import Evidence, Verdict
 from stepsizes._linear.equations import Equations, Stop
+from stepsizes._linear.options import Request
 from stepsizes._linear.report import Remark, remark_on
 from stepsizes._linear.spectrum import Spectrum
 from stepsizes._linear.traced import host
@@ -179,9 +180,9 @@ def solve_for_derivative(
 
     It is NaN unless both solves have succeeded.
     """
-    control, rtol = vectors.control, settings.asked.rtol or math.sqrt(vectors.eps)
-    asked = settings.asked._replace(rtol=rtol, atol=0.0, accepts_rounding=True)
-    own = settings._replace(asked=asked, seeks_null_vector=True)
+    control, request = vectors.control, Request(maxiter=settings.maxiter).for_derivative(vectors)
+    asked = request.tolerances(vectors.eps, settings.asked.is_auto)
+    own = settings._replace(asked=asked, maxiter=request.maxiter or 0, seeks_null_vector=True)
 
     def attempt(rhs: Array) -> derivatives.Attempt:
         x, null, outcome = _solve(own, system, rhs, None, of.choice, vectors)
@@ -192,7 +193,7 @@ def solve_for_derivative(
         y, status = derivatives.by_pseudo_inverse(attempt, system.A, b, vectors)
     elif adjoint:
         transposed = system.A.adjoint(vectors.template)
-        y, status = derivatives.solve_adjoint(attempt, system.A, transposed, b, rtol, vectors)
+        y, status = derivatives.solve_adjoint(attempt, system.A, transposed, b, vectors)
     else:
         y, status = derivatives.solve_forward(attempt, system.A, b, vectors)
     worse = control.where(control.is_among(status, Status.CONVERGED), of.status, status)
