@@ -155,10 +155,10 @@ class _Jax(Backend):
     def implicit(self, x: Array, equation: Equation) -> Array:
         jax = sys.modules["jax"]
         residual, pullback = jax.vjp(lambda x: equation.residual(x).astype(x.dtype), x)
-        if not _is_tracer(residual):
-            return None
         adjoint = _adjoint(_values(pullback))  # it is used after the trace has ended
         equation.check(adjoint)
+        if not _is_tracer(residual):
+            return None
 
         def forward(residual: Array) -> tuple[Array, None]:
             if _is_tracer(residual):

@@ -29,8 +29,6 @@ def implicit(x: Array, equation: Equation) -> Array:
     """As `Backend.implicit`."""
     leaf = x.detach().requires_grad_()
     residual = equation.residual(leaf).to(x.dtype)
-    if not has_other_leaves(residual, leaf):
-        return None
 
     def adjoint(v: Array) -> Array:
         return torch.autograd.grad(residual, leaf, v, retain_graph=True)[0]
@@ -42,7 +40,7 @@ def implicit(x: Array, equation: Equation) -> Array:
         return underivable(y, residual, FIRST_ORDER_ONLY) if torch.is_grad_enabled() else y
 
     equation.check(adjoint)
-    return _Tie.apply(residual, x, backward)
+    return _Tie.apply(residual, x, backward) if has_other_leaves(residual, leaf) else None
 
 
 def underivable(x: Array, source: Array, message: str) -> Array:

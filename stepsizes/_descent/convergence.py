@@ -159,7 +159,7 @@ class ConvergenceTest:
             if not is_smooth:
                 return None
             passes &= max(self.end.norm, differences.noise) <= self.target
-            point, errors = point if passes else self.end, differences.errors
+            point, errors = self.end if self._certificate else point, differences.errors
         if self._certificate:
             found = self._certificate.examine(point, passes, errors)
             if found.has_run_off and (passes or found.is_at_minimum or not differences):

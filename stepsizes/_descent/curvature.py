@@ -25,6 +25,8 @@ _MOST_FIRST_ERROR = 0.01
 _NOISY, _WANTED_ERROR, _LONGEST_STEP = 1e-3, 1e-5, 1e-2
 # Forming a dense Hessian takes n times the operations of a gradient, at so many times their speed.
 _DENSE_SPEED = 8
+# Up to this size, an accurate solve with a given matrix takes about as long as a rough one.
+_SMALL = 50
 # A given Hessian serves while its curvature is right within this factor, on this part of a move.
 _FOLD, _SHORT = 3.0, 0.03
 
@@ -34,6 +36,7 @@ class Curvature(ABC):
 
     model: Model
     source: str
+    is_small = False
     problem = ""
     """Why a refresh has failed, if that is known."""
     cost: float = local.SET_UP_COST
@@ -73,6 +76,7 @@ class Given(Curvature):
     def __init__(self, hessian: Hessian, path: Path, M: Any, is_asked_for: bool) -> None:
         self._hessian, self._is_asked_for, self._path = hessian, is_asked_for, path
         self._latest: Operand | None = None
+        self.is_small = path.vectors.total_size <= _SMALL and not hessian.has_only_products
         self.model, self.box = Model(path.vectors, M), path.region.box
 
     def _refresh(self, here: Point) -> bool:

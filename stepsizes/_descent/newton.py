@@ -15,13 +15,16 @@ from stepsizes.operators._arrays import Array
 
 # A refresh is due after about as many iterations, so more pairs would seldom be filled.
 _MOST_PAIRS = 12
+# A step that the search cuts below this fraction was too long.
+_CUT = 0.5
 
 
 class NewtonRun:
     """Newton's method (Dembo, Eisenstat and Steihaug 1982), with a shift where f is not convex.
 
     If it `is_lazy`, it refreshes the Hessian only when progress slows. In between, a solve with the
-    old one is the initial matrix of L-BFGS.
+    old one is the initial matrix of L-BFGS. A small Hessian is always fresh, and is damped as by
+    Levenberg and Marquardt, since that of a curve fit is often nearly singular.
     """
 
     def __init__(self, path: Path, curvature: Curvature, is_lazy: bool) -> None:
@@ -43,12 +46,15 @@ class NewtonRun:
         path, first_norm, self._latest = self._path, self._path.here.norm, None
         while True:
             before, progress, self._memory = path.here, Forecast(), None
+            if self.curvature.is_small:
+                self.curvature.model.damp(0 < before.step < _CUT)
             is_sound = self.curvature.refresh(before)
             self._has_model |= is_sound
             progress.note(before.norm)
             # Tolerances that shrink with the gradient keep Newton's convergence superlinear.
             forcing = max(math.sqrt(before.norm / first_norm), math.sqrt(path.vectors.eps))
-            d = self._direction(FRESH_RTOL if self._is_lazy else min(FRESH_RTOL, forcing))
+            rtol = FRESH_RTOL if self._is_lazy else min(FRESH_RTOL, forcing)
+            d = self._direction(math.sqrt(path.vectors.eps) if self.curvature.is_small else rtol)
             is_useful = is_sound and d is not None and not self.curvature.model.is_mostly_shift
             if is_useful and self._is_lazy and self._latest:
                 is_useful = self.curvature.predicts(before, self._latest[0])
@@ -60,6 +66,8 @@ class NewtonRun:
                 if not self._is_lazy:
                     break
                 self._learn(before)
+                if self.curvature.is_small:
+                    break
                 progress.note((before := path.here).norm)
                 is_due = progress.calls_for_refresh(self.curvature.cost, target)
                 d = None if is_due else self._direction(STALE_RTOL)
@@ -79,7 +87,7 @@ class NewtonRun:
 
     def _damping(self) -> float:
         """s.Hs / s.y, which is BB1 in the Hessian's metric: how far the model can be trusted."""
-        if self._latest is None:
+        if self._latest is None or self.curvature.is_small:
             return 1.0
         model, (s, sy) = self.curvature.model, self._latest
         (sHs,) = model.vectors.reduce([model.vectors.dot(s, model.times(s))])

@@ -53,18 +53,21 @@ class ConvergenceTest:
         """The estimated error of x, as a multiple of what is allowed."""
         vectors, start = self._equations.vectors, self._equations.start
         xp, eps, x = vectors.xp, vectors.eps, point.x
-        # Where a solution decays, its small entries never become accurate relative to themselves.
         peak, first_peak, allowed = vectors.peak(x), vectors.peak(start.x), eps**_ERROR
-        zero = xp.abs(start.x) + has_stalled * (peak / 10 + math.sqrt(eps) * first_peak)
-        sizes = xp.abs(x) + _ROUNDINGS * eps / allowed * zero
+        sizes = own_sizes = xp.abs(x) + _ROUNDINGS * eps / allowed * xp.abs(start.x)
+        if has_stalled:  # where a solution decays, small entries never become accurate
+            sizes = sizes + _ROUNDINGS * eps / allowed * (peak / 10 + math.sqrt(eps) * first_peak)
 
-        def change(v: Array) -> Array:
+        def change(v: Array, sizes: Array = sizes) -> Array:
             step = eps**_STEP / vectors.peak(v)
             return (self._equations.residual(x + step * sizes * v) - point.F) / step
 
         # The size of each equation's terms. These moves lead away from 0, where domains often end.
         signs = xp.where((xp.real(x) if vectors.is_complex else x) < 0, 0 * x - 1, 0 * x + 1)
         terms = xp.maximum(*(xp.abs(change(signs * (vectors.random(k) - 1))) for k in range(2)))
+        own_terms = change(signs * (vectors.random(0) - 1), own_sizes) if has_stalled else terms
+        if vectors.peak(terms) > _ROUNDINGS * vectors.peak(own_terms):
+            return math.inf  # a variable that moves the equations so far is not tiny in their units
         is_flat = (terms == 0) & (xp.abs(x) > xp.abs(start.x))
         if self._refused and anywhere(vectors, is_flat & (self._refused.F != 0)):
             return math.inf  # it has run off until an equation underflowed

@@ -31,6 +31,7 @@ class Model:
     def __init__(self, vectors: Vectors, M: Any) -> None:
         self.vectors, self._shift = vectors, 0.0
         self._memories: Memories = {}
+        self._least_shift = 0.0
         chooses, ranks = M is None, vectors.ranks
         M, named = (None, M) if isinstance(M, str) else (M, None)
         self._method = Method(
@@ -44,9 +45,14 @@ class Model:
         """Go on with this matrix or operator."""
         self._A, self._bound = A, A.bind(self.vectors.plain(), "hess", False)
         self._scales: Array = None
-        self._shifts = _shifts_after(self._shift)
+        self._shifts = _shifts_after(self._shift, self._least_shift)
         self._shift = next(self._shifts)
         self._shifted: Operand | None = None
+
+    def damp(self, was_too_long: bool) -> None:
+        """Shift the next matrix more if this one's step was, and otherwise less."""
+        more = min(max(_GROWTH * self._shift, _FIRST_SHIFT), 1.0)
+        self._least_shift = more if was_too_long else self._least_shift / _GROWTH
 
     @property
     def is_mostly_shift(self) -> bool:
@@ -111,10 +117,10 @@ class Model:
         return x if is_usable else None
 
 
-def _shifts_after(last: float) -> Iterator[float]:
-    """None at first, and then from just below the one that the last matrix needed."""
-    yield 0.0
-    shift = max(min(last, _LAST_SHIFT) / _GROWTH, _FIRST_SHIFT)
+def _shifts_after(last: float, least: float) -> Iterator[float]:
+    """The least at first, and then from just below the one that the last matrix needed."""
+    yield least
+    shift = max(min(last, _LAST_SHIFT) / _GROWTH, _GROWTH * least, _FIRST_SHIFT)
     while True:
         yield shift
         shift *= _GROWTH

@@ -231,6 +231,21 @@ def trouble_on_one_rank_hangs_none():
             run(callback=lambda state: 0 / (not is_last), comm=comm)
     with pytest.raises(KeyError if is_last else RuntimeError, match="mine"):
         ss.minimize(fail_later, rhs, jac=True, comm=comm)
+
+    def fail_before_the_product(x):
+        fail_later(x)
+        return matrix @ x
+
+    for run in (
+        lambda: ss.minimize(
+            lambda x: x @ fail_before_the_product(x), rhs, jac=lambda x: 2 * (matrix @ x), comm=comm
+        ),
+        lambda: ss.root(fail_before_the_product, rhs, comm=comm),
+        lambda: ss.solve(fail_before_the_product, rhs, comm=comm),
+    ):
+        with pytest.raises(KeyError if is_last else RuntimeError, match="mine"):
+            run()
+    assert ss.solve(lambda x: matrix @ x, rhs, comm=comm).success
     with pytest.raises(ValueError, match="no room"):
         ss.minimize(quadratic, rhs, jac=True, bounds=(2 * is_last, 1), comm=comm)
 

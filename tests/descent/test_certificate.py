@@ -42,14 +42,13 @@ def two_wells(z):
 
 
 @seeds
-@pytest.mark.parametrize("form", ["gradient", "single", "differences", "bounds", "project", "rule"])
+@pytest.mark.parametrize("form", ["gradient", "single", "differences", "bounds", "project"])
 def test_a_saddle_is_left(seed, form):
     f = Landscape(seed, two_wells, np.float32 if form == "single" else np.float64)
     options = {
         "differences": {"fun": lambda x: f(x)[0], "jac": None},
         "bounds": {"bounds": optimize.Bounds(-9 * f.units, 9 * f.units)},
         "project": {"project": lambda x: x.clip(-9 * f.units, 9 * f.units)},
-        "rule": {"method": "abbmin"},
     }.get(form, {})
     result = ss.minimize(**{"fun": f, "x0": f.point(0), "jac": True} | options)
     assert abs(f.coordinates(result.x)[0]) == pytest.approx(

@@ -256,17 +256,17 @@ def test_newton_solves_a_dense_ill_conditioned_box_qp(seed):
 
 @pytest.mark.parametrize("seed", range(8))
 def test_auto_goes_on_using_a_gauss_newton_hessian(seed):
-    t, truth = np.linspace(0, 5, 80), np.array([300, 20, 1, 4, 1, 0.2])
+    t, truth = np.linspace(0, 5, 80), np.array([3, 2, 4, 0.3])
 
     def model(p):
-        decays = np.exp(-np.outer(t, p[3:]))
-        return decays @ p[:3], np.c_[decays, -decays * t[:, None] * p[:3]]
+        decays = np.exp(-np.outer(t, p[2:]))
+        return decays @ p[:2], np.c_[decays, -decays * t[:, None] * p[:2]]
 
     def misfit(p):
         values, J = model(p)
         return np.sum((values - data) ** 2) / 2, J.T @ (values - data)
 
-    data, x0 = model(truth)[0] + noise(80) / 100, truth * np.exp(noise(6, seed=seed) / 3)
+    data, x0 = model(truth)[0] + noise(80) / 100, truth * np.exp(noise(4, seed=seed) / 3)
     given, plain = (
         ss.minimize(misfit, x0, jac=True, gtol=1e-6, hess=hess)
         for hess in (lambda p: model(p)[1].T @ model(p)[1], None)

@@ -125,7 +125,7 @@ def test_features_need_no_common_scale(seed, tolerance):
     X = (noise(200, 12, seed=seed) + noise(200, 1, seed=9)) * scales
     problem = lasso.Lasso(X, X @ (np.resize([1, 0, -1], 12) / scales) + noise(200, seed=8), 5.0)
     result = ss.minimize(problem.smooth, np.zeros(12), jac=True, regularizer=problem, **tolerance)
-    theirs = by_scikit_learn(problem)
+    theirs = by_scikit_learn(problem, tol=1e-12)
     np.testing.assert_allclose(result.x * scales, theirs * scales, atol=1e-4)
     np.testing.assert_array_equal(result.x == 0, theirs == 0)
 

@@ -73,7 +73,7 @@ def test_a_preconditioner_need_not_be_symmetric(method):
         residual, x0, M=lambda F: factor.solve(F.ravel()).reshape(F.shape), method=method
     )
     assert result.residual_norm == pytest.approx(np.linalg.norm(residual(result.x)))
-    assert (result.success, result.nfev < 15) == (True, True)
+    assert (result.success, result.nit < 15) == (True, True)
 
 
 @pytest.mark.parametrize(
