@@ -1,4 +1,5 @@
 # Every target makes the virtual environment that it needs.
+NEWEST_PYTHON ?= python3.12
 PYTHON ?= $(if $(filter Windows_NT,$(OS)),python,python3)
 TORCH ?= torch==2.13.0
 TORCH_INDEX ?= https://download.pytorch.org/whl/cpu
@@ -33,6 +34,7 @@ packages_test = -e ".[plot,jax,dask,mpi,test,lint,docs]"
 packages_core = -e ".[plot,test]"
 packages_oldest = "numpy==2.0.0" "scipy==1.13.0" "numba==0.61.0" "array-api-compat==1.12.0" \
 	$(packages_core)
+packages_newest = --upgrade -e ".[plot,jax,dask,mpi,test]"
 packages_bench = -e ".[bench,jax,mpi]"
 packages_nvrtc = nvidia-cuda-nvrtc-cu12 -e ".[cuda12]"
 # With ctk, CuPy brings CUDA's libraries and needs only the driver.
@@ -44,14 +46,14 @@ install_torch = $(INSTALL) "$(TORCH)+cpu" 2>/dev/null \
 	|| $(INSTALL) --index-url $(TORCH_INDEX) "$(TORCH)" \
 	|| echo "No CPU build of $(TORCH) could be installed, so what needs PyTorch will be skipped."
 
-.PHONY: demo test test-core test-oldest test-gpu cuda-check lint docs release-check
+.PHONY: demo test test-core test-oldest test-newest test-gpu cuda-check lint docs release-check
 .PHONY: bench bench-gpu asv-check asv-history asv-compare
 .PRECIOUS: .venv-%/ready
 
 .venv-%/ready: pyproject.toml
-	$(PYTHON) -m venv .venv-$*
+	$(if $(filter newest,$*),$(NEWEST_PYTHON),$(PYTHON)) -m venv .venv-$*
 	$(INSTALL) $(packages_$*)
-	$(if $(filter test bench,$*),$(install_torch))
+	$(if $(filter test bench newest,$*),$(install_torch))
 	touch $@
 
 demo: .venv-demo/ready
@@ -64,12 +66,16 @@ test: .venv-test/ready
 # What is too slow for every commit.
 release-check: .venv-test/ready
 	OMP_NUM_THREADS=1 .venv-test/$(BIN)/python $(PYTEST) -m release
-	$(MAKE) demo cuda-check test-oldest asv-check
+	$(MAKE) demo cuda-check test-oldest test-newest asv-check
 
 test-core test-oldest: test-%: .venv-%/ready
 	OMP_NUM_THREADS=1 .venv-$*/$(BIN)/python $(PYTEST) --ignore tests/backends \
 		--ignore tests/problems/test_backends.py --ignore tests/test_docstrings.py \
 		--ignore tests/test_installation.py --ignore tests/test_manual.py $(ARGS)
+
+# The newest JAX and SciPy need a newer Python than we do.
+test-newest: .venv-newest/ready
+	OMP_NUM_THREADS=1 .venv-newest/$(BIN)/python $(PYTEST) -m "not release" $(ARGS)
 
 lint: .venv-test/ready
 	.venv-test/$(BIN)/ruff check .

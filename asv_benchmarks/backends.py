@@ -8,8 +8,9 @@ import numpy as np
 from array_api_compat import array_namespace
 
 import stepsizes as ss
-from asv_benchmarks.timing import Timed
-from stepsizes.cli._backends import BACKENDS, select
+from asv_benchmarks.libraries import target
+from asv_benchmarks.timing import Suite, Timed
+from stepsizes.cli._backends import BACKENDS
 
 
 def _solve(weights, **options):
@@ -31,21 +32,17 @@ class Backends(Timed):
     param_names, params = ["backend", "solver"], [list(BACKENDS), ["solve", "minimize"]]
 
     def setup(self, backend, solver):
-        try:
-            target = select(backend, None)
-        except (ImportError, ValueError) as absence:
-            raise NotImplementedError from absence  # asv's way to skip
-        weights = target.array(np.linspace(1, 10, 10**5))
+        weights = target(backend).array(np.linspace(1, 10, 10**5))
         self.prepare(_solve if solver == "solve" else _minimize, weights)
 
     def time_run(self, backend, solver):
         self.run()
 
 
-class DeviceTraffic:
+class DeviceTraffic(Suite):
     """Counted on array-api-strict, as what a longer run adds to a shorter one."""
 
-    runs = {
+    cases = {
         "cg": (_solve, {"method": "cg"}),
         "bbq": (_solve, {"method": "bbq"}),
         "lmsd, deferred": (_solve, {"method": "lmsd", "check_every": 6}),
@@ -57,12 +54,12 @@ class DeviceTraffic:
         "minimize, bbq": (_minimize, {"method": "bbq"}),
         "minimize, bounds": (_minimize, {"bounds": (-1, 2)}),
     }
-    param_names, params = ["run"], [list(runs)]
+    param_names, room = ["run"], 1.05
 
     def setup(self, name):
         import array_api_strict as xp
 
-        (solver, options), weights = self.runs[name], xp.asarray(np.geomspace(1, 1e5, 200))
+        (solver, options), weights = self.cases[name], xp.asarray(np.geomspace(1, 1e5, 200))
         events = {"_new": "operations", "__dlpack__": "transfers"}
         events |= dict.fromkeys(["__float__", "__bool__", "__int__"], "transfers")
         tallies = []

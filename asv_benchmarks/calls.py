@@ -7,6 +7,7 @@ import numpy as np
 
 import stepsizes as ss
 from asv_benchmarks import cases
+from asv_benchmarks.timing import Suite
 
 
 def _stand_in():
@@ -16,10 +17,10 @@ def _stand_in():
     return cupy
 
 
-class GpuCycle:
+class GpuCycle(Suite):
     """One multigrid cycle on a 500 x 500 grid, counted on the tests' stand-in for CuPy."""
 
-    params = []
+    param_names, params, room = [], [], 1.0
 
     def setup(self):
         self.cupy, self.M = _stand_in(), ss.operators.Multigrid(ss.operators.Laplacian((500, 500)))
@@ -34,10 +35,10 @@ class GpuCycle:
     track_gpu_calls_for_a_cycle.unit = "calls"
 
 
-class Gpu:
+class Gpu(Suite):
     """Counted on the tests' stand-in for CuPy, as what a longer run adds to a shorter one."""
 
-    param_names, params = ["form", "method"], [["CSR", "stencil"], ["cg", "bbq"]]
+    param_names, params, room = ["form", "method"], [["CSR", "stencil"], ["cg", "bbq"]], 1.05
 
     def setup(self, form, method):
         cupy = _stand_in()

@@ -1,6 +1,7 @@
 """The matrices and objectives that the benchmarks share."""
 
 import os
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -160,11 +161,11 @@ def by_slices(side):
     return product
 
 
-def real_matrices():
-    """The Matrix Market files in the folder STEPSIZES_MATRICES, by name."""
-    folder = os.environ.get("STEPSIZES_MATRICES")
-    for path in sorted(Path(folder).glob("*.mtx*")) if folder else []:
-        yield path.name.split(".")[0], ss.problems.read_matrix(path)
+_FOLDER = os.environ.get("STEPSIZES_MATRICES")
+REAL = {
+    path.name.split(".")[0]: partial(ss.problems.read_matrix, path)
+    for path in (sorted(Path(_FOLDER).glob("*.mtx*")) if _FOLDER else ())
+}
 
 
 def noise(*shape):

@@ -11,7 +11,7 @@ import numpy as np
 
 import stepsizes as ss
 from asv_benchmarks import cases
-from asv_benchmarks.peers.race import print_table, race
+from asv_benchmarks.race import print_table, race
 from stepsizes._linear import policy
 from stepsizes.operators._preconditioners import costs
 from stepsizes.operators._preconditioners.cholesky.analysis import Analysis

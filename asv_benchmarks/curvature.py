@@ -7,7 +7,7 @@ from scipy import optimize
 
 import stepsizes as ss
 from asv_benchmarks import energies, equations
-from asv_benchmarks.timing import Contest, Contested
+from asv_benchmarks.timing import Contest, Contested, Suite, evaluations, in_counts, tracked
 
 
 def ours(energy, **options):
@@ -20,7 +20,9 @@ def beside_lbfgsb(energy):
     options = {"gtol": gtol, "ftol": 0, "maxfun": 50_000, "maxiter": 50_000}
     settings = {"jac": True, "bounds": energy.bounds, "method": "L-BFGS-B", "options": options}
     theirs = partial(optimize.minimize, energy.evaluate, energy.x0, **settings)
-    return Contest(partial(ours, energy), theirs, lambda result: energy.slope(result.x) <= gtol)
+    return Contest(
+        partial(ours, energy), theirs, lambda result: energy.slope(result.x) <= gtol, "L-BFGS-B"
+    )
 
 
 def beside_newton_cg(m=200):
@@ -34,50 +36,53 @@ def beside_newton_cg(m=200):
 
     settings = {"method": "Newton-CG", "callback": stop_once_solved, "options": {"xtol": 0}}
     theirs = partial(optimize.minimize, energy.evaluate, energy.x0, jac=True, hess=hess, **settings)
-    return Contest(partial(ours, energy, hess=hess), theirs, lambda r: energy.slope(r.x) <= gtol)
+    return Contest(
+        partial(ours, energy, hess=hess), theirs, lambda r: energy.slope(r.x) <= gtol, "Newton-CG"
+    )
 
 
 class Energies(Contested):
     """On grids of 120 x 120, since L-BFGS-B takes a minute for those of the tables."""
 
-    contests = {
+    cases = {
         name: lambda make=make: beside_lbfgsb(make(120)) for name, make in energies.TUNED.items()
     } | {"combustion with hess": beside_newton_cg}
-    params = [list(contests)]
 
 
-def _evaluations(result):
-    assert result.success, result.message
-    return result.nfev
+OTHERS = {
+    "combustion with hess": beside_newton_cg,
+    "Poisson deblurring": lambda: beside_lbfgsb(energies.poisson_deblurring()),
+}
 
 
-class EnergyCounts:
-    param_names, params = ["energy"], [list(energies.TUNED | energies.FRESH)]
-
-    def setup(self, name):
-        self.energy = (energies.TUNED | energies.FRESH)[name]()
-
-    def track_evaluations(self, name):
-        return _evaluations(ours(self.energy))
-
-    track_evaluations.unit = "evaluations"
+def by_grid():
+    """Evaluations as the grid is refined."""
+    makers = {
+        k: energies.TUNED[k] for k in ("combustion", "minimal_surface", "p_laplace", "torsion")
+    }
+    runs = {k: lambda m, make=make: ours(make(m)) for k, make in makers.items()}
+    for name, run in (runs | {"Bratu, by root": lambda m: ss.root(*equations.bratu(m))}).items():
+        yield {"problem": name} | {f"{m}x{m}": evaluations(run(m)) for m in (100, 300, 1000)}
 
 
-class RootCounts:
-    systems = equations.MAPS | {"bratu": equations.bratu}
-    param_names, params = ["system"], [list(systems)]
+class EnergyCounts(Suite):
+    param_names, cases, room = ["energy"], energies.TUNED | energies.FRESH, 1.3
+    track_evaluations = tracked("nfev", "evaluations")
 
     def setup(self, name):
-        self.system = self.systems[name]()
+        self.case = ours(self.cases[name]())
 
-    def track_evaluations(self, name):
-        return _evaluations(ss.root(*self.system))
 
-    track_evaluations.unit = "evaluations"
+class RootCounts(Suite):
+    param_names, cases, room = ["system"], equations.MAPS | {"bratu": equations.bratu}, 1.3
+    track_evaluations = tracked("nfev", "evaluations")
+
+    def setup(self, name):
+        self.case = ss.root(*self.cases[name]())
 
 
 def scipy_evaluations(solver, residual, x0, rtol):
-    """Those of one of SciPy's solvers for equations, or NaN if it fails."""
+    """Those of one of SciPy's solvers for equations, or infinity if it fails."""
     calls = []
 
     def counted(x):
@@ -88,5 +93,20 @@ def scipy_evaluations(solver, residual, x0, rtol):
     try:
         solver(counted, x0, f_tol=tolerance, tol_norm=np.linalg.norm, maxiter=2000)
     except (optimize.NoConvergence, ValueError):
-        return np.nan
+        return np.inf
     return len(calls)
+
+
+def _root_contest(solver, make):
+    system = make()
+    theirs = partial(scipy_evaluations, solver, *system, 1e-8)
+    return in_counts(lambda: evaluations(ss.root(*system, rtol=1e-8)), theirs, solver.__name__)
+
+
+MAPS = {k: partial(_root_contest, optimize.anderson, make) for k, make in equations.MAPS.items()}
+BRATU = {
+    f"Bratu, wind {wind}": partial(
+        _root_contest, optimize.newton_krylov, partial(equations.bratu, wind=wind)
+    )
+    for wind in (0, 10, 100)
+}

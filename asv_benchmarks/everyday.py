@@ -96,4 +96,4 @@ CONTESTS = {
 
 
 class Everyday(Contested):
-    contests, params = CONTESTS, [list(CONTESTS)]
+    cases = CONTESTS

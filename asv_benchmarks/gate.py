@@ -5,54 +5,30 @@ fails early would otherwise look cheap.
 """
 
 import argparse
+import importlib
 import itertools
 import json
+import pkgutil
 import sys
 from pathlib import Path
 
-from asv_benchmarks import (
-    backends,
-    calls,
-    curvature,
-    hard,
-    lasso,
-    libraries,
-    minimizing,
-    ranks,
-    sequences,
-    solving,
-)
+from asv_benchmarks.timing import Suite
 
 RECORD = Path(__file__).with_name("counts.json")
-# Another CPU rounds differently, which moves the iteration counts of nonmonotone rules.
-ROOM = {
-    solving.Methods: 1.2,
-    hard.Default: 1.15,
-    hard.Multigrid: 1.15,
-    sequences.Jobs: 1.2,
-    minimizing.Methods: 1.2,
-    minimizing.Jobs: 1.5,
-    curvature.EnergyCounts: 1.3,
-    curvature.RootCounts: 1.3,
-    lasso.Counts: 1.5,
-    backends.DeviceTraffic: 1.05,
-    ranks.Iterations: 1.15,
-    calls.Gpu: 1.05,
-    calls.GpuCycle: 1.0,
-    libraries.DefaultIterations: 1.15,
-}
 
 
 def counts():
-    """Each `track_` value's name, the value, and the factor by which it may rise."""
-    for suite, room in ROOM.items():
+    """Each count's name, its value, and the factor by which another CPU's rounding may raise it."""
+    for module in pkgutil.iter_modules([str(RECORD.parent)]):
+        importlib.import_module(f"asv_benchmarks.{module.name}")
+    for suite in Suite.gated:
         for values in itertools.product(*suite.params):
             benchmark = suite()
             benchmark.setup(*values)
             for name in dir(suite):
                 if name.startswith("track_"):
                     label = f"{suite.__module__.partition('.')[2]}.{name[6:]}({', '.join(values)})"
-                    yield label, round(getattr(benchmark, name)(*values), 2), room
+                    yield label, round(getattr(benchmark, name)(*values), 2), suite.room
 
 
 def main():

@@ -7,13 +7,13 @@ from scipy.sparse.linalg import aslinearoperator
 
 import stepsizes as ss
 from asv_benchmarks import cases, unseen
-from asv_benchmarks.timing import Contested, Timed, against_cg
+from asv_benchmarks.timing import Contested, Suite, Timed, against_cg, tracked
 
 
 class Hard(Timed):
     """The default `solve` at full size, with all that it sets up."""
 
-    param_names, params = ["case"], [["cube", "plane", "porous 2-D", "porous 3-D"]]
+    params = [["cube", "plane", "porous 2-D", "porous 3-D"]]
 
     def setup(self, name):
         matrix = cases.HARD[name]()
@@ -43,8 +43,7 @@ def _contest(name):
 
 
 class BesideSciPy(Contested):
-    contests = {name: partial(_contest, name) for name in _SMALLER}
-    params = [list(contests)]
+    cases = {name: partial(_contest, name) for name in _SMALLER}
 
 
 def _solved(A, **options):
@@ -53,10 +52,10 @@ def _solved(A, **options):
     return result
 
 
-class Default:
+class Default(Suite):
     """What the default `solve` chooses, and the iterations that it takes."""
 
-    systems = {
+    cases = {
         **_SMALLER,
         "stencil": lambda: ss.operators.Laplacian((200, 200)),
         "function": lambda: aslinearoperator(cases.grid_laplacian(200, 200)),
@@ -65,21 +64,16 @@ class Default:
         # On these two, the candidates' costs lie close together.
         **{name: unseen.SYSTEMS[name] for name in ("strata", "hexahedral elasticity")},
     }
-    param_names, params = ["case"], [list(systems)]
+    room, track_iterations = 1.15, tracked("nit", "iterations")
 
     def setup(self, name):
-        self.result = _solved(self.systems[name]())
-
-    def track_iterations(self, name):
-        return self.result.nit
-
-    track_iterations.unit = "iterations"
+        self.case = _solved(self.cases[name]())
 
 
-class Multigrid:
+class Multigrid(Suite):
     """What multigrid costs, in counts."""
 
-    param_names, params = ["case"], [list(_SMALLER)]
+    cases, room = _SMALLER, 1.15
 
     def setup(self, name):
         self.matrix = _SMALLER[name]()

@@ -5,7 +5,7 @@ from functools import partial
 
 from asv_benchmarks import sequences
 from asv_benchmarks.peers import direct
-from asv_benchmarks.peers.race import race
+from asv_benchmarks.race import race
 from asv_benchmarks.timing import ROUNDS
 
 _FOR_CG = "heat_3d", "wave_2d", "picard_3d", "h_curl"
@@ -25,6 +25,6 @@ class Jobs:
             for make in (sequences.Ours, peer)
         }
         ours, theirs = race(runs, partial(sequences.is_right, self.systems), ROUNDS).values()
-        return ours.seconds / theirs.seconds
+        return ours.cost / theirs.cost
 
     track_ratio.unit = "times the peer's time"

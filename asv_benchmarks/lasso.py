@@ -6,6 +6,7 @@ import numpy as np
 from scipy import linalg, ndimage
 
 import stepsizes as ss
+from asv_benchmarks.timing import Suite, evaluations, in_counts, tracked
 
 
 class Lasso(NamedTuple):
@@ -51,7 +52,7 @@ class Lasso(NamedTuple):
             earlier = 1.0 if (ahead - x) @ (x - before) > 0 else momentum
             momentum = (1 + np.sqrt(1 + 4 * earlier**2)) / 2
             ahead = x + (earlier - 1) / momentum * (x - before)
-        return np.nan
+        return np.inf
 
 
 def _sparse_signal(A, fraction, rng):
@@ -89,14 +90,13 @@ CASES = {
 }
 
 
-class Counts:
-    param_names, params = ["lasso"], [list(CASES)]
+def beside_fista(problem):
+    return in_counts(lambda: evaluations(problem.ours()), problem.fista_evaluations, "FISTA")
+
+
+class Counts(Suite):
+    param_names, cases, room = ["lasso"], CASES, 1.5
+    track_evaluations = tracked("nfev", "evaluations")
 
     def setup(self, name):
-        self.result = CASES[name]().ours()
-        assert self.result.success, self.result.message
-
-    def track_evaluations(self, name):
-        return self.result.nfev
-
-    track_evaluations.unit = "evaluations"
+        self.case = CASES[name]().ours()

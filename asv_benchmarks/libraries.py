@@ -6,13 +6,13 @@ import numpy as np
 
 import stepsizes as ss
 from asv_benchmarks import cases
-from asv_benchmarks.timing import Contest, Contested, solves
+from asv_benchmarks.timing import Contest, Contested, Suite, solves, tracked
 from stepsizes.cli._backends import select
 
 RTOL = 1e-6
 
 
-def _target(name):
+def target(name):
     try:
         return select(name, None)
     except (ImportError, ValueError) as absence:
@@ -25,12 +25,12 @@ def _contest(grid, ours, theirs):
     is_right = solves(matrix, cases.noise(matrix.shape[0]), RTOL)
     theirs()  # compiles
     return Contest(
-        lambda: np.asarray(ours()).ravel(), lambda: np.asarray(theirs()).ravel(), is_right
+        lambda: np.asarray(ours()).ravel(), lambda: np.asarray(theirs()).ravel(), is_right, "peer"
     )
 
 
 def on_jax(grid, way):
-    b = _target("jax").array(cases.noise(np.prod(grid)).reshape(grid))
+    b = target("jax").array(cases.noise(np.prod(grid)).reshape(grid))
     import jax
 
     @jax.jit
@@ -54,8 +54,8 @@ def on_jax(grid, way):
 def textbook_cg(A, b):
     x, r, p = b.new_zeros(b.shape), b.clone(), b.clone()
     rr = r.dot(r).item()
-    target = RTOL**2 * rr
-    while rr > target:
+    enough = RTOL**2 * rr
+    while rr > enough:
         q = A @ p
         alpha = rr / p.dot(q).item()
         x.add_(p, alpha=alpha)
@@ -66,8 +66,8 @@ def textbook_cg(A, b):
 
 
 def on_torch(grid, way):
-    target, matrix = _target("torch"), cases.tidy(cases.grid_laplacian(*grid))
-    tensor, b = target.matrix(matrix), target.array(cases.noise(matrix.shape[0]))
+    place, matrix = target("torch"), cases.tidy(cases.grid_laplacian(*grid))
+    tensor, b = place.matrix(matrix), place.array(cases.noise(matrix.shape[0]))
     A = ss.operators.Laplacian(grid) if way == "Laplacian" else tensor
     return _contest(grid, lambda: ss.solve(A, b, rtol=RTOL).x, partial(textbook_cg, tensor, b))
 
@@ -85,18 +85,18 @@ CONTESTS = {
 
 
 class Libraries(Contested):
-    contests, params = CONTESTS, [list(CONTESTS)]
+    cases = CONTESTS
 
 
 def _flow_solve(library, way, side):
     """The default on the manual's matrix-free problem, with that library's own arrays."""
     k, f = cases.wavy_coefficient(side), np.ones((side, side))
-    target = _target(library)
+    place = target(library)
 
     def solve(given, b):
         return ss.solve(cases.flow(given) if "function" in way else given, b, rtol=RTOL)
 
-    given, b = target.array(k), target.array(f if "function" in way else f.ravel())
+    given, b = place.array(k), place.array(f if "function" in way else f.ravel())
     if "BC" in way:
         from jax.experimental import sparse
 
@@ -111,13 +111,15 @@ def _flow_solve(library, way, side):
 def beside_numpy(library, way, side=400):
     ours, on_numpy = _flow_solve(library, way, side), _flow_solve("numpy", "function", side)
     is_right = solves(cases.flow_matrix(cases.wavy_coefficient(side)), np.ones(side**2), RTOL)
-    return Contest(lambda: np.asarray(ours().x).ravel(), lambda: on_numpy().x.ravel(), is_right)
+    return Contest(
+        lambda: np.asarray(ours().x).ravel(), lambda: on_numpy().x.ravel(), is_right, "NumPy"
+    )
 
 
 def gradient(side):
     """That of a loss with respect to the coefficient, through our solve and through JAX's `cg`."""
-    target = _target("jax")
-    k, f = target.array(cases.wavy_coefficient(side)), target.array(np.ones((side, side)))
+    place = target("jax")
+    k, f = place.array(cases.wavy_coefficient(side)), place.array(np.ones((side, side)))
     import jax
 
     def through(solve):
@@ -130,6 +132,7 @@ def gradient(side):
         through(lambda A: ss.solve(A, f, rtol=RTOL).x),
         theirs,
         lambda found: np.linalg.norm(found - expected) < 1e-4 * np.linalg.norm(expected),
+        "JAX",
     )
 
 
@@ -146,18 +149,12 @@ GRADIENTS = {f"jit(grad), {side}x{side}": partial(gradient, side) for side in (2
 
 
 class Defaults(Contested):
-    contests = BESIDE_NUMPY | GRADIENTS
-    params = [list(contests)]
+    cases = BESIDE_NUMPY | GRADIENTS
 
 
-class DefaultIterations:
-    param_names, params = ["input"], [[name for name in _INPUTS if name.startswith("jax")]]
+class DefaultIterations(Suite):
+    param_names, params, room = ["input"], [[name for name in _INPUTS if "jax" in name]], 1.15
+    track_iterations = tracked("nit", "iterations")
 
     def setup(self, name):
-        self.result = _flow_solve(*_INPUTS[name], side=200)()
-        assert self.result.success, self.result.message
-
-    def track_iterations(self, name):
-        return int(self.result.nit)
-
-    track_iterations.unit = "iterations"
+        self.case = _flow_solve(*_INPUTS[name], side=200)()

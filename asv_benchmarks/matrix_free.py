@@ -67,5 +67,4 @@ KERNELS = {
 class MatrixFree(Contested):
     """Smaller than in `make bench`, where SciPy takes minutes."""
 
-    contests = functions(shrink=3) | {"Gaussian, 3000": KERNELS["Gaussian, 3000"]}
-    params = [list(contests)]
+    cases = functions(shrink=3) | {"Gaussian, 3000": KERNELS["Gaussian, 3000"]}

@@ -35,4 +35,4 @@ CONTESTS = {path.name: partial(_contest, path) for path in _files()}
 if CONTESTS:
 
     class Own(Contested):
-        contests, params = CONTESTS, [list(CONTESTS)]
+        cases = CONTESTS

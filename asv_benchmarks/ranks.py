@@ -8,7 +8,8 @@ import numpy as np
 
 import stepsizes as ss
 from asv_benchmarks import cases, starting
-from asv_benchmarks.peers.race import Lap
+from asv_benchmarks.race import Lap
+from asv_benchmarks.timing import Suite
 
 RTOL = 1e-8
 SYSTEMS = {
@@ -45,16 +46,16 @@ class Seconds:
     timeout = 300
 
     def track_reservoir_on_two_ranks(self):
-        return on_ranks(2, "reservoir").seconds
+        return on_ranks(2, "reservoir").cost
 
     def track_gain_of_a_second_rank(self):
-        return on_ranks(1, "reservoir").seconds / on_ranks(2, "reservoir").seconds
+        return on_ranks(1, "reservoir").cost / on_ranks(2, "reservoir").cost
 
     track_reservoir_on_two_ranks.unit, track_gain_of_a_second_rank.unit = "seconds", "times"
 
 
-class Iterations:
-    param_names, params = ["ranks", "M"], [["1", "3"], ["auto", "amg"]]
+class Iterations(Suite):
+    param_names, params, room = ["ranks", "M"], [["1", "3"], ["auto", "amg"]], 1.15
 
     def setup(self, count, M):
         self.nit = on_ranks(int(count), "small reservoir", M, repeats=1).answer

@@ -11,6 +11,7 @@ from scipy import sparse
 
 import stepsizes as ss
 from asv_benchmarks import simulations
+from asv_benchmarks.timing import Suite
 
 RTOL = 1e-8
 
@@ -92,11 +93,10 @@ def smaller(name):
     return recorded(partial(simulations.JOBS[name], **_SMALLER[name]))
 
 
-class Jobs:
+class Jobs(Suite):
     """At about a quarter of the size that `make bench` takes."""
 
-    param_names, params = ["job"], [list(_SMALLER)]
-    number, repeat, rounds, warmup_time = 1, (3, 10, 2.0), 2, 0
+    param_names, cases, room = ["job"], _SMALLER, 1.2
 
     def setup(self, name):
         self.systems = smaller(name)

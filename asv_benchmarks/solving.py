@@ -6,7 +6,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import stepsizes as ss
 from asv_benchmarks import cases
-from asv_benchmarks.timing import Timed
+from asv_benchmarks.timing import Timed, tracked
 
 
 class _Solve(Timed):
@@ -17,19 +17,14 @@ class _Solve(Timed):
 class Methods(_Solve):
     """Moderately conditioned, since rounding alone changes a long nonmonotone run's count."""
 
-    param_names, params = ["method"], [ss.methods("solve")]
+    param_names, params, room = ["method"], [ss.methods("solve")], 1.2
 
     def setup(self, method):
         matrix = cases.variable_diffusion(200, 200) + sparse.eye_array(40_000)
         self.prepare(ss.solve, matrix, cases.right_hand_side(matrix), method=method, rtol=1e-6)
+        self.case = self.run()
 
-    def track_steps(self, method):
-        return self.run().nit
-
-    def track_products(self, method):
-        return self.run().nmatvec
-
-    track_steps.unit, track_products.unit = "iterations", "matvecs"
+    track_steps, track_products = tracked("nit", "iterations"), tracked("nmatvec", "matvecs")
 
 
 class Operators(_Solve):

@@ -11,15 +11,69 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
 import stepsizes as ss
-from asv_benchmarks.peers.race import race
+from asv_benchmarks.race import Lap, race
 
 ROUNDS = int(os.environ.get("STEPSIZES_ROUNDS", "3"))
 
 
-class Timed:
-    """A benchmark of one solver call, which must succeed."""
+def work_of(answer):
+    """The cells that describe one of our results."""
+    if not isinstance(answer, ss.Result):
+        return {}
+    if answer.nfev:
+        return {"evaluations": answer.nfev}
+    return {"n": f"{answer.x.size:,}", "chose": f"{answer.preconditioner or 'none'} ({answer.nit})"}
 
+
+class Contest(NamedTuple):
+    """One job for us and for a peer, and the test of either's answer."""
+
+    ours: Callable
+    theirs: Callable
+    is_right: Callable
+    peer: str = "SciPy"
+    others: dict | None = None
+    """Further contestants. Those among `rivals` count towards the best peer."""
+    unit: str = "seconds"
+    facts: Callable = work_of
+
+    rivals = "SciPy", "PETSc", "direct", "PARDISO", "CHOLMOD"
+
+    def laps(self):
+        """Each one's best lap, after one run of ours to compile."""
+        self.ours()
+        contestants = {"ours": self.ours, self.peer: self.theirs} | (self.others or {})
+        # Counts need no second round, and a slow peer's time needs no precision.
+        return race(contestants, self.is_right, ROUNDS if "seconds" in self.unit else 1, patience=3)
+
+
+def evaluations(result):
+    return result.nfev if result.success else np.inf
+
+
+def in_counts(ours, theirs, peer):
+    """A contest of two functions that give their evaluations, or infinity if they fail."""
+    runs = (lambda count=count: Lap(count(), None) for count in (ours, theirs))
+    return Contest(*runs, lambda _: True, peer, unit="evaluations")
+
+
+class Suite:
+    """asv's benchmarks for each of the `cases`. With `room`, the gate holds its counts too."""
+
+    param_names, room, gated = ["case"], None, []
     number, repeat, rounds, warmup_time = 1, (3, 10, 2.0), 2, 0
+
+    def __init_subclass__(cls):
+        if isinstance(getattr(cls, "cases", None), dict):
+            cls.params = [list(cls.cases)]
+        Suite.gated += [cls] * bool(cls.room)
+
+    def setup(self, *names):
+        self.case = self.cases[names[0]]()
+
+
+class Timed(Suite):
+    """A benchmark of one solver call, which must succeed."""
 
     def prepare(self, solver, *arguments, **options):
         self._call = partial(solver, *arguments, **options)
@@ -31,42 +85,37 @@ class Timed:
         return result
 
 
-class Contest(NamedTuple):
-    """One job for us and for a peer, and the test of either's answer."""
+def tracked(count, unit):
+    """The benchmark of a count of a suite's result, which must be a success."""
 
-    ours: Callable
-    theirs: Callable
-    is_right: Callable
+    def track(self, *_):
+        assert self.case.success, self.case.message
+        return int(getattr(self.case, count))
 
-    def laps(self, rounds=3):
-        """Our best lap and theirs, after one run to compile."""
-        self.ours()
-        contestants = {"ours": self.ours, "theirs": self.theirs}
-        return race(contestants, self.is_right, rounds).values()
+    track.unit = unit
+    return track
 
 
-class Contested(ABC):
-    """Benchmarks of `contests`. The ratio to the peer survives a machine's changing load."""
-
-    param_names = ["case"]
-    number, repeat, rounds, warmup_time = 1, (3, 10, 2.0), 2, 0
+class Contested(Suite, ABC):
+    """Its cases are contests. The ratio to the peer survives a machine's changing load."""
 
     @property
     @abstractmethod
-    def contests(self):
-        """For each name, a function that makes the `Contest`."""
+    def cases(self):
+        """Being abstract keeps asv from running this class."""
 
     def setup(self, name):
-        self.contest = self.contests[name]()
-        assert self.contest.is_right(self.contest.ours())
+        super().setup(name)
+        assert self.case.is_right(self.case.ours())
 
     def time_ours(self, name):
-        self.contest.ours()
+        self.case.ours()
 
     def track_ratio(self, name):
-        contestants = {"ours": self.contest.ours, "theirs": self.contest.theirs}
-        ours, theirs = race(contestants, rounds=ROUNDS).values()
-        return ours.seconds / theirs.seconds
+        ours, theirs = race(
+            {"ours": self.case.ours, "theirs": self.case.theirs}, rounds=ROUNDS
+        ).values()
+        return ours.cost / theirs.cost
 
     track_ratio.unit = "times the peer's time"
 

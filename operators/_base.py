@@ -16,6 +16,7 @@ from stepsizes.operators._arrays import (
     ranks_of,
     require_finite,
     tracking_derivatives,
+    uncompiled,
 )
 from stepsizes.operators._engines import BoundOperator, scaling, vectors_for
 
@@ -84,10 +85,10 @@ class BaseOperator(ABC):
             if not isinstance(getattr(kind, name, None), cached_property) and name != "_live"
         }
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # Pickles of format 1 hold these; see _old_paths.py.
-        released_caches = "_actions", "_backend", "_layouts"
-        vars(self).update({k: v for k, v in state.items() if k not in released_caches})
+    def __copy__(self) -> Self:
+        other = object.__new__(type(self))
+        vars(other).update(self.__getstate__())
+        return other
 
     @abstractmethod
     def _bind(self, vectors: Vectors, name: str, check: bool) -> BoundOperator:
@@ -149,6 +150,7 @@ class BaseOperator(ABC):
             f"{name} must have shape ({n},){grid} or ({n}, k)."
         )
 
+    @uncompiled
     def __matmul__(self, x: Any) -> Array:
         """Multiply a vector, or the columns of a matrix."""
         return self._named_product(x, "The operator")

@@ -1,7 +1,6 @@
 """Calls into the user's code, which may keep, change or reuse any array that it touches."""
 
 import math
-import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -19,49 +18,24 @@ from stepsizes.operators._arrays import (
 from stepsizes.operators._base import BaseOperator
 from stepsizes.operators._engines import BoundOperator
 
-# Up to this length a copy costs less than finding out whether one is needed.
-_ALWAYS_COPIED = 30_000
-_WATCHED_CALLS = 3
-
 
 class ComplexOutputError(TypeError):
     """A function answered a real vector with a complex one."""
 
 
 class UserFunction:
-    """Calls a function of one array with flat vectors, and keeps them from being changed.
-
-    The first calls get a copy. If they neither change nor keep it, later calls get the vector.
-    """
+    """Calls a function of one array with a copy of a flat vector."""
 
     def __init__(
         self, function: Callable[[Array], Any], vectors: Vectors, shape: tuple[int, ...], name: str
     ) -> None:
         self._function = vectors.ranks.guarded(vectors.backend.as_called(function))
         self._vectors, self._shape, self.name = vectors, shape, name
-        self._is_short = vectors.on_host and vectors.size <= _ALWAYS_COPIED
-        self._needs_copy, self._watched_calls = False, _WATCHED_CALLS * vectors.are_mutable
-        self._takes_ours = False
         shapes = (shape, (vectors.size,)) if vectors.on_host else ()
         self._fitting = [(vectors.dtype, own) for own in shapes]
 
-    def __call__(self, x: Array, copy: bool = False) -> Any:
-        if copy or self._is_short or self._needs_copy:
-            return self._function(self._shaped(self._vectors.copy(x)))
-        if self._watched_calls:
-            return self._watch(x)
-        return self._function(self._shaped(self._vectors.backend.detach(x)))
-
-    def _watch(self, x: Array) -> Any:
-        vectors, given = self._vectors, self._vectors.copy(x)
-        references = sys.getrefcount(given)
-        answer = self._function(self._shaped(given))
-        is_kept = vectors.on_host and sys.getrefcount(given) > references
-        self._needs_copy = is_kept or not bool(vectors.xp.all(given == x))
-        self._watched_calls = 0 if self._needs_copy else self._watched_calls - 1
-        is_plain = vectors.on_host and len(self._shape) == 1
-        self._takes_ours = is_plain and not (self._needs_copy or self._watched_calls)
-        return answer
+    def __call__(self, x: Array) -> Any:
+        return self._function(self._shaped(self._vectors.copy(x)))
 
     def _shaped(self, x: Array) -> Array:
         if len(self._shape) == 1:
@@ -98,19 +72,13 @@ class UserFunction:
         return vectors.xp.reshape(vectors.space.convert(answer, name), (-1,))
 
     def borrowed(self, x: Array) -> Array:
-        """A linear function's value at `x`, which its next call may overwrite.
+        """The function's value at `x`, which its next call may overwrite."""
+        return self.vector(self(x))
 
-        What such a function does to its argument does not depend on the values, so even a short
-        vector is spared its copy.
-        """
-        if self._takes_ours:
-            return self.vector(self._function(x))
-        return self.vector(self._watch(x) if self._watched_calls else self(x))
-
-    def image(self, x: Array, copy: bool = False) -> Array:
+    def image(self, x: Array) -> Array:
         """The function's value at `x`, as a flat vector of our own."""
         try:
-            return self._vectors.copy(self.vector(self(x, copy)))
+            return self._vectors.copy(self.vector(self(x)))
         except Exception as error:
             self._vectors.ranks.defer(error)
             return self._vectors.zeros()
@@ -140,7 +108,6 @@ class UserOperator(BaseOperator):
         return BoundOperator(
             function.image,
             diagonal,
-            reference=lambda x: function.image(x, copy=True),
             offered_block=getattr(self._source, "matmat", None),
             # Under MPI an error must wait for the other ranks, which `image` sees to.
             borrow=function.borrowed if vectors.ranks.count == 1 else None,

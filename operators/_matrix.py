@@ -83,6 +83,10 @@ class Matrix(BaseOperator):
     def _backend(self) -> Backend:
         return backend_of(self._array) or NUMPY
 
+    def _given(self) -> Any:
+        """A list stays one, since it goes with any library."""
+        return self._array.tolist() if self._is_list else self._array
+
     def _on_host(self, space: Space) -> BaseOperator:
         if self._is_list:
             return self

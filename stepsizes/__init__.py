@@ -1,7 +1,8 @@
 """Fast, verified gradient methods with Barzilai-Borwein step sizes and their descendants."""
 
 from stepsizes import (
-    _old_paths,
+    _old_pickles,
+    _pickles,
     compat,
     directions,
     line_searches,
@@ -22,8 +23,6 @@ from stepsizes._study._compare import compare
 from stepsizes._study._comparison import Comparison
 
 __version__ = "0.1.0"
-
-_old_paths.register()
 
 __all__ = [
     "Comparison",
@@ -48,3 +47,6 @@ __all__ = [
     "rules",
     "solve",
 ]
+
+_pickles.register()
+_old_pickles.register()

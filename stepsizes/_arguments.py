@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable
 from numbers import Real
 from typing import Any, ParamSpec, TypeVar
 
-from stepsizes.operators._arrays import available_cores
+from stepsizes.operators._arrays import available_cores, uncompiled
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -81,7 +81,7 @@ def with_hints(**hints: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
                     raise TypeError(f"{function.__name__}() has no argument {word!r}.{hint}")
             return function(*args, **keywords)
 
-        return checked
+        return uncompiled(checked)
 
     return decorate
 

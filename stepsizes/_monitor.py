@@ -1,10 +1,9 @@
 """What every loop shares: the iteration limit, history, callbacks, progress and the warning."""
 
 import sys
-import threading
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any, Self
@@ -14,12 +13,10 @@ import numpy as np
 from stepsizes._arguments import count
 from stepsizes._result import History, Result, State
 from stepsizes._status import ConvergenceWarning, Status
-from stepsizes.operators._arrays import Vectors, start, type_name
+from stepsizes.operators._arrays import Vectors, type_name
 
 Callback = Callable[[State], Any]
 
-# Seconds between redrawings of the progress bar during set-up.
-_TICK = 0.5
 _SILENT: ContextVar[bool] = ContextVar("silent", default=False)
 
 
@@ -39,23 +36,6 @@ def warn_the_caller(message: str, category: type[Warning]) -> None:
     while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] == "stepsizes":
         level, frame = level + 1, frame.f_back
     warnings.warn(message, category, stacklevel=level)
-
-
-@contextmanager
-def _ticking(bar: Any, doing: str) -> Iterator[None]:
-    done, before = threading.Event(), bar.desc
-
-    def tick() -> None:
-        while not done.wait(_TICK):
-            bar.refresh()
-
-    bar.set_description_str(doing)
-    start(tick)
-    try:
-        yield
-    finally:
-        done.set()
-        bar.set_description_str(before)
 
 
 @dataclass
@@ -125,9 +105,15 @@ class Monitor:
         if self._bar is not None:
             self._bar.close()
 
-    def busy(self, doing: str) -> AbstractContextManager[None]:
-        """A block of set-up, which the progress bar names while its clock runs on."""
-        return nullcontext() if self._bar is None else _ticking(self._bar, doing)
+    @contextmanager
+    def busy(self, doing: str) -> Iterator[None]:
+        """A block of set-up, which the progress bar names."""
+        describe = str if self._bar is None else self._bar.set_description_str
+        describe(doing)
+        try:
+            yield
+        finally:
+            describe("")
 
     def trace(self) -> Trace | None:
         """A new record, if the user wants one."""

@@ -1,6 +1,5 @@
 """The arguments and the result of a call on a pytree, which the solvers see as one vector."""
 
-import copy
 import dataclasses
 import math
 from collections.abc import Callable
@@ -23,7 +22,7 @@ def call_flat(
     }
     if "jac" in given and callable(fun := given["fun"]):
         flat["fun"] = _objective(tree, fun, given["jac"] is True)
-    result = copy.copy(solver(**flat))
+    result = solver(**flat)
     for name in ("x", *vectors):
         if (value := getattr(result, name)) is not None:
             vars(result)[name] = tree.split(value)

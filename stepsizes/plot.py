@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stepsizes._result import History, Result
-from stepsizes._study._canvas import add_legend, axes, matplotlib_module, next_style
+from stepsizes._study._canvas import add_legend, axes, matplotlib_module, next_style, printable
 from stepsizes._study._host import dense, hessian_at, on_host
 from stepsizes.operators._arrays import Array
 
@@ -145,7 +145,7 @@ def steps(
         if chosen.any():
             where = np.flatnonzero(chosen)
             ax.plot(where, inverse[where], marker, c=color, ms=size, mfc="none", label=label)
-    ax.set_title(result.method, parse_math=False)
+    ax.set_title(printable(result.method), parse_math=False)
     return _over_iterations(ax, "1 / step length", below=True)
 
 
@@ -200,7 +200,7 @@ def eigencomponents(
         label = " to ".join(dict.fromkeys(f"{value:.4g}" for value in values[band[[0, -1]]]))
         norms = _positive(np.linalg.norm(components[:, band], axis=1))
         ax.plot(at, norms, color=color, lw=1.1, label=label)
-    ax.set_title(result.method, parse_math=False)
+    ax.set_title(printable(result.method), parse_math=False)
     return _over_iterations(ax, "size of the gradient's component", title="eigenvalues")
 
 

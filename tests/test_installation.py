@@ -35,6 +35,18 @@ def test_a_wheel_holds_every_file_under_one_name_without_the_links(tmp_path):
         assert {name for name in archive.namelist() if ".dist-info" not in name} == expected
 
 
+@pytest.mark.release
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_an_installed_package_solves_outside_the_checkout(tmp_path, source):
+    pip, url = (sys.executable, "-m", "pip"), f"git+{ROOT.as_uri()}"
+    if source == "wheel":
+        run(*pip, "wheel", "-q", "--no-deps", "-w", tmp_path, url)
+    given = next(tmp_path.glob("*.whl"), url)
+    run(*pip, "install", "-q", "--no-deps", "--target", site := tmp_path / "site", given)
+    script = "import stepsizes as ss; print(ss.solve([[2.0]], [1.0]).x, ss.operators.__file__)"
+    assert run_python(script, cwd=tmp_path, PYTHONPATH=str(site)).startswith(f"[0.5] {site}")
+
+
 def test_small_problems_load_nothing_heavy():
     run_python("""
         import sys, numpy as np, stepsizes as ss

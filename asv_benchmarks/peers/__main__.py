@@ -1,41 +1,33 @@
-"""Print tables of speed against SciPy, PETSc, PARDISO, CHOLMOD, L-BFGS-B and CG_DESCENT."""
+"""Print tables of speed. A figure under a peer says how many times as costly it is."""
 
 import argparse
-import inspect
+import math
 import platform
+import warnings
 from importlib.metadata import version
+from statistics import geometric_mean
 
-from asv_benchmarks.peers import contests, curvature, linear, nonlinear, scaling, simulating
+from asv_benchmarks.race import print_table, ratio
+from asv_benchmarks.table import SECTIONS
 from stepsizes.operators._arrays import available_cores
 
-SECTIONS = {
-    "hard": linear.hard,
-    "fresh": linear.fresh,
-    "real": linear.real,
-    "jobs": simulating.whole_jobs,
-    "variants": simulating.variants,
-    "million": simulating.million,
-    "small": contests.small,
-    "everyday": contests.daily,
-    "functions": contests.functions,
-    "libraries": contests.other_libraries,
-    "defaults": contests.defaults,
-    "own": contests.yours,
-    "fits": nonlinear.fits,
-    "energies": curvature.on_energies,
-    "grids": curvature.by_grid,
-    "roots": curvature.roots,
-    "lasso": nonlinear.lassos,
-    "torch": nonlinear.on_torch,
-    "minimize": nonlinear.large,
-    "overhead": nonlinear.overhead,
-    "collection": nonlinear.collection,
-    "columns": scaling.columns,
-    "mpi": scaling.across_ranks,
-    "size": scaling.size,
-    "read": scaling.reading,
-    "start": scaling.start_up,
-}
+
+def rows(contests):
+    gains = {}
+    for name, make in contests.items():
+        laps = (contest := make()).laps()
+        own = laps.pop("ours")
+        if len(rivals := [laps[peer] for peer in contest.rivals if peer in laps]) > 1:
+            laps["best peer"] = min(rivals, key=lambda lap: lap.cost)
+        cells = {"case": name, contest.unit: own.cost} | contest.facts(own.answer)
+        for peer, lap in laps.items():
+            cells[peer] = ratio(lap, own)
+            gains.setdefault(peer, []).extend(
+                [lap.cost / own.cost] * (lap.cost + own.cost < math.inf)
+            )
+        yield cells
+    if len(contests) > 1:
+        yield {"case": "mean"} | {peer: geometric_mean(own) for peer, own in gains.items() if own}
 
 
 def main():
@@ -45,10 +37,12 @@ def main():
     if unknown := set(chosen) - set(SECTIONS):
         parser.error(f"unknown sections: {', '.join(unknown)}")
     packages = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "numba"))
-    print(f"{available_cores()} cores ({platform.machine()}), {packages}")
+    print(f"{available_cores()} cores ({platform.machine()}), {packages}\n{__doc__}")
+    warnings.simplefilter("ignore")
     for name in chosen:
-        print(f"\n## {name}\n\n{inspect.getdoc(SECTIONS[name])}\n")
-        SECTIONS[name]()
+        print(f"\n## {name}")
+        for table in SECTIONS[name]:
+            print_table(table() if callable(table) else rows(table))
 
 
 if __name__ == "__main__":

@@ -5,7 +5,7 @@ import sys
 
 import stepsizes as ss
 from asv_benchmarks import cases
-from asv_benchmarks.peers.race import print_table, race, ratio
+from asv_benchmarks.race import print_table, race, ratio
 from stepsizes.cli._backends import select
 
 CASES = "cube", "variable", "porous 2-D", "elasticity", "small"
@@ -42,7 +42,7 @@ def row(target, name):
     speed_ups = {label: ratio(theirs, run) for label, run in laps.items()}
     return {
         "case": name,
-        "cupyx cg, seconds": theirs.seconds,
+        "cupyx cg, seconds": theirs.cost,
         **speed_ups,
         "cg, stencil": speed_ups.get("cg, stencil", ""),
     }

@@ -3,7 +3,6 @@
 import tempfile
 import tracemalloc
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import scipy.io
@@ -11,45 +10,34 @@ import scipy.io
 import stepsizes as ss
 from asv_benchmarks import cases, files, ranks, starting
 from asv_benchmarks.peers import petsc
-from asv_benchmarks.peers.linear import seconds_per_step
-from asv_benchmarks.peers.race import Lap, lap, print_table, race, ratio
-from asv_benchmarks.timing import solves
+from asv_benchmarks.peers.linear import by_petsc_on, seconds_per_step
+from asv_benchmarks.race import lap, race, ratio
+from asv_benchmarks.timing import Contest, solves
 
 
 def columns():
     """Eight right-hand sides on the elasticity case, at once and one by one."""
     matrix = cases.elasticity()
     B, solve = cases.right_hand_side(matrix, 8), partial(ss.solve, matrix, rtol=1e-6)
-    solve(B)  # compiles
-    laps = race(
-        {"at once": lambda: [solve(B)], "one by one": lambda: [solve(b.copy()) for b in B.T]},
-        lambda results: all(result.success for result in results),
-    )
-    once, apart = laps.values()
-    print_table([{name: run.seconds for name, run in laps.items()} | {"gain": ratio(apart, once)}])
+    runs = (lambda: [solve(B)]), (lambda: [solve(b.copy()) for b in B.T])
+    return Contest(*runs, lambda results: all(own.success for own in results), "one by one")
 
 
 def across_ranks():
     """The default on two ranks, beside PETSc's best on two, and the iterations under multigrid."""
-
-    def row(name):
-        matrix, block = ranks.SYSTEMS[name](), 3 if name == "elasticity" else 1
+    for name in ("reservoir", "mesh", "elasticity"):
+        matrix = ranks.SYSTEMS[name]()
         b, ours = ranks.right_hand_side(name, matrix.shape[0]), ranks.on_ranks(2, name, repeats=4)
-        cells = {"case": name, "seconds": ours.seconds, "iterations": ours.answer}
+        cells = {"case": name, "seconds": ours.cost, "iterations": ours.answer}
         cells["1 rank"] = ratio(ranks.on_ranks(1, name, repeats=4), ours)
         if petsc.is_installed():
-            given = Path(folder), matrix, b, ranks.RTOL, 1000
             peers = {
-                own: lambda own=own: Lap(*petsc.solve(*given, own, block))
-                for own in ("boomeramg", "gamg")
+                k: partial(by_petsc_on, matrix, b, ranks.RTOL, k) for k in ("boomeramg", "gamg")
             }
             laps = race(peers, solves(matrix, b, ranks.RTOL)).values()
-            cells["PETSc"] = ratio(min(laps, key=lambda own: own.seconds), ours)
+            cells["PETSc"] = ratio(min(laps, key=lambda own: own.cost), ours)
         counts = (ranks.on_ranks(count, name, "amg", 1).answer for count in (1, 2, 4, 8))
-        return cells | {"amg on 1, 2, 4, 8": ", ".join(map(str, counts))}
-
-    with tempfile.TemporaryDirectory() as folder:
-        print_table(map(row, ["reservoir", "mesh", "elasticity"]))
+        yield cells | {"amg on 1, 2, 4, 8": ", ".join(map(str, counts))}
 
 
 def _peak(run):
@@ -76,27 +64,21 @@ def size():
         matrix = cases.tidy(A.tocsr())
         solve = partial(ss.solve, matrix, b, M="amg", rtol=1e-6)
         share = _peak(solve) / (matrix.data.nbytes + matrix.indices.nbytes + matrix.indptr.nbytes)
-        cells["amg"] = f"{1e9 * lap(solve).seconds / b.size:.0f} ({share:.1f})"
+        cells["amg"] = f"{1e9 * lap(solve).cost / b.size:.0f} ({share:.1f})"
         return cells
 
-    print_table(map(row, [100, 216]))
+    return map(row, [100, 216])
 
 
 def reading():
-    """Seconds to read a Matrix Market file of ten million entries as CSR."""
-    with tempfile.TemporaryDirectory() as folder:
-        files.write_banded(path := Path(folder) / "banded.mtx", 10**7)
-        readers = {
-            "read_matrix": lambda: ss.problems.read_matrix(path),
-            "scipy.io.mmread": lambda: scipy.io.mmread(path).tocsr(),
-        }
-        ours, theirs = race(readers).values()
-    print_table(
-        [
-            dict(zip(readers, (ours.seconds, theirs.seconds), strict=True))
-            | {"ours / theirs": ratio(ours, theirs)}
-        ]
+    """A Matrix Market file of ten million entries, as CSR."""
+    file = tempfile.NamedTemporaryFile(suffix=".mtx")  # noqa: SIM115  it lasts as long as the contest
+    files.write_banded(file.name, 10**7)
+    readers = (
+        (lambda: ss.problems.read_matrix(file.name)),
+        (lambda: scipy.io.mmread(file.name).tocsr()),
     )
+    return Contest(*readers, lambda matrix: matrix.nnz > 0)
 
 
 def start_up():
@@ -107,4 +89,4 @@ def start_up():
         imported, solved = np.min(later, axis=0)
         return {"solve": way, "import": imported, "first ever": first[1], "later processes": solved}
 
-    print_table(map(row, starting.WAYS))
+    return map(row, starting.WAYS)

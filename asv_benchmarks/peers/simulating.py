@@ -1,15 +1,14 @@
 """Whole simulation jobs, beside the best of PARDISO, CHOLMOD and SciPy's CG."""
 
 import tracemalloc
-import warnings
 from functools import partial
-from statistics import geometric_mean
 
 import stepsizes as ss
 from asv_benchmarks import cases, simulations
 from asv_benchmarks.peers import direct
-from asv_benchmarks.peers.race import print_table, race, ratio
+from asv_benchmarks.race import lap, race
 from asv_benchmarks.sequences import Ours, is_right, recorded, replayed
+from asv_benchmarks.timing import Contest
 
 # The same jobs at other sizes, and with other materials.
 VARIANTS = {
@@ -29,55 +28,29 @@ VARIANTS = {
 }
 
 
-def whole_jobs():
-    """Seconds in the solver, how many times as long peers take, and the same for factorising."""
-    table(simulations.JOBS)
+def job(simulation):
+    """SciPy's CG is stopped, and fails, once a direct solver would have finished."""
+    systems = recorded(simulation)
+
+    def run(make):
+        return replayed(systems, make())
+
+    def facts(answer):
+        _, counts, chosen = zip(*answer[0].results, strict=True)
+        return {"n": f"{answer[1].shape[0]:,}", "chose": f"{chosen[-1] or 'none'} ({sum(counts)})"}
+
+    ours, others = partial(run, Ours), {k: partial(run, v) for k, v in direct.installed().items()}
+    patience = min((lap(own).cost for own in others.values()), default=60)
+    by_cg = partial(run, partial(direct.ScipyCg, patience))
+    return Contest(ours, by_cg, lambda end: is_right(systems, end[1]), others=others, facts=facts)
 
 
-def variants():
-    """The same jobs at other sizes."""
-    table(VARIANTS)
-
-
-def table(jobs):
-    peers, gains, factorising = direct.installed(), [], []
-
-    def row(name, job):
-        systems = recorded(job)
-
-        def run(make):
-            return replayed(systems, make())
-
-        def factorise(make):
-            make().update(systems[0][0])
-
-        run(Ours)  # compiles
-        runs = {key: partial(run, make) for key, make in ({"ours": Ours} | peers).items()}
-        laps = race(runs, lambda answer: is_right(systems, answer[1]), patience=3)
-        own = laps.pop("ours")
-        patience = min([lap.seconds for lap in laps.values()], default=10 * own.seconds)
-        by_cg = {"SciPy": partial(run, partial(direct.ScipyCg, patience))}
-        laps |= race(by_cg, lambda answer: is_right(systems, answer[1]), patience=patience / 1.1)
-        best = min(laps, key=lambda key: laps[key].seconds)
-        gains.append(min(laps[best].seconds, patience) / own.seconds)
-        _, counts, chosen = zip(*own.answer[0].results, strict=True)
-        cells = {"job": name, "n": f"{systems[0][0].shape[0]:,}", "seconds": own.seconds}
-        cells |= {"chose": f"{chosen[-1] or 'none'} ({sum(counts)})"}
-        cells |= {key: ratio(laps[key], own) for key in peers} | {"best": f"{best} {gains[-1]:.2f}"}
-        if peers:
-            ours = partial(ss.operators.Cholesky, systems[0][0])
-            laps = race(
-                {"ours": ours} | {key: partial(factorise, own) for key, own in peers.items()}
-            )
-            factorising.append(min(laps[key].seconds for key in peers) / laps["ours"].seconds)
-            cells["factorising"] = f"{factorising[-1]:.2f}"
-        return cells
-
-    with warnings.catch_warnings(action="ignore"):
-        print_table(row(*entry) for entry in jobs.items())
-    means = {"best": gains, "factorising": factorising}
-    shown = (f"{k} {geometric_mean(v):.2f}" for k, v in means.items() if v and min(v) > 0)
-    print("\nGeometric means:", ", ".join(shown))
+def factorising(simulation):
+    """A job's first matrix."""
+    A = recorded(simulation)[0][0]
+    others = {name: lambda make=make: make().update(A) for name, make in direct.installed().items()}
+    ours, theirs = partial(ss.operators.Cholesky, A), lambda: direct.SuperLu().update(A)
+    return Contest(ours, theirs, lambda _: True, "SuperLU", others)
 
 
 def million():
@@ -89,8 +62,8 @@ def million():
         "update": partial(factor.update, A),
         "substitution": lambda: factor @ b,
     }
-    cells = {name: lap.seconds for name, lap in race(stages).items()}
+    cells = {name: run.cost for name, run in race(stages).items()}
     tracemalloc.start()
     ss.operators.Cholesky(A)
-    print_table([cells | {"peak, MB": round(tracemalloc.get_traced_memory()[1] / 1e6)}])
+    yield cells | {"peak, MB": round(tracemalloc.get_traced_memory()[1] / 1e6)}
     tracemalloc.stop()

@@ -23,7 +23,7 @@ from stepsizes.operators._arrays.threads import (
     together,
     worth_waking,
 )
-from stepsizes.operators._arrays.torch import TORCH
+from stepsizes.operators._arrays.torch import TORCH, uncompiled
 from stepsizes.operators._arrays.tracing import (
     TRACKS_DERIVATIVES,
     Dependence,
@@ -80,5 +80,6 @@ __all__ = [
     "tracking_derivatives",
     "transposed",
     "type_name",
+    "uncompiled",
     "worth_waking",
 ]

@@ -4,7 +4,8 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from typing import TYPE_CHECKING, Any
+from functools import cache, wraps
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
 from scipy import sparse
@@ -26,6 +27,9 @@ if TYPE_CHECKING:
     from stepsizes.operators._arrays.space import Space
 
 _REVERSE_MODE_ONLY = f"{FIRST_ORDER_ONLY} Use backward or torch.autograd.grad."
+
+
+F = TypeVar("F", bound=Callable[..., Any])
 
 
 class _Torch(Backend):
@@ -243,6 +247,17 @@ class _Torch(Backend):
                 return _torch_gradient(slope, x, again=False) if slope.requires_grad else 0 * v
 
         return product
+
+
+def uncompiled(function: F) -> F:
+    """An entry point that ``torch.compile`` calls as it is, since a run branches on values."""
+    disabled = cache(lambda: sys.modules["torch"].compiler.disable(function))
+
+    @wraps(function)
+    def call(*args: Any, **keywords: Any) -> Any:
+        return (disabled() if "torch._dynamo" in sys.modules else function)(*args, **keywords)
+
+    return cast(F, call)
 
 
 def _is_apple(device: Any) -> bool:

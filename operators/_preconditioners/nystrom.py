@@ -69,6 +69,17 @@ class Nystrom(Preconditioner):
         with outside_a_solve(operator, like) as vectors:
             self._update(operator._bind(vectors, "A", check=True), vectors)
 
+    def _set_up(self) -> dict[str, Any]:
+        """What a pickle stores, since it has no `A`."""
+        return {"basis": self._array, "gains": self._gains}
+
+    @classmethod
+    def _of(cls, basis: Array, gains: Array) -> "Nystrom":
+        own = object.__new__(cls)
+        own._array, own._gains = basis, gains
+        own.shape, own.dtype = (basis.shape[1],) * 2, basis.dtype
+        return own
+
     def _cost(self, info: MatrixInfo, table: CostTable) -> Cost:
         rank = self._array.shape[0] if self._nmatvec else _RANK
         matvec, basis = table.plain_iteration(info), rank * info.size * table.dense_entry

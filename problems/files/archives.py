@@ -2,14 +2,14 @@
 
 import io
 import tarfile
-from collections.abc import Callable
 from pathlib import PurePosixPath
 from typing import IO
 
-from stepsizes.problems.files.errors import quote_all
+from stepsizes.problems.files.errors import AbsenceError, quote_all
 from stepsizes.problems.files.streams import reporting_damage
 
 _NOTE_SUFFIXES = (".log", ".err", ".md", ".rst", ".html", ".pdf", ".png", ".m", ".py", ".sh")
+_DATA_SUFFIXES = (".mtx", ".rb", ".rsa", ".rua", ".hb", ".npy")
 _NOTE_STEMS = ("readme", "license", "licence")
 
 
@@ -18,55 +18,45 @@ def is_tar(head: bytes) -> bool:
     return head.startswith((b"ustar\0", b"ustar  \0"), 257)
 
 
-def open_member(
-    stream: IO[bytes], declares_format: Callable[[IO[bytes]], bool], *, is_matrix: bool
-) -> tuple[str, IO[bytes]]:
-    """The name and content of the file that holds the matrix, or else the right-hand side.
-
-    `declares_format` tells a file that says what it holds from text that could be anything.
-    """
+def open_member(stream: IO[bytes], *, is_matrix: bool) -> tuple[str, IO[bytes]]:
+    """The name and content of the file that holds the matrix, or else the right-hand side."""
     # Unlike a file, a buffer reserves nothing for a read of whatever length a header claims.
-    content = stream.read()
-    files = {}
-    with reporting_damage("tar"), tarfile.open(fileobj=io.BytesIO(content), mode="r:") as archive:
-        for member in archive:
-            if member.issparse() or member.size < 0:
-                raise ValueError(f"it does not store {member.name!r} whole")
-            path = PurePosixPath(member.name)
-            if member.isfile() and not path.name.startswith("."):  # macOS adds hidden files
-                files[path] = slice(member.offset_data, member.offset_data + member.size)
-    chosen = _choose(
-        list(files), lambda path: declares_format(io.BytesIO(content[files[path]])), is_matrix
-    )
-    return str(chosen), io.BytesIO(content[files[chosen]])
+    with reporting_damage("tar"):
+        archive = tarfile.TarFile(fileobj=io.BytesIO(stream.read()))
+        members = {PurePosixPath(own.name): own for own in archive if own.isfile()}
+    path = _choose([own for own in members if own.name[:1] != "."], is_matrix)  # macOS hides some
+    with reporting_damage("tar"):
+        if members[path].issparse() or not (member := archive.extractfile(members[path])):
+            raise ValueError(f"it does not store {str(path)!r} whole")
+        return str(path), io.BytesIO(member.read())
 
 
-def _choose(
-    paths: list[PurePosixPath], declares_format: Callable[[PurePosixPath], bool], is_matrix: bool
-) -> PurePosixPath:
+def _choose(paths: list[PurePosixPath], is_matrix: bool) -> PurePosixPath:
     """The SuiteSparse collection keeps name/name.mtx beside name/name_b.mtx and others."""
-    data = [path for path in paths if not _is_note(path)] or paths
+    data = [path for path in paths if not _is_note(path, paths)] or paths
     vectors = [path for path in data if path.stem == "b" or path.stem.endswith("_b")]
-    matrices = [path for path in data if path.stem in ("A", path.parent.name)]
     owners = {path.stem.removesuffix("_b") for path in vectors} - {"b"}
-    matrices = matrices or [path for path in data if path.stem in owners]
+    matrices = [path for path in data if path.stem in ("A", path.parent.name, *owners)]
     wanted, others = (matrices, vectors) if is_matrix else (vectors, matrices)
     found = wanted or ([] if others else data)
-    if is_matrix and matrices:
-        if declared := list(filter(declares_format, matrices)):
-            found = declared
-        elif not any(path.stem in ("A", *owners) for path in matrices):
-            # Text that only has its folder's name may be notes on a matrix beside it.
-            found = found + [path for path in data if path not in vectors and declares_format(path)]
+    # A lone table of text may be notes on the matrix beside it.
+    if (
+        is_matrix
+        and [own.suffix for own in found] == [".txt"]
+        and found[0].stem not in ("A", *owners)
+    ):
+        found = [path for path in data if path not in vectors]
     if len(found) != 1:
         role = "matrix, NAME/NAME.mtx" if is_matrix else "right-hand side, NAME_b.mtx"
-        raise ValueError(
+        raise (ValueError if wanted else AbsenceError)(
             f"the archive holds {quote_all(map(str, paths))} but no single {role}; "
             "unpack it, and name the file to read"
         )
     return found[0]
 
 
-def _is_note(path: PurePosixPath) -> bool:
+def _is_note(path: PurePosixPath, paths: list[PurePosixPath]) -> bool:
     """A log can hold a table of numbers, so only its name gives it away."""
+    if path.suffix == ".txt" and any(path.with_suffix(own) in paths for own in _DATA_SUFFIXES):
+        return True
     return path.suffix.lower() in _NOTE_SUFFIXES or path.stem.lower() in _NOTE_STEMS

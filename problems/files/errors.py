@@ -4,6 +4,10 @@ import reprlib
 from collections.abc import Iterable
 
 
+class AbsenceError(ValueError):
+    """A file that could hold a whole system lacks the part that was asked for."""
+
+
 def line_error(line: int, cause: str) -> ValueError:
     """The error for a fault in a line, counted from 1."""
     return ValueError(f"line {line}: {cause}")

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from stepsizes.problems.files import limits
-from stepsizes.problems.files.errors import line_error, quote
+from stepsizes.problems.files.errors import AbsenceError, line_error, quote
 from stepsizes.problems.files.fortran import Lines, parse_format, read_numbers
 from stepsizes.problems.files.streams import decode_line
 from stepsizes.problems.files.symmetry import SymmetryError, assemble_sparse
@@ -57,7 +57,8 @@ def read_harwell_boeing(stream: IO[bytes], *, is_matrix: bool) -> sparse.csr_arr
     values = np.ones(entries) if field == "P" else read_values(entries)
     if not is_matrix and (has_loads or rows == columns > 1):
         if not (full := re.match(r"F\D{2} *(\d+)", loads)):
-            raise ValueError("it holds a matrix but no full right-hand side; save b by itself")
+            cause = "it holds a matrix but no full right-hand side; save b by itself"
+            raise (ValueError if has_loads else AbsenceError)(cause)
         return np.ascontiguousarray(read_values(rows * int(full[1])).reshape(-1, rows).T)
     index_type = limits.index_type(max(rows, columns))
     row_of = indices.astype(index_type) - 1

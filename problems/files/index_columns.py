@@ -9,11 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stepsizes.problems.files.errors import line_error
-from stepsizes.problems.files.table_cells import Cells
+from stepsizes.problems.files.table_cells import INDEX_NAME, Cells
 
-INDEX_NAME = re.compile(
-    r"i|(?:index|idx|n?id|row|nodes?|dofs?)(?:[ _.-]?(?:id|no|nr|num|number|label|index))?\.?"
-)
 COORDINATES = (
     "a table of coordinates, such as 'i j value' or 'node,dof,load', does not give the order "
     "of the unknowns; write one value on each line, or save it as Matrix Market"
@@ -91,16 +88,28 @@ def without_indices(columns: Columns, names: list[str]) -> NDArray[Any]:
 
     marked.sort(key=lambda k: not names[k].startswith("n"))  # dofs vary within a node
     keys = table[:, marked].real
-    if marked and not _ascend(keys) and (len(marked) > 1 or _is_range(keys[:, 0])):
-        raise columns.error(
-            f"the lines are not in the order of their {' and '.join(names[k] for k in marked)}; "
-            "sort them, or keep only the values, in the order of the unknowns"
-        )
+    if marked and not (_ascend(keys) or len(marked) == 1):
+        raise columns.error(_out_of_order(" and ".join(names[k] for k in marked)))
+    for k in marked if len(marked) == 1 else ():
+        check_order(columns, table[:, k].real, names[k])
     stems = {name.rstrip("0123456789") for k, name in enumerate(names) if k not in marked}
     is_declared_data = len(stems) == 1 and "" not in stems and len(set(names)) == width
     if min(height, width - len(marked)) > 1 and not is_declared_data:
         _check_unmarked(columns, marked)
     return np.delete(table, marked, axis=1) if marked else table
+
+
+def check_order(columns: Columns, labels: NDArray[Any], name: str) -> None:
+    """Refuse row numbers that fall. Dropping them would give the values to other unknowns."""
+    if (falls := np.flatnonzero(np.diff(labels) < 0)).size:
+        raise columns.error(_out_of_order(name), falls[0] + 1)
+
+
+def _out_of_order(name: str) -> str:
+    return (
+        f"the lines are not in the order of their {name}; "
+        "sort them, or keep only the values, in the order of the unknowns"
+    )
 
 
 def _marks(name: str, column: int, names: list[str]) -> bool:

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from stepsizes.problems.files import limits
-from stepsizes.problems.files.errors import quote_all
+from stepsizes.problems.files.errors import AbsenceError, quote_all
 from stepsizes.problems.files.numpy_formats import assemble_compressed
 from stepsizes.problems.files.streams import loader_options, reporting_damage
 
@@ -124,7 +124,7 @@ def _choose(arrays: dict[str, _Array], is_matrix: bool) -> str:
     found = _matrices(arrays) if is_matrix else _right_hand_sides(arrays)
     if len(found) != 1:
         role, usual = ("matrix", "A") if is_matrix else ("right-hand side", "b")
-        raise ValueError(
+        raise (ValueError if found else AbsenceError)(
             f"its numeric arrays are {quote_all(arrays)}, with no single {role}; "
             f"save one alone, or name it {usual}"
         )

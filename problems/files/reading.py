@@ -2,8 +2,8 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import IO, Any
+from contextlib import contextmanager, suppress
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +11,7 @@ from scipy import sparse
 
 from stepsizes.problems.files import limits
 from stepsizes.problems.files.archives import is_tar, open_member
+from stepsizes.problems.files.errors import AbsenceError
 from stepsizes.problems.files.harwell_boeing import is_harwell_boeing, read_harwell_boeing
 from stepsizes.problems.files.market import read_market
 from stepsizes.problems.files.market_header import read_header
@@ -50,7 +51,8 @@ def read_matrix(path: str | os.PathLike[str]) -> sparse.csr_array | NDArray[Any]
     --------
     read_vector
     """
-    return find_matrix(path)[0]
+    with _opened(path) as source:
+        return source.matrix()[0]
 
 
 def read_vector(path: str | os.PathLike[str], *, rows: int | None = None) -> NDArray[Any]:
@@ -86,19 +88,39 @@ def read_vector(path: str | os.PathLike[str], *, rows: int | None = None) -> NDA
     return find_vector(path, rows)[0]
 
 
-def find_matrix(path: str | os.PathLike[str]) -> tuple[sparse.csr_array | NDArray[Any], str | None]:
-    """What `read_matrix` returns, and its name in a MATLAB file or an archive."""
-    with _naming_file(path):
-        matrix, name = _read(path, rows=None, is_matrix=True)
+def find_vector(path: str | os.PathLike[str], rows: int | None) -> tuple[NDArray[Any], str | None]:
+    """What `read_vector` returns, and its name in a MATLAB file or an archive."""
+    with _opened(path) as source:
+        return source.vector(rows)
+
+
+def find_system(path: str | os.PathLike[str], wants_b: bool) -> tuple[Any, str | None, Any, Any]:
+    """The matrix and its name; and the same for its right-hand side, or None if it has none."""
+    with _opened(path) as source:
+        is_boeing = is_harwell_boeing(peek(source.stream))
+        matrix, name = source.matrix()
+        if wants_b and (name or is_boeing):
+            with suppress(AbsenceError):
+                return matrix, name, *source.vector(matrix.shape[0], taken=name)
+        return matrix, name, None, None
+
+
+class _Source(NamedTuple):
+    """A file's content without any gzip around it, and its size with that."""
+
+    stream: IO[bytes]
+    packed: int
+
+    def matrix(self) -> tuple[sparse.csr_array | NDArray[Any], str | None]:
+        matrix, name = self.read(None, is_matrix=True)
         if matrix.ndim != 2:
             raise ValueError(f"it holds an array of shape {matrix.shape}, not a matrix")
         return matrix, name
 
-
-def find_vector(path: str | os.PathLike[str], rows: int | None) -> tuple[NDArray[Any], str | None]:
-    """What `read_vector` returns, and its name in a MATLAB file or an archive."""
-    with _naming_file(path):
-        found, name = _read(path, rows=rows, is_matrix=False)
+    def vector(self, rows: int | None, taken: str | None = None) -> tuple[NDArray[Any], str | None]:
+        found, name = self.read(rows, is_matrix=False)
+        if taken and name == taken:
+            raise AbsenceError
         if not isinstance(found, np.ndarray):
             limits.check_implied_size(found.shape[0] * found.shape[1], found.nnz, "values")
             found = found.toarray()
@@ -108,17 +130,15 @@ def find_vector(path: str | os.PathLike[str], rows: int | None) -> tuple[NDArray
         is_one_vector = values.shape[-1] == 1 or (len(values) == 1 and rows != 1)
         return values.ravel() if is_one_vector else values, name
 
-
-def _read(
-    path: str | os.PathLike[str], *, rows: int | None, is_matrix: bool
-) -> tuple[sparse.csr_array | NDArray[Any], str | None]:
-    with open_unpacked(path) as (stream, packed):
+    def read(self, rows: int | None, is_matrix: bool) -> tuple[Any, str | None]:
+        stream, packed = self
+        stream.seek(0)
         head = peek(stream)
         if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
             return read_npz(stream, packed), None
         if not head.startswith(_NPY_MAGIC):  # its values could spell the other signatures
             if is_tar(head):
-                name, member = open_member(stream, _declares_format, is_matrix=is_matrix)
+                name, member = open_member(stream, is_matrix=is_matrix)
                 with _naming_file(name):
                     return _read_uncompressed(member, rows, is_matrix), name
             if is_matlab(head):
@@ -126,10 +146,10 @@ def _read(
         return _read_uncompressed(stream, rows, is_matrix), None
 
 
-def _declares_format(stream: IO[bytes]) -> bool:
-    head = peek(stream)
-    has_banner = b"%matrixmarket" in head.partition(b"\n")[0].lower()
-    return has_banner or head.startswith(_NPY_MAGIC) or is_harwell_boeing(head)
+@contextmanager
+def _opened(path: str | os.PathLike[str]) -> Iterator[_Source]:
+    with _naming_file(path), open_unpacked(path) as (stream, packed):
+        yield _Source(stream, packed)
 
 
 def _read_uncompressed(

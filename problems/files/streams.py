@@ -1,13 +1,12 @@
 """Undo compression, text encodings and line ends, so that the parsers see one form."""
 
-import codecs
 import errno
 import gzip
 import inspect
 import io
+import json
 import os
 import re
-import shutil
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import IO
@@ -16,17 +15,7 @@ from stepsizes.problems.files import limits
 from stepsizes.problems.files.foreign import check_not_foreign
 
 _HEAD_BYTES = 4096
-_PIECE_BYTES = 2**20
 _CONTROL_CHARACTER = re.compile(rb"[\x00-\x08\x0e-\x19]")
-_LONE_CARRIAGE_RETURN = re.compile(rb"\r[^\r\n]")
-
-# UTF-32 comes first because its little-endian mark begins with that of UTF-16.
-_WIDE_ENCODINGS = {
-    "utf-32": re.compile(rb"\xff\xfe\0\0|\0\0\xfe\xff"),
-    "utf-16": re.compile(rb"\xff\xfe|\xfe\xff"),
-    "utf-16-le": re.compile(rb"[\t-~]\0[\t-~]\0"),
-    "utf-16-be": re.compile(rb"\0[\t-~]\0[\t-~]"),
-}
 
 
 @contextmanager
@@ -72,47 +61,28 @@ def loader_options(load: Callable[..., object]) -> dict[str, bool]:
 
 
 def as_text(stream: IO[bytes]) -> IO[bytes]:
-    """A stream of the same text in which ASCII is ASCII and each line ends in a line feed."""
-    head = peek(stream)
-    check_not_foreign(head, stream)
-    for encoding, signature in _WIDE_ENCODINGS.items():
-        if signature.match(head):
-            stream = io.BytesIO(stream.read().decode(encoding, "replace").encode())
-            head = peek(stream)
-            break
-    if _CONTROL_CHARACTER.search(head):
+    """A stream of the same text in UTF-8, in which each line ends in a line feed."""
+    check_not_foreign(head := peek(stream), stream)
+    if (encoding := json.detect_encoding(head)) != "utf-8" or b"\r" in head or b"\n" not in head:
+        text = io.TextIOWrapper(io.BytesIO(stream.read()), encoding, "surrogateescape").read()
+        stream = io.BytesIO(text.encode(errors="surrogateescape"))
+    if _CONTROL_CHARACTER.search(peek(stream)):
         raise ValueError(
             "the file is binary data of an unknown kind; "
             "save it as Matrix Market, .npy, .npz, .mat or a text table"
         )
-    if head.startswith(codecs.BOM_UTF8):
-        stream.seek(len(codecs.BOM_UTF8))
-    if _LONE_CARRIAGE_RETURN.search(head) or b"\n" not in head:
-        return io.BytesIO(stream.read().replace(b"\r\n", b"\n").replace(b"\r", b"\n"))
     return stream
 
 
 def decode_line(line: bytes) -> str:
-    """Decode one line and tidy what word processors and DOS leave in it."""
-    try:
-        text = line.decode()
-    except UnicodeDecodeError:
-        # Numbers are ASCII in every code page, so a wrong guess only garbles comments.
-        text = line.decode("cp1252", "replace")
-    if not text.isascii():
-        text = text.replace("\N{MINUS SIGN}", "-").replace("\ufeff", "")
-    return text.rstrip("\r\n\x1a")
+    """Without what word processors and DOS leave. Numbers are ASCII in every code page."""
+    text = line.decode(errors="surrogateescape").replace("\udca0", "\xa0")  # their no-break space
+    return text.replace("\N{MINUS SIGN}", "-").replace("\ufeff", "").rstrip("\r\n\x1a")
 
 
 def _gunzip(file: IO[bytes], packed: int) -> IO[bytes]:
-    content = io.BytesIO()
-    with reporting_damage("gzip"), gzip.GzipFile(fileobj=file, mode="rb") as stream:
-        while content.tell() <= limits.MAX_PACKING_RATIO * file.tell():
-            if not content.write(stream.read(_PIECE_BYTES)):
-                break
-        # Anything left is packed suspiciously well, so measure it before keeping it.
-        limits.check_unpacked_size(stream.seek(limits.unpacked_limit(packed) + 1), packed)
-        stream.seek(content.tell())
-        shutil.copyfileobj(stream, content)
-    content.seek(0)
-    return content
+    with reporting_damage("gzip"), gzip.open(file) as stream:
+        size = stream.seek(limits.unpacked_limit(packed) + 1)  # which keeps nothing
+    limits.check_unpacked_size(size, packed)
+    file.seek(0)
+    return io.BytesIO(gzip.decompress(file.read()))

@@ -13,7 +13,7 @@ from stepsizes.problems.files.streams import decode_line
 _FAILED_CELL = r"#(?:N/A|NV\b|[A-Z/0]+[!?])"
 _COMMENT = re.compile(rf"^\s*(?:%|//).*|(?:^|\s)(?!{_FAILED_CELL})#.*")
 _STARTS_LIKE_DATA = re.compile(
-    r"""[\s"'(\[{,;]*"""
+    r"""(?!\[1\][,;\s]|1/[a-zA-Z])[\s"'(\[{,;]*"""  # the first two are units
     rf"(?:[-+]?(?:\.?\d|(?:nan|inf|infinity)j?\b)|(?:n/?a|null|none)\b|{_FAILED_CELL})",
     re.IGNORECASE,
 )
@@ -28,6 +28,10 @@ _COMMA_NUMBER = r"[-+]?\d+(?:,\d+)?(?:[eEdD][-+]?\d+)?"
 _COMMA_NUMBERS = re.compile(rf"\s*{_COMMA_NUMBER}(?:\s+{_COMMA_NUMBER})*\s*")
 # As two cells, the second would have a leading zero or a mantissa of several whole digits.
 _ONLY_DECIMAL = re.compile(r",(?:0\d|\d\d+[eEdD])|-0,")
+INDEX_NAME = re.compile(
+    r"i|(?:index|idx|n?id|row|nodes?|dofs?)(?:[ _.-]?(?:id|no|nr|num|number|label|index))?\.?"
+)
+_MARK = re.compile(rf"{INDEX_NAME.pattern}|im|imag|imaginary")
 
 
 class Cells:
@@ -72,7 +76,7 @@ class Cells:
             if self.lines or _is_data(line, title):
                 self._numbers.append(number)
                 self.lines.append(line)
-            else:
+            elif not _holds_units(line, title):
                 title, title_line = line, number
         _check_is_title(title, title_line)
         if not self.lines:
@@ -142,6 +146,14 @@ def _is_data(line: str, title: str) -> bool:
         return True
     # Under a heading whose first cell is blank, rows may start with any label.
     return bool(re.match(r'(?:"")?[,;\t]', title) and re.search(r"[,;\t]\s*[-+]?\.?\d", line))
+
+
+def _holds_units(line: str, title: str) -> bool:
+    """Whether `line` only adds to the heading above it, which marks an index or complex parts."""
+    above, own = (re.split(r"[,;\t]", text.replace('"', "")) for text in (title, line))
+    above, own = (above, own) if len(above) > 1 else (title.split(), line.split())
+    marks = [any(_MARK.fullmatch(cell.strip().lower()) for cell in row) for row in (above, own)]
+    return len(above) == len(own) > 1 and (marks[0] or not above[0]) and not marks[1]
 
 
 def _is_index_heading(line: str) -> bool:

@@ -14,18 +14,19 @@ from scipy import sparse
 from stepsizes.problems.files.errors import line_error, quote
 from stepsizes.problems.files.index_columns import (
     COORDINATES,
-    INDEX_NAME,
     Columns,
+    check_order,
     counts_up,
     without_indices,
 )
 from stepsizes.problems.files.numerals import NumberParser
-from stepsizes.problems.files.table_cells import Cells
+from stepsizes.problems.files.table_cells import INDEX_NAME, Cells
 from stepsizes.problems.files.triplets import assemble_triplets, check_no_size_line, lists_entries
 
 _COMPLEX_HEADINGS = (["re", "im"], ["real", "imag"], ["real", "imaginary"])
 _COORDINATE_HEADINGS = (["i", "j"], ["row", "col"], ["row", "column"], ["rows", "cols"])
 _WHOLE = re.compile(r"[-+]?\d+")
+_NUMBERED = re.compile(r"\d+(?:\.0*)?")
 _SPELLED_ROWS = 100
 
 
@@ -59,6 +60,8 @@ def read_table(
     columns = Columns(table[top:], cells, top, labels)
     if is_matrix and lists_entries(columns):
         return assemble_triplets(columns)
+    if labels and all(map(_NUMBERED.fullmatch, words := [row[labels - 1] for _, row in cells])):
+        check_order(columns, np.array(words, float), "row labels")
     if names in _COMPLEX_HEADINGS and table.shape[1] == 2:
         return _as_complex(table)
     if not is_matrix and rows is None and not (names or labels) and _is_as_written(columns):
@@ -117,6 +120,7 @@ def _dense_matrix(columns: Columns, names: list[str]) -> NDArray[Any]:
     if columns.left or width == 1:
         return table
     if len(names) == width and INDEX_NAME.fullmatch(names[0]) and columns.are_digits([0]):
+        check_order(columns, table[:, 0].real, names[0])
         return np.ascontiguousarray(table[:, 1:])
     is_numbered = 1 < height != width and counts_up(table[:, 0]) and columns.are_digits([0])
     if is_numbered and _none_whole(row[1:] for _, row in columns.cells):
@@ -138,6 +142,8 @@ def _parse(cells: Cells, labels: int) -> NDArray[Any]:
     parts = array("d")
     is_complex = False
     for line, row in cells:
+        if len(row) > len(first) and cells.lines[0] != cells.lines[0].strip(",;\t"):
+            raise line_error(first_line, "a value is missing")
         if len(row) != len(first):
             raise line_error(
                 line,

@@ -109,8 +109,7 @@ class Proximal(FeasibleSet):
     def prox(self, x: Array, step: float) -> Array:
         """The point that makes R + |. - x|^2 / (2 step) least, as a new vector."""
         self._step = step
-        # Projections often work in place, and only once the point is outside.
-        return self._prox.image(x, copy=True)
+        return self._prox.image(x)
 
     def nearest(self, x: Array) -> Array:
         if self._value and math.isfinite(self._total(x, indicated=math.inf)):

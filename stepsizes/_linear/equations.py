@@ -38,6 +38,8 @@ class Stop(NamedTuple):
     least: Any
     """The least Ritz value of M A; infinite before any iteration."""
     keeps_last: Any = False
+    gain: Any = 0.0
+    """|M g| / |g|, if M is on the host and has measured that."""
 
 
 class Equations:
@@ -136,7 +138,9 @@ class Equations:
         if not self.is_bare:
             is_known = (stop.least < math.inf) & (reducible > 0) & (reducible < math.inf)
             amplified = control.when(is_known, lambda: self.amplified(g, reducible), reducible)
-            error = ratio(amplified, stop.least)
+            error = ratio(
+                control.where(stop.gain > 0, stop.gain * reducible, amplified), stop.least
+            )
             if scales and self.system.M is None:  # CG may then never meet the small rows
                 error = control.maximum(error, sweep * (scales.spread > 1))
             error = ratio(error, size)

@@ -14,7 +14,14 @@ from stepsizes._linear.run import solve_plainly
 from stepsizes._linear.traced import solve_traced
 from stepsizes._monitor import Callback, silenced
 from stepsizes._result import Result
-from stepsizes.operators._arrays import Array, TracedError, common_space, ranks_of, type_name
+from stepsizes.operators._arrays import (
+    Array,
+    TracedError,
+    common_space,
+    ranks_of,
+    type_name,
+    uncompiled,
+)
 from stepsizes.operators._internal import Operand
 from stepsizes.operators._preconditioners import checked_near_null
 from stepsizes.rules import Rule, SafeguardedBB
@@ -59,6 +66,7 @@ class LinearSolver:
     _near_null: Array
     """The last that was passed beside an operator that holds this solver."""
 
+    @uncompiled
     def __init__(
         self,
         A: Any,
@@ -133,6 +141,7 @@ class LinearSolver:
             operands = Operands(self._current(), b, x0, self._method.M)
         return _solve_in_any_mode(operands, self._method, request, self._memories)
 
+    @uncompiled
     def update(self, A: Any) -> None:
         """Go on with another matrix of the same shape.
 
@@ -204,16 +213,21 @@ class LinearSolver:
             raise RuntimeError(f"A solve for the inverse failed. {result.message}")
         return operands.space.backend.to_host(result.x)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def _arguments_now(self) -> dict[str, Any]:
         how = self._method
-        stored = {"near_null": how.near_null, "check": how.check, "workers": how.workers}
-        stored |= {"A": self._current().operator, **self._arguments}
+        settings = {"near_null": how.near_null, "check": how.check, "workers": how.workers}
+        return settings | self._arguments | {"A": self._current().operator}
+
+    def _choices(self) -> list[tuple[Any, ...]]:
         each = list(self._memories.items())
-        choices = [(space, own.chosen, own.is_recoverable) for (space, _), own in each]
-        return {"version": 1, "arguments": stored, "choices": choices}
+        return [(space, own.chosen, own.is_recoverable) for (space, _), own in each]
+
+    def __getstate__(self) -> dict[str, Any]:  # for a subclass
+        return {"arguments": self._arguments_now(), "choices": self._choices()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__init__(**state["arguments"])  # type: ignore[misc]
+        if "arguments" in state:
+            LinearSolver.__init__(self, **state["arguments"])
         for space, chosen, is_recoverable in state["choices"]:
             chosen = chosen if self._method.chooses_preconditioner else None
             memory = Memory(chosen=chosen, is_recoverable=is_recoverable)

@@ -37,9 +37,17 @@ def axes(ax: "Axes | None") -> "Axes":
     return ax
 
 
+def printable(label: str) -> str:
+    """With escapes for the control characters, which no font has and SVG cannot hold."""
+    return "".join(
+        own if own.isprintable() or own in "\n\xa0" else ascii(own)[1:-1] for own in label
+    )
+
+
 def next_style(ax: "Axes", label: str) -> dict[str, Any]:
     """The style of the next labelled line. When the colours run out, the dashes change."""
     lap, color = divmod(len(_labelled(ax)), _COLORS)
+    label = printable(label)
     shown = f" {label}" if label[:1] in "_" else label  # or legends would leave it out
     return {"color": f"C{color}", "linestyle": _DASHES[lap % len(_DASHES)], "label": shown}
 

@@ -3,7 +3,10 @@
 import argparse
 import json
 import math
+import os
 import sys
+from collections.abc import Collection
+from itertools import product
 from typing import Any
 
 from stepsizes._result import Result
@@ -50,10 +53,16 @@ def add_run_options(parser: argparse.ArgumentParser) -> None:
     add("--json", action="store_true", help="print the summary as JSON")
 
 
-def check_outputs(arguments: argparse.Namespace) -> None:
-    """Refuse an output that could not be written, before any time is spent."""
+def check_outputs(
+    arguments: argparse.Namespace, *inputs: str | None, suffixes: Collection[str] = VECTOR_SUFFIXES
+) -> None:
+    """Refuse an output that could not be written or would replace an input, before any work."""
+    outputs = filter(None, (arguments.output, arguments.plot))
+    for output, given in product(outputs, filter(None, inputs)):
+        if os.path.exists(output) and os.path.exists(given) and os.path.samefile(output, given):
+            raise ValueError(f"Saving {output} would destroy the input {given}. Name another file.")
     if arguments.output:
-        check_writable(arguments.output, VECTOR_SUFFIXES)
+        check_writable(arguments.output, suffixes)
     if arguments.plot:
         from stepsizes.cli._pictures import check_picture
 
@@ -68,6 +77,9 @@ def report(
     `facts` go into the JSON summary, and `lines` into the readable one.
     """
     lines = {**lines, "status": result.message}
+    if arguments.output and not result.success and os.path.exists(arguments.output):
+        lines["kept"] = f"{arguments.output} as it was, since the run has failed"
+        arguments.output = None
     if arguments.output:
         write_vector(arguments.output, to_numpy(result.x))
         caveat = "" if result.success else " (not converged: this x is the best that was found)"

@@ -13,10 +13,9 @@ from typing import Any
 from stepsizes import plot
 from stepsizes._study._canvas import new_figure
 from stepsizes._study._compare import compare
-from stepsizes.cli._common import shows_progress, whole_number
-from stepsizes.cli._pictures import check_picture, save_figure
+from stepsizes.cli._common import check_outputs, shows_progress, whole_number
+from stepsizes.cli._pictures import save_figure
 from stepsizes.cli._symmetry import advising_on_symmetry
-from stepsizes.problems.files import check_writable
 
 # Each takes any -n.
 _DEMO = ["qp1", "qp2", "qp3", "laplace1d"]
@@ -59,10 +58,8 @@ def register(commands: Any) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     """Compare, report and save."""
-    if arguments.output:
-        check_writable(arguments.output, (".csv", ".json"))
-    if arguments.plot:
-        check_picture(arguments.plot)
+    words = [*arguments.problems, *(arguments.methods or ())]
+    check_outputs(arguments, *words, suffixes=(".csv", ".json"))
     settings = ("rtol", "atol", "maxiter", "n", "seed", "solver")
     # Whatever the user's own code prints must not end up in the table or the JSON.
     with redirect_stdout(sys.stderr), advising_on_symmetry():

@@ -15,7 +15,7 @@ from stepsizes.cli._backends import Target, select, to_numpy
 from stepsizes.cli._common import add_run_options, check_outputs, report, shows_progress
 from stepsizes.cli._symmetry import advising_on_symmetry
 from stepsizes.operators._preconditioners import NAMES
-from stepsizes.problems.files.reading import find_matrix, find_vector
+from stepsizes.problems.files.reading import find_system, find_vector
 
 _DEMO, _DEMO_SIZE = "laplace3d", 10**6
 
@@ -51,8 +51,8 @@ def register(commands: Any) -> None:
     add(
         "b",
         nargs="?",
-        help="a file with one column for each right-hand side; A's file again, if it holds b too "
-        "(default: a built-in problem's own, and for a file A times ones)",
+        help="a file with one column for each right-hand side "
+        "(default: the one that A's problem or file holds, or else A times ones)",
     )
     add(
         "--rtol",
@@ -73,7 +73,7 @@ def register(commands: Any) -> None:
 def run(arguments: argparse.Namespace) -> int:
     """Read, solve, save and report."""
     name, _ = choose_method(arguments.method, "solve")
-    check_outputs(arguments)
+    check_outputs(arguments, arguments.A, arguments.b)
     target = select(arguments.backend, arguments.device)
     system = _system(arguments, target)
     A, b, x0 = system.A, system.b, system.x0
@@ -151,20 +151,23 @@ def _system(arguments: argparse.Namespace, target: Target) -> _System:
     elif arguments.n is not None:
         raise ValueError("-n sets the size of a built-in problem, not of a file.")
     else:
-        matrix, A_name = find_matrix(name)
+        matrix, A_name, b, b_name = find_system(name, wants_b=not arguments.b)
         if matrix.shape[0] != matrix.shape[1]:
             raise ValueError(
                 f"{name} holds a matrix of shape {matrix.shape}, but A must be square. If its "
                 "lines list entries, head the columns 'i j value'."
             )
-        with np.errstate(all="ignore"):
-            b = matrix @ np.ones(matrix.shape[1], np.result_type(matrix.dtype, np.float32))
-        if not np.isfinite(b).all() and not arguments.b:
-            raise ValueError(
-                f"{name} is not finite: it holds NaN or infinity, or its rows overflow."
-            )
-        source = "A times ones, as none was given"
-        system = _System(target.matrix(matrix), target.array(b), None, source, matrix, A_name)
+        source = name
+        if b is None:
+            with np.errstate(all="ignore"):
+                b = matrix @ np.ones(matrix.shape[1], np.result_type(matrix.dtype, np.float32))
+            if not np.isfinite(b).all() and not arguments.b:
+                raise ValueError(
+                    f"{name} is not finite: it holds NaN or infinity, or its rows overflow."
+                )
+            source = "A times ones, as none was given"
+        given = target.matrix(matrix), target.array(b)
+        system = _System(*given, None, source, matrix, A_name, b_name)
     if arguments.b:
         b, b_name = find_vector(arguments.b, system.A.shape[0])
         return system._replace(b=target.array(b), x0=None, b_source=arguments.b, b_name=b_name)

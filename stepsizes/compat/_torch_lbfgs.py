@@ -100,6 +100,11 @@ class TorchLBFGS(torch.optim.Optimizer):  # type: ignore[misc]
     def load_state_dict(self, state_dict: Any) -> None:
         """Take over a copy of such a state. That of ``torch.optim.LBFGS`` gives only settings."""
         super().load_state_dict(copy.deepcopy(state_dict))
+        # PyTorch has rounded the history to the type of the first parameter.
+        first = self.param_groups[0]["params"][0]
+        for own in state_dict["state"].values():
+            if "history" in own:
+                self.state[first]["history"] = _copied_to(own["history"], first.device)
 
     @torch.no_grad()  # type: ignore[untyped-decorator]
     def step(self, closure: Callable[[], Any]) -> Any:
@@ -172,6 +177,12 @@ class _Model:
         return loss, self.vector(
             [torch.zeros_like(p) if p.grad is None else p.grad for p in self.moving]
         )
+
+
+def _copied_to(value: Any, device: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _copied_to(own, device) for key, own in value.items()}
+    return value.to(device, copy=True) if torch.is_tensor(value) else value
 
 
 def _real(tensor: Array) -> Array:

@@ -1,5 +1,8 @@
 """What only JAX does: transformations, compilation and sharding."""
 
+import gc
+import weakref
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -279,3 +282,19 @@ def test_sharded_arrays():
         print(len(jax.devices()))
     """
     assert run_python(code, XLA_FLAGS="--xla_force_host_platform_device_count=2") == "2\n"
+
+
+def test_a_solve_leaks_no_tracer_and_keeps_no_array_alive():
+    with jax.checking_leaks():
+        jax.make_jaxpr(lambda w: ss.solve(lambda u: w * u, jnp.ones(5)).x)(jnp.arange(1.0, 6))
+    alive = weakref.ref(weights := jnp.arange(1.0, 8))
+    ss.solve(lambda u: alive() * u, jnp.ones(7))
+    del weights
+    gc.collect()
+    assert alive() is None
+
+
+def test_the_gradient_of_plain_cg_can_be_exported():
+    gradient = jax.grad(lambda b: ss.solve(ss.operators.Laplacian(2), b, method="cg").x.sum())
+    exported = jax.export.export(jax.jit(gradient))(jnp.ones(2))
+    np.testing.assert_allclose(exported.call(jnp.ones(2)), 1, rtol=1e-5)

@@ -255,3 +255,20 @@ def test_apples_gpus_get_single_precision_and_no_csr(as_on_a_device, monkeypatch
         assert (tensor.layout, tensor.dtype) == (torch.sparse_coo, torch.float32)
         assert target.array(np.ones(2)).dtype == torch.float32
         assert relative_residual(matrix, ss.solve(tensor, rhs, M=M).x.numpy(), rhs.numpy()) < 4e-4
+
+
+@pytest.mark.parametrize(
+    "solve",
+    [
+        lambda A, b: ss.solve(A, b).x,
+        lambda A, b: ss.LinearSolver(A).solve(b).x,
+        lambda A, b: ss.operators.Cholesky(A) @ b,
+        lambda A, b: ss.minimize(lambda x: x @ (A @ x) / 2 - b @ x, 0 * b).x,
+        lambda A, b: ss.root(lambda x: A @ x - b, 0 * b).x,
+    ],
+)
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::UserWarning:torch")
+def test_inside_torch_compile(solve):
+    A = torch.diag(torch.arange(1.0, 6))
+    x = torch.compile(lambda b: solve(A, 2 * b), backend="eager")(torch.ones(5))
+    np.testing.assert_allclose(A @ x, 2, rtol=1e-2)

@@ -131,3 +131,22 @@ def test_lr_scales_the_steps_as_in_pytorch(lr):
 
     theirs = after_five_iterations(torch.optim.LBFGS)
     assert after_five_iterations(ss.compat.TorchLBFGS) == pytest.approx(theirs)
+
+
+def test_a_checkpoint_in_two_precisions_resumes_to_the_bit():
+    def train(optimizer, parameters):
+        def closure():
+            optimizer.zero_grad()
+            x = torch.cat(parameters)
+            (loss := (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum()).backward()
+            return loss
+
+        optimizer.step(closure)
+
+    first = [torch.zeros(3, dtype=own, requires_grad=True) for own in (torch.float, torch.double)]
+    train(optimizer := ss.compat.TorchLBFGS(first, max_iter=5), first)
+    second = [own.detach().clone().requires_grad_() for own in first]
+    (resumed := ss.compat.TorchLBFGS(second)).load_state_dict(optimizer.state_dict())
+    train(optimizer, first)
+    train(resumed, second)
+    assert torch.equal(first[1], second[1])

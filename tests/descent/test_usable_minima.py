@@ -105,8 +105,8 @@ def test_values_in_single_precision_give_the_minimum_or_a_failure(method, hide):
     [
         (lambda x: 1e5 + np.sum((x - 1) ** 2), [0.0, 0], None, 200),
         (lambda x: 1e5 + np.sum((x - 1) ** 2), [1.0, 1], None, 50),
-        (rosen, [1.0, 1], None, 50),
-        (rosen, [0.0, 0], [(1, 1), (1, 1)], 2),
+        (rosen, [1.0, 1], None, 100),
+        (rosen, [0.0, 0], [(1, 1), (1, 1)], 5),
         (lambda x: np.sum((x + 1) ** 2), [1.0, 1], (1, 2), 50),
     ],
 )

@@ -4,8 +4,10 @@ Each folder here was written by the commit that it is named for. Never regenerat
 `surface.json` lists only the names that its user docs showed, as `surface.documented` finds them.
 """
 
+import copyreg
 import json
 import pickle
+import re
 from pathlib import Path
 
 import numpy as np
@@ -171,3 +173,19 @@ def test_results_of_jitted_solves_keep_their_status(release):
     stored = unpickled(release, "traced")
     assert [result.status.name for result in stored.values()] == list(stored)
     np.testing.assert_allclose(stored["CONVERGED"].x, X)
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["results", "rules", "operators", "preconditioners", "solvers", "comparison", "functions"],
+)
+def test_new_pickles_name_no_private_module_but_their_loader(name):
+    stored = pickle.dumps(unpickled(RELEASES[-1], name))
+    assert set(re.findall(rb"stepsizes[\w.]*\._\w+", stored)) <= {b"stepsizes._pickles"}
+    assert type(pickle.loads(stored)) is type(unpickled(RELEASES[-1], name))
+
+
+def test_a_pickle_of_a_later_format_says_so():
+    load, (name, version, arguments), _ = copyreg.dispatch_table[ss.rules.BB1](ss.rules.BB1())
+    with pytest.raises(ValueError, match="needs a newer stepsizes"):
+        load(name, version + 1, arguments)

@@ -1,6 +1,7 @@
 import json
 import re
 import sys
+import tarfile
 from pathlib import Path
 
 import numpy as np
@@ -167,7 +168,7 @@ def test_help_and_list_are_complete(capsys):
     with pytest.raises(SystemExit):
         main(["solve", "--help"])
     text = " ".join(capsys.readouterr().out.split())
-    assert "a built-in problem's own, and for a file A times ones" in text
+    assert "or else A times ones" in text
     assert main(["list"]) == 0
     listed = {line.split()[0] for line in capsys.readouterr().out.splitlines() if line}
     assert {"auto", "scipy-cg", "scipy-minres", "scipy-lbfgsb", "scipy-df-sane"} <= listed
@@ -183,3 +184,50 @@ def test_real_matrices(matrices, capsys):
         assert facts["relative_residual"] == pytest.approx(true)
         assert (status == 0) == (true <= 1e-8)
         assert status == 0 or (path.name, facts["status"]) == ("nos7.mtx.gz", "stalled")
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "solve A.mtx -o A.mtx",
+        "solve A.mtx b.txt -o ./b.txt",
+        "solve A.npy -o link.npy",
+        "solve A.svg --plot A.svg",
+        "compare A.csv -o A.csv",
+    ],
+)
+def test_no_output_replaces_an_input(capsys, command):
+    np.savetxt("A.csv", 1.5 * np.eye(2))
+    Path("A.svg").write_bytes(Path("A.mtx").read_bytes())
+    Path("link.npy").hardlink_to("A.npy")
+    before = {path: path.read_bytes() for path in Path().iterdir()}
+    assert main(command.split()) == 2
+    assert "would destroy the input" in capsys.readouterr().err
+    assert before == {path: path.read_bytes() for path in Path().iterdir()}
+
+
+@pytest.mark.parametrize("command", [["solve", "A.mtx", "b.txt"], ["minimize", "mgh21"]])
+def test_a_failed_run_spares_an_earlier_result(capsys, command):
+    np.save("x.npy", [3.0, 5.0])
+    status, facts = summary(capsys, *command, "--maxiter", "1", "-o", "x.npy")
+    assert (status, facts["output"], np.load("x.npy").tolist()) == (1, None, [3, 5])
+
+
+@pytest.mark.parametrize("name", ["system.mat", "system.tar.gz"])
+def test_a_file_that_holds_b_is_solved_for_it(capsys, name):
+    A, b = tridiagonal(20, corners=3), np.arange(1.0, 21)
+    io.savemat("system.mat", {"A": A, "b": b})
+    with tarfile.open("system.tar.gz", "w:gz") as archive:
+        archive.add("A.mtx", "beam/beam.mtx")
+        archive.add("b.txt", "beam/beam_b.txt")
+    status, facts = summary(capsys, "solve", name, "-o", "x.npy")
+    assert (status, facts["b"]) == (0, name)
+    assert relative_residual(A, np.load("x.npy"), b) < 1e-9
+
+
+def test_a_file_with_no_b_gets_ones_and_one_with_several_names_them(capsys):
+    io.savemat("alone.mat", {"K": tridiagonal(20), "tolerance": 0.1})
+    assert "ones" in summary(capsys, "solve", "alone.mat")[1]["b"]
+    io.savemat("two.mat", {"K": tridiagonal(20), "wind": np.ones(20), "snow": np.ones(20)})
+    assert main(["solve", "two.mat"]) == 2
+    assert "'wind', 'snow'" in capsys.readouterr().err

@@ -1,5 +1,7 @@
+import io
 import sys
 from types import SimpleNamespace
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
@@ -192,3 +194,10 @@ def test_a_label_that_is_no_formula_stays_text(ax, tmp_path, label, is_math):
     save_figure(ax.figure, tmp_path / "out.png")
     (text,) = ax.get_legend().get_texts()
     assert (text.get_text(), text.get_parse_math()) == (label, is_math)
+
+
+def test_a_control_character_in_a_label_leaves_valid_svg():
+    run = ss.solve(np.diag([1.0, 2.0]), np.ones(2), history=True)
+    ss.plot.convergence({"\x1b[1mbold": run}).figure.savefig(svg := io.BytesIO(), format="svg")
+    assert ElementTree.fromstring(svg.getvalue()).tag.endswith("svg")
+    assert b"x1b[1mbold" in svg.getvalue()

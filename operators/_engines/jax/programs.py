@@ -56,7 +56,7 @@ class Program:
     @property
     def dtype(self) -> Any:
         """That of its vectors."""
-        return self._code.jaxpr.invars[0].aval.dtype
+        return self._code.jaxpr.invars[-1].aval.dtype
 
     def run(self, x: Array) -> Array:
         """The same by compiled code, outside any trace."""
@@ -112,8 +112,6 @@ def _without_floats(jaxpr: Jaxpr) -> tuple[Jaxpr, list[Array]]:
         return is_number and not atom.aval.shape and bool(atom.val != 0)
 
     atoms = [atom for own in jaxpr.eqns for atom in own.invars if is_float(atom)]
-    if not atoms:
-        return jaxpr, []
     values = [np.asarray(atom.val, atom.aval.dtype) for atom in atoms]
     # A trace is the one way to make variables that all versions of JAX have.
     variables = jax.make_jaxpr(lambda *_: None)(*values).jaxpr.invars
@@ -122,6 +120,7 @@ def _without_floats(jaxpr: Jaxpr) -> tuple[Jaxpr, list[Array]]:
         own.replace(invars=[take() if is_float(atom) else atom for atom in own.invars])
         for own in jaxpr.eqns
     ]
+    # Since JAX 0.11 a jaxpr holds its constants, which this also drops.
     return jaxpr.replace(constvars=[*jaxpr.constvars, *variables], eqns=equations), values
 
 

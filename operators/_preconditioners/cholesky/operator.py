@@ -14,6 +14,7 @@ from stepsizes.operators._arrays import (
     Vectors,
     backend_of,
     default_workers,
+    uncompiled,
 )
 from stepsizes.operators._engines import (
     BoundOperator,
@@ -103,6 +104,7 @@ class Cholesky(Preconditioner):
         """
         self._take(A, like, self)
 
+    @uncompiled
     def _take(self, A: Any, like: Any, earlier: "Cholesky | None") -> None:
         with with_entries(A, like, "Cholesky", earlier) as (operator, bound, vectors):
             if bound.set_dirichlet or vectors.ranks.count > 1:
@@ -182,7 +184,7 @@ class Cholesky(Preconditioner):
 
         return Factor(analysis, self._matrix, workers, dtype)
 
-    # A pickle holds the matrix alone, from which these two are made again.
+    # An old pickle holds the matrix alone, from which these two are made again.
 
     @cached_property
     def _analysis(self) -> "Band | Analysis":

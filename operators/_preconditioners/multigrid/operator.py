@@ -91,7 +91,7 @@ class Multigrid(Preconditioner):
         pytree.register(type(self))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
+        vars(self).update(state)
         pytree.register(type(self))
 
     def update(self, A: Any, *, like: Any = None) -> None:
@@ -163,7 +163,7 @@ class Multigrid(Preconditioner):
 
     @cached_property
     def _hierarchy(self) -> "Hierarchy":
-        """A pickle holds the matrix alone, from which this is built again."""
+        """An old pickle holds the matrix alone, from which this is built again."""
         return self._levels(default_workers(), None)
 
     @cached_property

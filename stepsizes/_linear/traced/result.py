@@ -13,11 +13,6 @@ from stepsizes.operators._preconditioners import NAMES
 
 _NUMBERS = "success", "nit", "nmatvec", "residual_norm", "error_estimate"
 _LEAVES = "x", *_NUMBERS, "_status", "_remark", "_choice"
-# The second release stored a status as its place in this list.
-_RELEASED_STATUSES = (
-    Status.CONVERGED, Status.MAX_ITERATIONS, Status.STALLED,
-    Status.PRECONDITIONER_NOT_POSITIVE_DEFINITE, Status.NOT_POSITIVE_DEFINITE, Status.NON_FINITE,
-)  # fmt: skip
 CHOICES = None, None, *NAMES
 """The preconditioners of the host by number. 0 means that the host took no part."""
 
@@ -59,15 +54,6 @@ class TracedResult(Result):
     def message(self) -> str:
         """The same in words."""
         return sentences(self.status.message, list(Remark)[int(np.max(self._remark))].value)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_cause" in state:
-            places = np.array([list(Status).index(own) for own in _RELEASED_STATUSES])
-            status = places[np.asarray(state.pop("_cause"))]
-            state |= {"_status": status, "_remark": np.zeros_like(status)}
-        if "preconditioner" in state:
-            state |= {"_compiled_preconditioner": state.pop("preconditioner"), "_choice": 0}
-        vars(self).update(state)
 
     def __repr__(self) -> str:
         try:

@@ -73,8 +73,8 @@ class _Run(Equations):
             at = batch.at._replace(x=where(is_null, batch.at.x, batch.at.x - found.e))
             batch = batch._replace(at=at, nit=batch.nit + found.nit)
         batch, stop = self._iterated(batch, place, last.verdict.target)
-        at, self._host_gain = batch.at, (place.is_on_host, found.gain)
-        stop = where(place.is_on_host, Stop(found.status, 0.0, 1.0), stop)
+        at = batch.at
+        stop = where(place.is_on_host, Stop(found.status, 0.0, 1.0, gain=found.gain), stop)
         stop = stop._replace(keeps_last=self._is_cut_short(stop.reason))
         x, g, _, verdict = self.judged(last.verdict, at.x, stop)
         if seeks:
@@ -90,10 +90,6 @@ class _Run(Equations):
         place = place._replace(is_on_host=place.is_on_host | leaves)
         goes_on = leaves | goes_back | verdict.restarts
         return _Round(batch, verdict, where(leaves, last.best, best), null, place, nmatvec, goes_on)
-
-    def amplified(self, g: Array, norm: Any) -> Any:
-        is_on_host, gain = self._host_gain
-        return self.control.where(is_on_host, gain * norm, super().amplified(g, norm))
 
     def _is_cut_short(self, reason: Any) -> Any:
         """Whether the user's own limit ends the run."""

@@ -24,6 +24,10 @@ def lines(text):
     [
         "node,load|1.0,1.5|2.0,-2|3.0,30",
         "load,node|1.5,1|-2,2|30,3",
+        "node,load|-,kN|1,1.5|2,-2|3,30",
+        "node,dof,load|[1],[1],[kN]|1,1,1.5|1,2,-2|2,1,30",
+        "node load|(-) (kN)|1 1.5|2 -2|3 30",
+        ",load|,kN|0,1.5|1,-2|2,30",
         "Node ID;Load|10;1,5|20;-2|30;30",
         "node,dof,load|1,1,1.5|1,2,-2|2,1,30",
         "node,direction,load|1,1,1.5|2,1,-2|3,1,30",
@@ -47,7 +51,9 @@ def test_headed_indices_are_dropped(save, text):
         ("1,1,5|1,2,0|2,1,0|2,2,7", "coordinates"),
         ("2,1,0.5|1,2,0|2,2,0|1,1,7", "coordinates"),
         ("0.5,1,1|0,1,2|0,2,1|7,2,2", "coordinates"),
-        ("node,dof,load|(m),(m),(m)|1,1,5|1,2,0|2,1,0|2,2,7", "coordinates"),
+        ("node,load|30,5|10,6|20,7|40,8", "not in the order of their node"),
+        (",load|2,0.5|0,1.5|3,2.5|1,3.5", "not in the order of their row labels"),
+        ('"x"|"2" 0.5|"1" 1.5|"3" 2.5|"4" 3.5', "not in the order of their row labels"),
         ("node,axis,load|1,1,5|1,2,0|2,1,0|2,2,7", "coordinates"),
         ("1.0,1.50|2.0,-2.00|3.0,30.00|4.0,0.00", "first column .* row numbers"),
         ("1 10|2 0|3 0|4 -5", "first column .* row numbers"),
@@ -147,3 +153,15 @@ def test_short_lists_of_triplets(save, text, expected):
 def test_doubtful_triplets(save, text, message):
     with pytest.raises(ValueError, match=message):
         read_matrix(save(lines(text)))
+
+
+@pytest.mark.parametrize("text", [",a,b|1,1.5,4.0|0,3.0,1.5", "index,a,b|1,1.5,4.0|0,3.0,1.5"])
+def test_the_rows_of_a_matrix_must_be_in_order_too(save, text):
+    with pytest.raises(ValueError, match=r"line 3: .*not in the order"):
+        read_matrix(save(lines(text)))
+
+
+@pytest.mark.parametrize("text", ["\t1.5|2.5\t2.5", "1.5,|2.5,2.5", ";1,5|2,5;2,5"])
+def test_an_empty_cell_in_the_first_row_is_blamed_on_that_row(save, text):
+    with pytest.raises(ValueError, match="line 1: a value is missing"):
+        read_vector(save(lines(text)))

@@ -21,7 +21,7 @@ VECTORS = {
     "quoted": '"b"\n"1.5"\n"-2"\n"30"\n',
     "fortran": " 0.15D+01\n-0.2+001\n +3.0E1\n",
     "pandas": ",0\n0,1.5\n1,-2.0\n2,30.0\n",
-    "pandas, filtered": ",b\n7,1.5\n3,-2.0\n9,30.0\n",
+    "pandas, filtered": ",b\n3,1.5\n7,-2.0\n9,30.0\n",
     "pandas, labelled": ",0\nleft,1.5\nmiddle,-2.0\nright,30.0\n",
     "pandas, tabs": "\t0\n0\t1.5\n1\t-2.0\n2\t30.0\n",
     "named index": "node,b\n1,1.5\n2,-2\n3,30\n",

@@ -1,9 +1,17 @@
-"""Pickles name modules, so the modules that a release had stay importable."""
+"""The migration of pickles up to commit 30bdfbb, which name private modules and attributes.
+
+A class that they name and that moves must leave its old path here.
+"""
 
 import importlib
 import sys
 from types import ModuleType
 from typing import Any, Self
+
+import numpy as np
+
+from stepsizes._linear.traced.result import TracedResult
+from stepsizes._status import Status
 
 _MOVED = {
     "_gradient_check": "_descent.gradient_check",
@@ -24,6 +32,11 @@ _CACHES = {
     "_fused.rows": ["ComplexRows", "Rows"],
     "_fused.slices": ["Slices"],
 }
+# Commit 7847dca stored a traced status as its place in this list.
+_STATUSES = (
+    Status.CONVERGED, Status.MAX_ITERATIONS, Status.STALLED,
+    Status.PRECONDITIONER_NOT_POSITIVE_DEFINITE, Status.NOT_POSITIVE_DEFINITE, Status.NON_FINITE,
+)  # fmt: skip
 
 
 class Discarded:
@@ -33,8 +46,19 @@ class Discarded:
         return super().__new__(cls)
 
 
+def _restore_traced(result: TracedResult, state: dict[str, Any]) -> None:
+    if "_cause" in state:
+        places = np.array([list(Status).index(own) for own in _STATUSES])
+        status = places[np.asarray(state.pop("_cause"))]
+        state |= {"_status": status, "_remark": np.zeros_like(status)}
+    if "preconditioner" in state:
+        state |= {"_compiled_preconditioner": state.pop("preconditioner"), "_choice": 0}
+    vars(result).update(state)
+
+
 def register() -> None:
     """Enter the old names among the imported modules."""
+    TracedResult.__setstate__ = _restore_traced  # type: ignore[attr-defined]
     for old, new in _MOVED.items():
         sys.modules[f"stepsizes.{old}"] = importlib.import_module(f"stepsizes.{new}")
     for name, classes in _CACHES.items():

@@ -1,0 +1,67 @@
+"""Fair timing, and tables of the outcome."""
+
+import math
+import time
+from typing import Any, NamedTuple
+
+
+class Lap(NamedTuple):
+    """A run's seconds or evaluations, and its answer. A contestant may return one itself."""
+
+    cost: float
+    answer: Any
+
+
+def lap(contestant):
+    # BLAS threads spin for a while after their last job, which would slow whoever is next.
+    time.sleep(0.15)
+    laps, enough = [], time.perf_counter() + 0.05  # a short job is repeated, on a waking core
+    while not laps or time.perf_counter() < enough:
+        began = time.perf_counter()
+        answer = contestant()
+        laps.append(answer if isinstance(answer, Lap) else Lap(time.perf_counter() - began, answer))
+    return min(laps, key=lambda run: run.cost)
+
+
+def race(contestants, is_right=lambda answer: True, rounds=3, patience=1e9):
+    """Each contestant's best lap of several, run in turn. A wrong answer takes for ever.
+
+    One that takes longer than `patience` runs once.
+    """
+    best = {}
+    for _ in range(rounds):
+        for name, contestant in contestants.items():
+            if name in best and best[name].cost > patience:
+                continue
+            run = lap(contestant)
+            run = run if is_right(run.answer) else run._replace(cost=math.inf)
+            best[name] = min(best.get(name, run), run, key=lambda run: run.cost)
+    return best
+
+
+def fastest(contestants, is_right):
+    """The name of the one that wins a single round."""
+    laps = race(contestants, is_right, rounds=1)
+    return min(laps, key=lambda name: laps[name].cost)
+
+
+def ratio(theirs, ours):
+    if math.inf in (theirs.cost, ours.cost):
+        return "we fail" if ours.cost == math.inf else "fails"
+    return f"{theirs.cost / ours.cost:.{1 if theirs.cost > 2 * ours.cost else 2}f}"
+
+
+def print_table(rows):
+    """Print dicts as a Markdown table."""
+    rows = list(rows)
+    columns = list(dict.fromkeys(key for row in rows for key in row))
+    print(
+        "\n| " + " | ".join(columns) + " |\n" + "|---" * len(columns) + "|" if rows else "No cases."
+    )
+    for row in rows:
+        cells = (row.get(column, "") for column in columns)
+        print(
+            "|",
+            " | ".join(f"{own:.3g}" if isinstance(own, float) else str(own) for own in cells),
+            "|",
+        )
