@@ -6,7 +6,7 @@ import numpy as np
 from scipy import optimize
 
 import stepsizes as ss
-from asv_benchmarks import energies, equations
+from asv_benchmarks import energies, equations, meshes
 from asv_benchmarks.timing import Contest, Contested, Suite, evaluations, in_counts, tracked
 
 
@@ -66,7 +66,7 @@ def by_grid():
 
 
 class EnergyCounts(Suite):
-    param_names, cases, room = ["energy"], energies.TUNED | energies.FRESH, 1.3
+    param_names, cases, room = ["energy"], energies.TUNED | energies.FRESH | meshes.ENERGIES, 1.3
     track_evaluations = tracked("nfev", "evaluations")
 
     def setup(self, name):

@@ -1,14 +1,18 @@
 """Operators as users write them, each beside SciPy's `cg` with the same function."""
 
 from functools import partial
+from itertools import count
 
 import numpy as np
 from scipy import fft, ndimage
-from scipy.sparse.linalg import LinearOperator
+from scipy.sparse.linalg import LinearOperator, cg
 from scipy.spatial.distance import cdist
 
-from asv_benchmarks import cases
-from asv_benchmarks.timing import Contested, against_cg
+import stepsizes as ss
+from asv_benchmarks import cases, dense_operators, meshes
+from asv_benchmarks.timing import Contested, Suite, against_cg, in_counts
+
+_COLUMNS = 16
 
 
 def against_scipy(function, shape):
@@ -64,7 +68,44 @@ KERNELS = {
 }
 
 
+def calls(solver, function, b, rtol=1e-6):
+    """How often SciPy's `cg` or our `solve` calls the function, with a vector or a block."""
+    tally = count()
+
+    def counted(u):
+        next(tally)
+        return function(u)
+
+    if solver is cg:
+        A = LinearOperator((b.size,) * 2, lambda v: counted(v.reshape(b.shape)), dtype=b.dtype)
+        assert not cg(A, b.ravel(), rtol=rtol)[1]
+    elif b.shape[1:] == (_COLUMNS,):
+        A = LinearOperator((len(b),) * 2, counted, matmat=counted, dtype=float)
+        assert solver(A, b, rtol=rtol).success
+    else:
+        assert solver(counted, b, rtol=rtol).success
+    return next(tally)
+
+
+def in_calls(case):
+    return in_counts(partial(calls, ss.solve, *case), partial(calls, cg, *case), "SciPy")
+
+
+class Calls(Suite):
+    """Of functions that have no matrix on a few diagonals."""
+
+    cases, room = dense_operators.OPERATORS | meshes.OPERATORS, 1.15
+    cases["16 columns"] = lambda: (dense_operators.kernel()[0], cases.noise(4000, _COLUMNS))
+
+    def track_calls(self, name):
+        return calls(ss.solve, *self.case)
+
+    track_calls.unit = "calls"
+
+
 class MatrixFree(Contested):
     """Smaller than in `make bench`, where SciPy takes minutes."""
 
     cases = functions(shrink=3) | {"Gaussian, 3000": KERNELS["Gaussian, 3000"]}
+    cases["mesh, 100^2"] = lambda: against_cg(*meshes.diffusion(100))
+    cases["deblur, 256^2"] = lambda: against_cg(*dense_operators.deblur())

@@ -5,11 +5,13 @@ from functools import partial
 from asv_benchmarks import (
     cases,
     curvature,
+    dense_operators,
     energies,
     everyday,
     lasso,
     libraries,
     matrix_free,
+    meshes,
     minimizing,
     own,
     simulations,
@@ -17,6 +19,7 @@ from asv_benchmarks import (
 )
 from asv_benchmarks.jobs import FRESH, OTHERS, REGRESSIONS
 from asv_benchmarks.peers import linear, scaling, simulating
+from asv_benchmarks.timing import against_cg
 
 
 def each(contest, makers):
@@ -42,6 +45,14 @@ SECTIONS = {
     ],
     "everyday": [everyday.CONTESTS],
     "functions": [matrix_free.functions(), matrix_free.KERNELS],
+    "meshes": [
+        each(lambda case: against_cg(*case, rtol=1e-8), meshes.OPERATORS),
+        each(curvature.beside_lbfgsb, meshes.ENERGIES),
+    ],
+    "dense": [
+        each(contest, dense_operators.OPERATORS)
+        for contest in (matrix_free.in_calls, lambda case: against_cg(*case))
+    ],
     "libraries": [libraries.CONTESTS],
     "defaults": [libraries.BESIDE_NUMPY, libraries.GRADIENTS],
     "own": [own.CONTESTS],

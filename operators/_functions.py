@@ -96,6 +96,11 @@ class UserOperator(BaseOperator):
         self._product, self._grid, self._source = product, vector_shape, source
         self.shape, self.dtype = (n, n), getattr(source, "dtype", None)
 
+    def _matmat(self) -> Callable[[Array], Array] | None:
+        # Without a `matmat` of the user's, SciPy's `LinearOperator` loops over the columns.
+        is_loop = getattr(self._source, "_CustomLinearOperator__matmat_impl", True) is None
+        return None if is_loop else getattr(self._source, "matmat", None)
+
     def _bind(self, vectors: Vectors, name: str, check: bool) -> BoundOperator:
         assert self._grid is not None
         function = UserFunction(self._product, vectors, self._grid, name)
@@ -108,7 +113,8 @@ class UserOperator(BaseOperator):
         return BoundOperator(
             function.image,
             diagonal,
-            offered_block=getattr(self._source, "matmat", None),
+            offered_block=self._matmat(),
+            grid=tuple(getattr(self._source, "dims", self._grid)),  # as PyLops calls it
             # Under MPI an error must wait for the other ranks, which `image` sees to.
             borrow=function.borrowed if vectors.ranks.count == 1 else None,
         )

@@ -5,19 +5,15 @@ from stepsizes.operators._checks import probe
 from stepsizes.operators._functions import ComplexOutputError, UserFunction
 from stepsizes.operators._matrix import SINGLE_ASYMMETRY, allowed_asymmetry, relative_asymmetry
 from stepsizes.operators._operand import Operand
-from stepsizes.operators._probing import (
-    Probing,
-    colour_count,
-    from_responses,
-    response_table,
-    wrong_rows,
-)
+from stepsizes.operators._pattern import Pattern
+from stepsizes.operators._probing import Probing, wrong_rows
 from stepsizes.operators._recovery import Recovered, Recovery
 
 __all__ = [
     "SINGLE_ASYMMETRY",
     "ComplexOutputError",
     "Operand",
+    "Pattern",
     "Probing",
     "Recovered",
     "Recovery",
@@ -25,11 +21,8 @@ __all__ = [
     "adapt",
     "allowed_asymmetry",
     "checked",
-    "colour_count",
-    "from_responses",
     "is_matrix",
     "probe",
     "relative_asymmetry",
-    "response_table",
     "wrong_rows",
 ]

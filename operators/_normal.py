@@ -1,7 +1,7 @@
 """Least squares through the normal equations."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from stepsizes.operators._adapters import is_matrix
@@ -95,7 +95,8 @@ class NormalEquations(BaseOperator):
             return vectors.space.convert(squares, name) + self._damping
 
         if matrix is None:
-            return UserOperator(product, self.shape[:1], None)._bind(vectors, name, check)
+            bound = UserOperator(product, self.shape[:1], None)._bind(vectors, name, check)
+            return replace(bound, grid=tuple(getattr(self._A, "dims", self.shape[:1])))
         if check and not bool(xp.all(xp.isfinite(backend.entries(matrix)))):
             raise ValueError(f"{name} is not finite: it holds NaN or infinity.")
         if backend.is_sparse(matrix):

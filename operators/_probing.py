@@ -1,17 +1,21 @@
-"""The matrix of a local linear map, from a few dozen matvecs (Curtis, Powell and Reid 1974).
+"""The matrix of a sparse linear map, from matvecs alone.
 
-Impulses show the offsets at which entries lie. If no two offsets agree modulo p, then unknown i
-gets the colour i mod p, and one probe for each colour gives every entry. No grid is needed, so
-periodic edges and components are no trouble.
+On a grid its entries lie on a few diagonals, which impulses show. If no two offsets agree modulo p,
+then unknown i gets the colour i mod p, and one probe for each colour gives every entry. Any other
+pattern is found by peeling, which takes about ten times the matvecs.
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from stepsizes.operators._arrays import Array, DType, Sparse, fits_in_memory
 from stepsizes.operators._offsets import from_offsets
+from stepsizes.operators._pattern import Pattern, colour_count
+from stepsizes.operators._peeling import Peeled, peel
 
 _MOST_OFFSETS = 160
 # The probe has an impulse for this many unknowns, so that few of their responses overlap.
@@ -22,35 +26,21 @@ _SHRINKING = 0.9
 _ROUNDS, _WRONG_ROWS = 3, 4
 # A row's product may differ from the operator's by this many roundings of its terms.
 _AGREEMENT_EPS = 64
+# A peeled matrix lacks the entries that were lost in the noise. Restarts make up for that.
+_PEELED_AGREEMENT = 0.03
+# So many impulses show the mean length of a row, if they lie at least so far apart.
+_IMPULSES, _IMPULSE_SPACING = 32, 1000
+# Peeling takes so many matvecs for each entry of a row, and so many more, on the benchmarks' meshes
+# and graphs. Beyond the third number of entries, it would cost more than most solves.
+_MATVECS_PER_ENTRY, _MORE_MATVECS, _LONGEST_ROW = 4, 40, 400
+# At its peak it holds so many numbers for each entry, and it may take half of the free memory.
+_NUMBERS_PER_ENTRY = 2 * 20
 
 
-def colour_count(offsets: Array, n: int) -> int:
-    """The least p modulo which no two offsets agree."""
-    each = list(map(int, offsets))
-    return next((p for p in range(len(each), n) if len({k % p for k in each}) == len(each)), n)
-
-
-def from_responses(responses: Iterable[Array], offsets: Array, n: int, dtype: DType) -> Sparse:
-    """The matrix that has these products with the indicator of each colour in turn."""
-    return from_offsets(
-        response_table(responses, offsets, np.zeros((n, offsets.size), dtype)), offsets
-    )
-
-
-def response_table(responses: Iterable[Array], offsets: Array, table: Array) -> Array:
-    """A `table` of zeros, filled with that matrix's entries by row and offset."""
-    n, colours = len(table), colour_count(offsets, len(table))
-    for colour, response in enumerate(responses):
-        for k, offset in enumerate(offsets.tolist()):
-            first = max(-offset, 0)
-            rows = slice(first + (colour - offset - first) % colours, min(n, n - offset), colours)
-            table[rows, k] = response[rows]
-    return table
-
-
-def wrong_rows(matrix: Sparse, u: Array, image: Array) -> Array:
+def wrong_rows(matrix: Sparse, u: Array, image: Array, is_peeled: bool = False) -> Array:
     """Where the matrix's product with `u`, of unit size, differs from `image` beyond rounding."""
-    gap, rounding = abs(matrix @ u - image), _AGREEMENT_EPS * np.finfo(image.dtype).eps
+    gap, eps = abs(matrix @ u - image), np.finfo(image.dtype).eps
+    rounding = _PEELED_AGREEMENT if is_peeled else _AGREEMENT_EPS * eps
     doubtful = np.flatnonzero(~(gap <= rounding * abs(matrix.diagonal())))
     return doubtful[~(gap[doubtful] <= rounding * abs(matrix[doubtful]).sum(axis=1))]
 
@@ -61,19 +51,62 @@ class Probing:
     def __init__(self, product: Callable[[Array], Array], n: int, dtype: DType) -> None:
         self._function, self._n, self._dtype = product, n, np.dtype(dtype)
         self.offsets = np.zeros(1, np.int64)
-        self.nmatvec = 0
+        self.nmatvec, self.is_peeled = 0, False
+        self.cost = 0.0
+        """The matvecs that peeling takes, once the function has proved sparse."""
+
+    @property
+    def needed(self) -> float:
+        """Those that another try would take, if only their limit has stopped this one."""
+        return self.cost if self.cost and not self.is_peeled else math.inf
 
     def matrix(self, most_products: float = math.inf) -> Sparse | None:
-        """None unless the function is local and linear, and that many matvecs suffice."""
-        if not self.find_offsets():
+        """None unless the function is sparse and linear, and that many matvecs suffice."""
+        if self.find_offsets() and (matrix := self._on_diagonals(most_products)) is not None:
+            return matrix
+        if (found := self.peeled(most_products, is_symmetric=True)) is None:
             return None
+        if not found.is_exact:
+            return self.refilled(Pattern.of(found.structure()))
+        return self._with_row_sums(found.matrix, self._response(slice(None)))
+
+    def peeled(self, most_products: float, is_symmetric: bool) -> Peeled | None:
+        """One matvec shows whether the function is sparse, and what the rest would take."""
+        n, dtype = self._n, np.result_type(self._dtype, float)
+        count = min(n // _IMPULSE_SPACING + 1, _IMPULSES)
+        reached = np.count_nonzero(self._response(np.random.default_rng(2).choice(n, count, False)))
+        length = reached / count
+        is_sparse = length <= _LONGEST_ROW and reached < n / 2
+        if not (is_sparse and fits_in_memory(_NUMBERS_PER_ENTRY * dtype.itemsize * n * length)):
+            return None
+        self.cost = _MATVECS_PER_ENTRY * length + _MORE_MATVECS
+        if self.cost > most_products:
+            return None
+
+        self.is_peeled = True
+        return peel(self._in_double, n, length, float(np.finfo(self._dtype).eps), is_symmetric)
+
+    def refilled(self, pattern: Pattern) -> Sparse | None:
+        """None unless the pattern holds all entries."""
+        responses = pattern.responses(self._in_double)
+        values, self.is_peeled = pattern.values(responses), True
+        matrix = pattern.matrix((values + values[pattern.mirrors].conj()) / 2).copy()
+        matrix.eliminate_zeros()
+        return self._with_row_sums(matrix, responses.sum(axis=0))
+
+    def _with_row_sums(self, matrix: Sparse, sums: Array) -> Sparse | None:
+        """The least eigenvalues hang on those. None unless the result passes a test."""
+        matrix = matrix + sparse.diags_array((sums - matrix.sum(axis=1)).real)
+        matrix = sparse.csr_array(matrix, dtype=self._dtype)
+        return None if self.wrong_rows(matrix).size else matrix
+
+    def _on_diagonals(self, most_products: float) -> Sparse | None:
         for _ in range(_ROUNDS):
             colours = colour_count(self.offsets, self._n)
             nbytes = self._n * self.offsets.size * 2 * (self._dtype.itemsize + 4)
             if self.nmatvec + colours > most_products or not fits_in_memory(nbytes):
                 return None
-            responses = (self._response(slice(own, None, colours)) for own in range(colours))
-            matrix = from_responses(responses, self.offsets, self._n, self._dtype)
+            matrix = from_offsets(self._table(colours), self.offsets)
             wrong, known = self.wrong_rows(matrix), self.offsets.size
             if not wrong.size:
                 return matrix
@@ -82,16 +115,36 @@ class Probing:
                 break
         return None
 
+    def _table(self, colours: int) -> Array:
+        """The entries by row and offset."""
+        n, table = self._n, np.zeros((self._n, self.offsets.size), self._dtype)
+        for colour in range(colours):
+            response = self._response(slice(colour, None, colours))
+            for k, offset in enumerate(self.offsets.tolist()):
+                first = max(-offset, 0)
+                first += (colour - offset - first) % colours
+                rows = slice(first, min(n, n - offset), colours)
+                table[rows, k] = response[rows]
+        return table
+
     def wrong_rows(self, matrix: Sparse) -> Array:
         """Where the matrix and the function differ on a random vector."""
+        return wrong_rows(matrix, *self.test, self.is_peeled)
+
+    @cached_property
+    def test(self) -> tuple[Array, Array]:
+        """That vector, and its image."""
         u = np.random.default_rng(1).uniform(-1, 1, self._n).astype(self._dtype)
         if self._dtype.kind == "c":  # a function that conjugates is not linear
             u = u + 1j * u[::-1]
-        return wrong_rows(matrix, u, self._product(u.copy()))
+        return u, self._product(u.copy()).copy()
 
     def _product(self, x: Array) -> Array:
         self.nmatvec += 1
         return self._function(x)
+
+    def _in_double(self, x: Array) -> Array:
+        return self._product(x.astype(self._dtype)).astype(np.result_type(self._dtype, float))
 
     def _response(self, places: Array) -> Array:
         impulses = np.zeros(self._n, self._dtype)

@@ -2,19 +2,32 @@
 
 import dataclasses
 import math
+from functools import cached_property
+
+import numpy as np
 
 from stepsizes.operators._arrays import CUPY, Array, Sparse, Vectors
 from stepsizes.operators._base import BaseOperator
 from stepsizes.operators._engines import BoundOperator, host_vectors
 from stepsizes.operators._matrix import Matrix
+from stepsizes.operators._pattern import Pattern
 from stepsizes.operators._probing import Probing
+
+# With more, as on a graph with many hubs, peeling anew takes fewer matvecs.
+_MOST_COLOURS = 150
 
 
 class Recovered(BaseOperator):
     """An operator with its matrix, which the iterations use while the operator verifies them."""
 
-    def __init__(self, operator: BaseOperator, matrix: Sparse) -> None:
+    def __init__(self, operator: BaseOperator, matrix: Sparse, found: Probing) -> None:
         self._operator, self.matrix, self.shape = operator, Matrix(matrix, "A"), operator.shape
+        self.is_peeled, self.image = found.is_peeled, found.test[1]
+
+    @cached_property
+    def pattern(self) -> Pattern:
+        """For the next values of a matrix that was dear to find."""
+        return Pattern.of(self.matrix._array)
 
     def _bind(self, vectors: Vectors, name: str, check: bool) -> BoundOperator:
         users = self._operator._bind(vectors, name, check)
@@ -49,17 +62,30 @@ class Recovery(Probing):
         super().__init__(product, vectors.size, vectors.space.type_name)
         self._operator, self._vectors = operator, vectors
 
-    def recover(self, most_products: float = math.inf) -> Recovered | None:
-        """None unless the operator is local, linear and symmetric, and so many matvecs suffice."""
-        if self._vectors.ranks.count > 1 or (matrix := self.matrix(most_products)) is None:
+    def recover(
+        self, most_products: float = math.inf, known: Recovered | None = None
+    ) -> Recovered | None:
+        """None unless the operator is sparse, linear and symmetric, and so many matvecs suffice.
+
+        It may be the `known` one, or have its pattern. A function may read data that has changed.
+        """
+        if self._vectors.ranks.count > 1:
             return None
-        recovered = Recovered(self._operator, matrix)
+        if known and np.allclose(self.test[1], known.image, self._vectors.eps**0.8, 0):
+            return known
+        matrix = None
+        if known and known.is_peeled and known.pattern.count <= _MOST_COLOURS:
+            matrix = self.refilled(known.pattern)
+        if not (is_refilled := matrix is not None):
+            self.is_peeled = False
+            matrix = self.matrix(most_products)
+        if matrix is None:
+            return None
+        recovered = Recovered(self._operator, matrix, self)
+        if known and is_refilled:
+            recovered.pattern = known.pattern
         try:
             recovered.matrix._bind(host_vectors(self._vectors), "A", check=True)
         except ValueError:
             return None
         return recovered
-
-    def still_holds(self, recovered: Recovered) -> bool:
-        """Whether the operator is what it was. A function may read data that has changed."""
-        return not self.wrong_rows(recovered.matrix._array).size

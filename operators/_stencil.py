@@ -134,6 +134,7 @@ class Stencil(BaseOperator):
             product,
             diagonal,
             matrix=matrix,
+            grid=self._grid,
             layout=layout,
             stored=StencilParts(self._grid, self._shifts, self._weights, added),
             entries=self._weights.size * vectors.size,

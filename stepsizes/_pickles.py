@@ -81,7 +81,8 @@ def _enter(kind: type, name: str, arguments: Callable[[Any], dict[str, Any]]) ->
 def register(module: ModuleType = stepsizes, prefix: str = "") -> None:
     """Enter the public names. A user's subclass keeps Python's own way of pickling."""
     for word in module.__all__:
-        own, name = vars(module).get(word), prefix + word
+        own: Any = vars(module).get(word)  # without loading PyTorch
+        name = prefix + word
         if word in ("operators", "rules", "directions", "line_searches", "compat"):
             register(own, f"{name}.")
         elif isinstance(own, FunctionType):
@@ -92,4 +93,5 @@ def register(module: ModuleType = stepsizes, prefix: str = "") -> None:
         _enter(TracedResult, "Result", _fields)
         _enter(UserOperator, "operators.as_operator", _user_operator)
         _enter(Matrix, "operators.as_operator", lambda own: {"A": own._given(), "check": False})
-        _enter(stepsizes.operators.Nystrom, "operators.Nystrom._of", lambda own: own._set_up())
+        for kind in (stepsizes.operators.Nystrom, stepsizes.operators.Convolution):
+            _enter(kind, f"operators.{kind.__name__}._of", lambda own: own._set_up())

@@ -11,6 +11,8 @@ jobs:
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5
+        with: { python-version: "3.12" }
+      - uses: actions/setup-python@v5
         with: { python-version: "3.11" }
       - run: .ci/run
       - if: github.event_name == 'push'

@@ -43,6 +43,8 @@ class BoundOperator:
     """Gives this rank's whole rows of a distributed matrix, as a `RowBlock`."""
     set_dirichlet: Callable[[Array, Array], Array] | None = None
     """Given x (None is zero) and b, sets the Dirichlet unknowns, as `apply` assumes."""
+    grid: tuple[int, ...] | None = None
+    """The shape that its unknowns have, if that is known."""
     layout: "Layout | None" = None
     """Under MPI, that of this rank's own block."""
     stored: Any = None

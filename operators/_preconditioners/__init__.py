@@ -2,6 +2,7 @@
 
 from stepsizes.operators._preconditioners.base import no_entries
 from stepsizes.operators._preconditioners.cholesky.operator import Cholesky
+from stepsizes.operators._preconditioners.convolution import Convolution, traced_convolution
 from stepsizes.operators._preconditioners.costs import (
     CPU,
     LOADING_KERNELS,
@@ -18,7 +19,12 @@ from stepsizes.operators._preconditioners.info import (
 )
 from stepsizes.operators._preconditioners.jacobi import RealDiagonal, real_diagonal
 from stepsizes.operators._preconditioners.multigrid.operator import Multigrid, checked_near_null
-from stepsizes.operators._preconditioners.nystrom import Nystrom, traced_nystrom
+from stepsizes.operators._preconditioners.nystrom import (
+    BlockProduct,
+    Nystrom,
+    has_fast_blocks,
+    traced_nystrom,
+)
 from stepsizes.operators._preconditioners.registry import (
     NAMES,
     BuiltIn,
@@ -33,8 +39,10 @@ __all__ = [
     "NAMES",
     "REDUCTION",
     "USUAL_ROW",
+    "BlockProduct",
     "BuiltIn",
     "Cholesky",
+    "Convolution",
     "Cost",
     "CostTable",
     "MatrixInfo",
@@ -44,11 +52,13 @@ __all__ = [
     "checked_name",
     "checked_near_null",
     "estimates",
+    "has_fast_blocks",
     "matrix_info",
     "no_entries",
     "real_diagonal",
     "requirements",
     "table_for",
+    "traced_convolution",
     "traced_nystrom",
     "with_sample",
 ]

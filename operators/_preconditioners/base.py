@@ -34,6 +34,8 @@ class Preconditioner(BaseOperator):
     """The matvecs that the last stage took."""
     _is_indefinite = False
     """Whether the set-up has shown that A is not positive semidefinite."""
+    _is_useless = False
+    """Whether it has shown that this preconditioner would not help."""
 
     @classmethod
     def _estimate(cls, info: MatrixInfo, table: CostTable) -> Cost | None:
@@ -75,8 +77,8 @@ def no_entries(wanted_by: str) -> ValueError:
     """The error for an operator whose matrix cannot be recovered."""
     return ValueError(
         f"{wanted_by} needs the entries of A. A must be a matrix, a stencil, or a symmetric "
-        "operator that connects each unknown to a few neighbours at regular offsets, so that "
-        'its matrix can be recovered. For a dense kernel, try M="nystrom".'
+        "operator that connects each unknown to a few others, so that its matrix can be "
+        'recovered. For a dense one, try M="convolution" or M="nystrom".'
     )
 
 

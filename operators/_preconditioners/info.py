@@ -57,6 +57,8 @@ class MatrixInfo(NamedTuple):
     """The unknowns that would cut the mesh in two."""
     dimension: float = 0.0
     """That of an irregular mesh."""
+    is_opaque: bool = False
+    """Whether A gives nothing but matvecs."""
 
 
 def matrix_info(A: BoundOperator, vectors: Vectors) -> MatrixInfo:
@@ -66,7 +68,8 @@ def matrix_info(A: BoundOperator, vectors: Vectors) -> MatrixInfo:
     is_local = vectors.on_host and vectors.ranks.count == 1
     if layout is None:
         is_fused = large and entries > 0
-        info = MatrixInfo(size, entries, is_dense, large, is_fused, is_local, bool(A.program))
+        known = size, entries, is_dense, large, is_fused, is_local, bool(A.program)
+        info = MatrixInfo(*known, is_opaque=A.matrix is None)
     else:
         shown = layout.is_regular, layout.bandwidth, layout.nbytes < entries
         info = MatrixInfo(size, entries, False, large, True, is_local, False, *shown)

@@ -28,6 +28,8 @@ _CONVERGED = 0.1
 _LEAST_YIELD, _EASY_CONDITION = 0.3, 10
 # A function may be cheap, so its basis is kept to a size that takes about a millisecond to apply.
 _MOST_BASIS_ENTRIES = 2_000_000
+# Unasked, it is tried if it might save so many iterations, of which a vain trial wastes a tenth.
+_TRIED_FROM = 60
 _NOT_FINITE = "A is not finite: it returns NaN or infinity."
 
 
@@ -80,7 +82,17 @@ class Nystrom(Preconditioner):
         own.shape, own.dtype = (basis.shape[1],) * 2, basis.dtype
         return own
 
+    @classmethod
+    def _estimate(cls, info: MatrixInfo, table: CostTable) -> Cost | None:
+        if not (info.is_opaque and info.may_factorise):
+            return None
+        # Its few first matvecs are the risk. The others take the place of CG's own.
+        iteration = table.plain_iteration(info)
+        return Cost(_TRIED_FROM * iteration, _TRIED_FROM * iteration, iteration, _ITERATIONS)
+
     def _cost(self, info: MatrixInfo, table: CostTable) -> Cost:
+        if not self._nmatvec and (estimate := self._estimate(info, table)):
+            return estimate
         rank = self._array.shape[0] if self._nmatvec else _RANK
         matvec, basis = table.plain_iteration(info), rank * info.size * table.dense_entry
         setup = (self._nmatvec or 2 * rank) * matvec
@@ -89,7 +101,7 @@ class Nystrom(Preconditioner):
     def _update(self, A: BoundOperator, vectors: Vectors) -> None:
         if vectors.ranks.count > 1:
             raise ValueError('The Nyström preconditioner does not run under MPI; try M="jacobi".')
-        lanczos, times = _Lanczos(A, vectors), _BlockProduct(A, vectors)
+        lanczos, times = _Lanczos(A, vectors), BlockProduct(A, vectors)
         if self._rank:
             basis, eigenvalues = _sketch(times, self._rank, vectors, _whitened)
         elif not lanczos.finds_leading_eigenvalues(rank := _affordable_rank(A, vectors)):
@@ -97,14 +109,14 @@ class Nystrom(Preconditioner):
                 vectors.space.convert(np.empty((vectors.size, 0)), "M"),
                 np.empty(0),
             )
-        elif _has_fast_blocks(A):
+        elif has_fast_blocks(A):
             basis, eigenvalues = _sketch(times, rank, vectors, _whitened)
         else:
             basis, eigenvalues = lanczos.eigenpairs(rank)
         self._array = _adjoint(basis, vectors)
         self._gains = eigenvalues.min(initial=math.inf) / eigenvalues - 1
         self.shape, self.dtype = (vectors.size,) * 2, basis.dtype
-        self._nmatvec = lanczos.nmatvec + times.nmatvec
+        self._nmatvec, self._is_useless = lanczos.nmatvec + times.nmatvec, not eigenvalues.size
 
     def _bind(self, vectors: Vectors, name: str, check: bool) -> BoundOperator:
         if not self._gains.size:
@@ -154,15 +166,12 @@ def _affordable_rank(A: BoundOperator, vectors: Vectors) -> int:
     if entries := _sparse_entries_read(A):
         iteration = table.call + table.entry * entries
         return min(rank, int(iteration / 2 / (2 * table.dense_entry * vectors.size)))
-    return rank if _has_fast_blocks(A) else min(rank, _MOST_BASIS_ENTRIES // max(vectors.size, 1))
+    return rank if has_fast_blocks(A) else min(rank, _MOST_BASIS_ENTRIES // max(vectors.size, 1))
 
 
-def _has_fast_blocks(A: BoundOperator) -> bool:
+def has_fast_blocks(A: BoundOperator) -> bool:
     """Whether many columns at once cost far less than one after another, as when A is dense."""
-    # Without a `matmat` of the user's, SciPy's `LinearOperator` loops over the columns.
-    owner = getattr(A.offered_block, "__self__", None)
-    is_loop = getattr(owner, "_CustomLinearOperator__matmat_impl", True) is None
-    return bool(A.apply_block or A.offered_block) and not is_loop and not _sparse_entries_read(A)
+    return bool(A.apply_block or A.offered_block) and not _sparse_entries_read(A)
 
 
 class _Lanczos:
@@ -248,11 +257,12 @@ def _sketch(
     return whitened(root, root, vectors)
 
 
-class _BlockProduct:
+class BlockProduct:
     """Multiplies the columns of a block in the fastest way that works, and counts them."""
 
     def __init__(self, A: BoundOperator, vectors: Vectors) -> None:
         self._A, self._vectors, self._offered, self.nmatvec = A, vectors, A.offered_block, 0
+        self._is_tried = False
 
     def __call__(self, block: Array) -> Array:
         A, vectors = self._A, self._vectors
@@ -271,7 +281,9 @@ class _BlockProduct:
             image = vectors.space.convert(matmat(vectors.copy(block)), "A.matmat")
         except Exception:
             return None
-        self.nmatvec += 1
+        if self._is_tried and image.shape == block.shape:
+            return image
+        self.nmatvec, self._is_tried = self.nmatvec + 1, True
         first = self._A.apply(vectors.copy(block[:, 0]))
         if image.shape != block.shape:
             return None

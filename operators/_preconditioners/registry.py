@@ -6,13 +6,14 @@ from stepsizes.operators._arrays import Array, Vectors
 from stepsizes.operators._engines import BoundOperator
 from stepsizes.operators._preconditioners.base import Preconditioner
 from stepsizes.operators._preconditioners.cholesky.operator import Cholesky
+from stepsizes.operators._preconditioners.convolution import Convolution
 from stepsizes.operators._preconditioners.costs import Cost, CostTable
 from stepsizes.operators._preconditioners.info import MatrixInfo
 from stepsizes.operators._preconditioners.jacobi import Jacobi
 from stepsizes.operators._preconditioners.multigrid.operator import Multigrid
 from stepsizes.operators._preconditioners.nystrom import Nystrom
 
-_CLASSES: tuple[type[Preconditioner], ...] = Jacobi, Multigrid, Cholesky, Nystrom
+_CLASSES: tuple[type[Preconditioner], ...] = Jacobi, Multigrid, Cholesky, Nystrom, Convolution
 _BY_NAME = {kind._name: kind for kind in _CLASSES}
 NAMES = tuple(_BY_NAME)
 
@@ -67,6 +68,11 @@ class BuiltIn(NamedTuple):
         """After the stage for the values, which may be repeated."""
         operator = self.operator._updated(A, vectors)
         return BuiltIn(self.name, operator, operator._nmatvec, operator._is_indefinite)
+
+    @property
+    def is_useful(self) -> bool:
+        """Whether the set-up has shown nothing that speaks against it."""
+        return not (self.is_indefinite or self.operator._is_useless)
 
     @property
     def is_direct(self) -> bool:

@@ -28,6 +28,7 @@ def minimize(
     jac: bool | Callable[..., Array] | None = None,
     hess: Any = None,
     hessp: Callable[..., Array] | None = None,
+    hess_sparsity: Any = None,
     method: str | Rule | Direction = "auto",
     line_search: str | LineSearch | None = "auto",
     M: Any = None,
@@ -77,6 +78,8 @@ def minimize(
         ``"auto"``, ``"newton"`` and the rules that take exact steps.
     hessp : callable, optional
         ``hessp(x, v, *args)`` gives the Hessian times v, in place of `hess`.
+    hess_sparsity : matrix, optional
+        Nonzero wherever the Hessian may be. It spares the evaluations that finding that takes.
     method : str, rule or direction
         One of `methods`, or an object from `rules` or `directions`. ``"auto"`` starts as
         ``"diagonal-lbfgs"``, or as BBQ beyond 500,000 variables. When it foresees a long run, it

@@ -24,6 +24,7 @@ from stepsizes._descent.plan import AutomaticPlan, FixedPlan, NewtonPlan, Proxim
 from stepsizes._methods import choose_method, is_auto
 from stepsizes._monitor import Callback, Monitor
 from stepsizes._nonlinear.implicit import CountedCalls, tied
+from stepsizes._nonlinear.local import checked_pattern
 from stepsizes._nonlinear.start import Start, bound_preconditioner, checked_name
 from stepsizes._result import Result
 from stepsizes._status import Status, sentences
@@ -43,6 +44,7 @@ class Arguments(NamedTuple):
     jac: bool | Callable[..., Array] | None
     hess: Any
     hessp: Callable[..., Array] | None
+    hess_sparsity: Any
     method: str | Rule | Direction
     line_search: str | LineSearch | None
     M: Any
@@ -101,6 +103,7 @@ def run_minimize(
             objective = Objective(
                 given.fun, given.jac, given.args, vectors, shape, maxfev, region.box, differencing
             )
+            objective.pattern = checked_pattern(given.hess_sparsity, vectors, "hess_sparsity")
             hessian = Hessian.of(given.hess, given.hessp, given.args, objective, vectors, shape)
         inverse = None if is_newton else bound_preconditioner(M, start, is_symmetric=True)
         with ranks.agreeing():

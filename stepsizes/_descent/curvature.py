@@ -10,7 +10,7 @@ import numpy as np
 from stepsizes._descent.hessian import Hessian
 from stepsizes._descent.path import Path, Point
 from stepsizes._nonlinear import local
-from stepsizes._nonlinear.local import Linearisation, LocalDerivative
+from stepsizes._nonlinear.local import Linearisation
 from stepsizes._nonlinear.model import Model
 from stepsizes.operators._arrays import Array, Box, Sparse
 from stepsizes.operators._engines import host_vectors
@@ -121,7 +121,8 @@ class Recovered(Curvature):
     source = "recovered"
 
     def __init__(self, hessian: Hessian | None, path: Path, named: str | None) -> None:
-        self._hessian, self._vectors = hessian, path.vectors
+        self._hessian, self._vectors, self._given = hessian, path.vectors, path.objective.pattern
+        self.needed = math.inf
         box, to_host = path.region.box, path.vectors.backend.to_host
         self._own_box = Box(*map(to_host, box)) if box else None
         self.box = Box(*map(self.inward, box)) if box else None
@@ -148,11 +149,17 @@ class Recovered(Curvature):
                 self._hessian = None
         return local.by_far_differences(self._gradient, x, self._own_box)
 
-    def recovers(self, near: Linearisation, here: Point, most_calls: float = math.inf) -> bool:
-        """Whether the Hessian is local, which takes a few evaluations to tell, and is sound."""
-        if (derivative := LocalDerivative.find(near)) is None or derivative.colours > most_calls:
+    def recovers(self, far: Linearisation, here: Point, most_colours: float, most: float) -> bool:
+        """Whether the Hessian is sparse and sound. Finding that may take `most` evaluations."""
+        x = self._vectors.backend.to_host(here.x)
+        near = partial(local.by_near_differences, self._gradient, x, self._own_box)
+        found = local.Search(self._given)
+        if not self._given:
+            found = local.search(far, (lambda: far) if self._hessian else near, most, True)
+        derivative, self.needed = found
+        if derivative is None or derivative.colours > most_colours:
             return False
-        self._derivative, self.cost = derivative, derivative.colours + local.SET_UP_COST
+        self._derivative = derivative
         return self.refresh(here)
 
     def _refresh(self, here: Point) -> bool:
@@ -176,6 +183,7 @@ class Recovered(Curvature):
             x, g = self._vectors.backend.to_host(here.x), self.inward(here.g) / here.scale
             at = local.by_differences(self._gradient, x, g, self._own_box, step)
         matrix, error = self._derivative.hessian(at)
+        self.cost = self._derivative.colours + local.SET_UP_COST
         return matrix, max(error, local.misfit(matrix, at)) if self._is_first else error
 
     def inward(self, v: Array) -> Array:
@@ -192,7 +200,7 @@ def asked_for(hessian: Hessian | None, path: Path, M: Any) -> Curvature:
         return Given(hessian, path, M, is_asked_for=True)
     if (M is None or named) and _may_recover(hessian, path):
         recovered = Recovered(hessian, path, named)
-        if recovered.recovers(recovered.near(path.here), path.here):
+        if recovered.recovers(recovered.near(path.here), path.here, math.inf, math.inf):
             return recovered
     raise ValueError(
         f"{f'M={named!r}' if named else 'Newton'} needs the Hessian: pass hess. {local.CONDITIONS}"
@@ -208,14 +216,17 @@ class Finding(NamedTuple):
     """Whether f is a sum of small problems, for which no one step length of Newton's is right."""
     problem: str = ""
     """What is wrong with a Hessian that was there to be had."""
+    needed: float = math.inf
+    """The evaluations that its pattern would take to find, if they could not yet be afforded."""
 
 
-def look_at(hessian: Hessian | None, path: Path) -> Finding:
+def look_at(hessian: Hessian | None, path: Path, most: float) -> Finding:
     """For ``"auto"``. A Hessian without entries saves nothing: its products cost as much as f."""
     if hessian and not hessian.has_only_products and hessian.has_entries(path.here.x):
         given = Given(hessian, path, None, is_asked_for=False)
         return Finding(given) if given.refresh(path.here) else Finding(problem=given.problem)
-    may_pay = (hessian and hessian.is_given) or path.vectors.size >= local.FEWEST_VARIABLES
+    is_known = (hessian and hessian.is_given) or path.objective.pattern
+    may_pay = is_known or path.vectors.size >= local.FEWEST_VARIABLES
     if not (may_pay and _may_recover(hessian, path)):
         return Finding()
     recovered = Recovered(hessian, path, None)
@@ -223,8 +234,12 @@ def look_at(hessian: Hessian | None, path: Path) -> Finding:
         return Finding(has_blocks=True)
     # A run on a square grid takes a few times its side, so a recovery must not take more than that.
     side = math.sqrt(max(path.vectors.size, local.FEWEST_VARIABLES))
-    is_sound = recovered.recovers(at, path.here, side)
-    return Finding(recovered) if is_sound else Finding(problem=recovered.problem)
+    is_sound = recovered.recovers(at, path.here, 2 * side, most)
+    return (
+        Finding(recovered)
+        if is_sound
+        else Finding(None, False, recovered.problem, recovered.needed)
+    )
 
 
 def _may_recover(hessian: Hessian | None, path: Path) -> bool:

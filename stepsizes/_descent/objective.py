@@ -60,6 +60,8 @@ class Objective:
         )
         self.rounding: float = vectors.eps**_ROUNDING
         """A change in f below this fraction of it may be rounding."""
+        self.pattern: Any = None
+        """For differences of the gradient, if the user knows the Hessian's."""
         self.noise = 0.0
         """A further change that may be noise, once a failed search has had it measured."""
 

@@ -107,7 +107,7 @@ class AutomaticPlan(FixedPlan):
         self._earlier: tuple[Array, Array] | None = None
         self._rule, self._keeps_rule_until = (self.name, self._method, self.search), 0
         self._found: Finding | None = None if self._path.M is None else Finding()
-        self._nit = 0
+        self._nit, self._needed = 0, 0.0
         if vectors.total_size <= HUGE:
             self._choose_quasi_newton()
 
@@ -138,9 +138,11 @@ class AutomaticPlan(FixedPlan):
             return False
         self._progress.note(here.norm)
         is_long = self._progress.exceeds(LONG_RUN, target)
-        if not self._found and (is_long or self._matrix_may_pay(target)):
-            self._found = look_at(self._hessian, self._path)
-            if self._follows(self._found):
+        is_due = is_long or self._matrix_may_pay(target)
+        if not self._found and is_due and (most := self._progress.affords(target)) >= self._needed:
+            found = look_at(self._hessian, self._path, most)
+            self._found, self._needed = None if found.needed < math.inf else found, found.needed
+            if self._follows(found):
                 return True
         is_over = is_long and self._nit > self._keeps_rule_until
         if not (is_rule and (is_over or self._looks_separable(here))):

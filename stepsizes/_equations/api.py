@@ -21,6 +21,7 @@ from stepsizes._equations.view import EquationRun
 from stepsizes._methods import choose_method, is_auto
 from stepsizes._monitor import Callback, Monitor
 from stepsizes._nonlinear.implicit import CountedCalls, by_root, equation_of, tied
+from stepsizes._nonlinear.local import checked_pattern
 from stepsizes._nonlinear.start import Start, bound_preconditioner, checked_name
 from stepsizes._pytrees import call_flat
 from stepsizes._result import Result
@@ -50,6 +51,7 @@ def root(
     *,
     method: str | Rule = "auto",
     M: Any = None,
+    jac_sparsity: Any = None,
     rtol: float | None = None,
     atol: float = 0.0,
     maxiter: int | None = None,
@@ -87,6 +89,8 @@ def root(
     M : matrix, operator, function or {"amg", "cholesky"}, optional
         A fixed approximation of the inverse Jacobian, which need not be symmetric. A name sets that
         preconditioner up from the symmetric part of the recovered Jacobian.
+    jac_sparsity : matrix, optional
+        Nonzero wherever the Jacobian may be. It spares the evaluations that finding that takes.
     rtol : float, optional
         The default is the square root of the floating type's epsilon. With neither tolerance
         given, a residual as small as rounding x allows is a root too.
@@ -153,7 +157,8 @@ def root(
             test = ConvergenceTest(equations, rtol, atol)
             tolerance, runs = test.tolerance, []
             may_recover = named or (automatic and M is None)
-            jacobian = JacobianPreconditioner(equations, named, tolerance) if may_recover else None
+            known = named, checked_pattern(jac_sparsity, vectors, "jac_sparsity"), tolerance
+            jacobian = JacobianPreconditioner(equations, *known) if may_recover else None
             if automatic or rule is None:
                 runs.append(("anderson", AndersonRun(equations, first_step, jacobian).move))
             if automatic:

@@ -2,6 +2,7 @@
 
 import math
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,9 @@ _CONVECTIVE, _WIDEST = 2.0, 600
 class JacobianPreconditioner:
     """It is set up at once if it is `named`, and otherwise when a long run is foreseen."""
 
-    def __init__(self, equations: Equations, named: str | None, target: float) -> None:
+    def __init__(
+        self, equations: Equations, named: str | None, given: LocalDerivative | None, target: float
+    ) -> None:
         self._vectors, self._named, self._target = equations.vectors, named, target
         self._function = local.on_host(equations.residual, equations.vectors)
         self._derivative: LocalDerivative | None = None
@@ -31,7 +34,8 @@ class JacobianPreconditioner:
         self._factor: Any = None
         self._progress, self._count, self._patience = Forecast(), 0, 1
         self._diagonal: Array = np.inf
-        self._may_look = bool(named) or self._vectors.size >= local.FEWEST_VARIABLES
+        self._given, self._needed = given, 0.0
+        self._may_look = bool(named or given) or self._vectors.size >= local.FEWEST_VARIABLES
         self.remark = ""
 
     @property
@@ -42,8 +46,11 @@ class JacobianPreconditioner:
     def solve(self, here: Point, residual: Array) -> Array:
         """Note an iteration, and return roughly J^-1 `residual`, or None if there is no J."""
         self._progress.note(here.norm)
-        if self._may_look and (self._named or self._progress.exceeds(LONG_RUN, self._target)):
-            self._look(here)
+        is_due = self._may_look and self._progress.exceeds(LONG_RUN, self._target)
+        if self._may_look and self._named:
+            self._look(here, math.inf)
+        elif is_due and (most := self._progress.affords(self._target)) >= self._needed:
+            self._look(here, most)
         elif self._derivative:
             cost = (self._derivative.colours + local.SET_UP_COST) * self._patience
             if self._progress.calls_for_refresh(cost, self._target):
@@ -58,12 +65,13 @@ class JacobianPreconditioner:
             self.remark = f"The recovered Jacobian was left after iteration {self._count - 1}."
         return None if d is None else self._vectors.space.convert(d, "x")
 
-    def _look(self, here: Point) -> None:
-        self._may_look = False
-        if local.may_probe(self._vectors):
-            x = self._vectors.backend.to_host(here.x)
-            at = local.by_far_differences(self._function, x, None)
-            self._derivative = LocalDerivative.find(at)
+    def _look(self, here: Point, most: float) -> None:
+        self._derivative, self._needed = self._given, math.inf
+        if local.may_probe(self._vectors) and not self._given:
+            at = self._function, self._vectors.backend.to_host(here.x), None
+            far, near = local.by_far_differences(*at), partial(local.by_near_differences, *at)
+            self._derivative, self._needed = local.search(far, near, most, False)
+        self._may_look = self._needed < math.inf
         if self._derivative:
             self._refresh(self._derivative, here)
         elif self._named:

@@ -21,6 +21,8 @@ class Memory:
     """The preconditioner that `auto` has set up, which is all that a pickle keeps of the system."""
     is_recoverable: bool | None = None
     """Whether probing gives the matrix of the operator; None before an attempt."""
+    probing_cost: float = 0.0
+    """The matvecs that an attempt takes, if the operator has proved sparse."""
     refused: frozenset[str | None] = frozenset()
     analyses: dict[str, BuiltIn] = field(default_factory=dict)
     """Of the candidates that have not paid yet."""

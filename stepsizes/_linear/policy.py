@@ -114,7 +114,7 @@ def iterations_that_repay_the_host(iteration: float, info: MatrixInfo) -> float:
     """
     entries = info.entries or registry.USUAL_ROW * info.size * (not info.is_dense)
     is_fused = info.is_large and entries > 0
-    there = info._replace(entries=entries, is_fused=is_fused, may_factorise=True)
+    there = info._replace(entries=entries, is_fused=is_fused, may_factorise=True, is_opaque=False)
     moving = _PROBING_ITERATIONS * CPU.plain_iteration(there) + 2 * _FIXED
     candidates = registry.estimates(there, CPU).values()
     set_up = max(own.setup + own.solve(REDUCTION) for own in candidates)

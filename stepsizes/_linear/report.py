@@ -57,7 +57,7 @@ def result_of(column: Column, method: str, remarks: list[str]) -> Result:
     sizes = f"The residual is {norm / scale:.2g}, for a tolerance of {goal.tolerance / scale:.2g}."
     if status is Status.STALLED and best.backward < math.inf:
         sizes += f" The backward error of x is {best.backward:.1e}."
-    if status is Status.CONVERGED and norm and not column.recurrence.nit:
+    if status is Status.CONVERGED and norm and not (column.recurrence.nit or remarks):
         sizes += " x0 already passed the test, so there was no iteration."
     remark, record = remark_on(column.verdict, goal, column.control), column.recurrence.record
     ends = record.extreme_eigenvalues(system) if record else None

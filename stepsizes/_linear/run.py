@@ -66,7 +66,9 @@ class Run:
             guesses: list[projection.Guess] = []
             if projects and memory.basis.vectors and not selector.system.is_direct:
                 memory.basis, guesses = memory.basis.guesses(bs, selector.system, selector.matvec)
-            self._begin(guesses)
+            x0s = [] if operands.x0 is None else operands.split(operands.x0, "x0")
+            shared = selector.shared_starts(bs, [own.x for own in guesses] or x0s)
+            self._begin(x0s, shared or [own.x for own in guesses])
             self._finish()
             if memories is not None:
                 self._count(is_last=True)
@@ -78,10 +80,9 @@ class Run:
         is_symmetric = A.is_symmetric and not A.set_dirichlet
         return result if result.success else monitor.announce(result), is_symmetric
 
-    def _begin(self, guesses: list[projection.Guess]) -> None:
-        operands, selector, system = self._operands, self._selector, self._selector.system
-        starts = () if operands.x0 is None else operands.split(operands.x0, "x0")
-        pairs, is_bare = zip_longest(self._bs, starts), self._request.is_bare
+    def _begin(self, x0s: list[Array], guesses: list[Array]) -> None:
+        selector, system = self._selector, self._selector.system
+        pairs, is_bare = zip_longest(self._bs, x0s), self._request.is_bare
         self._columns = [Column(system, b, x0, self._monitor, is_bare) for b, x0 in pairs]
         self._start(system, guesses)
         is_in_range = all(map(self._is_in_range, self._columns))
@@ -90,14 +91,14 @@ class Run:
             self._release_engine()
             self._start(scaled, guesses)
 
-    def _start(self, system: System, guesses: list[projection.Guess]) -> None:
+    def _start(self, system: System, guesses: list[Array]) -> None:
         method, records = self._method, self._monitor.keeps_history
         memory = max(getattr(method.rule, "gradients_kept", 1), 1)
         asked = self._request.tolerances(self._vectors.eps, method.is_auto)
         self._engine = engine_for(system, len(self._columns), self._spares)
         for index, (column, guess) in enumerate(zip_longest(self._columns, guesses)):
             column.system = system
-            column.begin(Recurrence(self._engine, index, memory, records), guess and guess.x, asked)
+            column.begin(Recurrence(self._engine, index, memory, records), guess, asked)
 
     def _is_in_range(self, column: Column) -> bool:
         """Whether the first inner products leave room to converge, and to rise on the way."""

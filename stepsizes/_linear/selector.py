@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from stepsizes._linear import policy, probing
+from stepsizes._linear import block, policy, probing
 from stepsizes._linear.memory import Memory
 from stepsizes._linear.operands import Operands
 from stepsizes._linear.options import Method, Request
@@ -67,6 +67,24 @@ class Selector:
             usual = past.columns and past.reduction / past.columns
             self.review(0, columns, usual or -math.log(self._request.rtol or vectors.eps))
 
+    def shared_starts(self, bs: list[Array], x0s: list[Array]) -> list[Array]:
+        """By block CG, for many columns and a `matmat` whose matrix is not to be had."""
+        system, request, k = self.system, self._request, len(bs)
+        may_share = self._may_switch and system.vectors.on_host and system.vectors.ranks.count == 1
+        if not may_share or k < block.FEWEST_COLUMNS or system.A.matrix:
+            return []
+        usual = policy.TRUST * FIRST_REVIEW
+        if not registry.has_fast_blocks(system.A) or self._goes_on_with_matrix(
+            k * usual, "at once"
+        ):
+            return []
+        self._switch(Forecast(k, usual, system.cost.iteration, REDUCTION), system.info, "at once")
+        times = registry.BlockProduct(self.system.A, system.vectors)
+        starts, nit = block.starts(times, self.system, bs, x0s, request)
+        self.nmatvec += times.nmatvec
+        self._say(f"The columns shared {nit} iterations of block CG.")
+        return starts
+
     def _bind(self, vectors: Vectors, earlier: System | None, is_same: bool) -> None:
         memory, named = self._memory, self._method.named
         wants_kernels = bool(earlier and earlier.wants_kernels and not earlier.is_direct)
@@ -77,7 +95,9 @@ class Selector:
             self._recover(math.inf, known)
         if self._operands.source.calls_user_code:  # a function may read data that has changed
             is_same = known is not None and self.system.recovered is known
-        name = named or (memory.chosen if self.system.A.matrix else None)
+        name = named or memory.chosen
+        if name and not named and registry.requirements(name, self.system.A).entries:
+            name = None
         if earlier and kept and name and (is_same or kept.is_approximate):
             self.system = self.system.using(kept, earlier.is_stale or not is_same)
         elif name:
@@ -146,8 +166,9 @@ class Selector:
         if self._until_grown() <= (0 if nit else columns):
             trust = policy.TRUST_IN_SET_UP if memory.chosen else policy.TRUST
             memory.reviewed, to_come = work, min(to_come, trust * work.iterations / columns)
-            if self._may_switch and self._has_matrix(columns * to_come, when):
-                info = self._sampled_info()
+            is_opaque = self._may_switch and not self._has_matrix(columns * to_come, when)
+            if self._may_switch and not (is_opaque and self.system.A.matrix):
+                info = self.system.info if is_opaque else self._sampled_info()
                 bound = 0.0 if memory.chosen else info.least_iterations * needed / REDUCTION
                 iteration = self.system.cost.iteration
                 self._switch(Forecast(columns, max(to_come, bound), iteration, needed), info, when)
@@ -160,6 +181,7 @@ class Selector:
         if not system.A.matrix and self._memory.is_recoverable is not None:
             return False
         least = policy.iterations_that_repay_the_host(system.cost.iteration, system.info)
+        least = max(least, self._memory.probing_cost)
         return served >= least and bool(system.A.matrix or self._goes_on_with_matrix(served, when))
 
     def _sampled_info(self) -> MatrixInfo:
@@ -176,6 +198,10 @@ class Selector:
         for name, analysis in memory.analyses.items():
             if cost := analysis.cost(info, table):
                 candidates[name] = cost._replace(setup=cost.setup - cost.analysis)
+        if info.is_opaque and (memory.probing_cost or memory.chosen):
+            # A sparse matrix is not of low rank, and on a mesh it is no convolution either.
+            has_grid = len(self.system.A.grid or ()) > 1
+            candidates = {k: own for k, own in candidates.items() if has_grid and k != "nystrom"}
         excluded = {memory.chosen, *memory.refused, *self._unavailable}
         return {name: cost for name, cost in candidates.items() if name not in excluded}
 
@@ -230,8 +256,11 @@ class Selector:
 
     def _recover(self, max_matvecs: float, known: Array = None) -> None:
         with self._setting_up("the matrix of A"):
-            self.system, nmatvec = self.system.with_matrix(known, max_matvecs)
-            self.nmatvec += nmatvec
+            self.system, recovery = self.system.with_matrix(known, max_matvecs)
+            self.nmatvec += recovery.nmatvec
+            self._memory.probing_cost = recovery.cost
+            if recovery.needed < math.inf:
+                return
         self._memory.is_recoverable = self.system.recovered is not None
 
     def _goes_on_with_matrix(self, max_matvecs: float, when: str) -> bool:
@@ -239,7 +268,7 @@ class Selector:
             self._recover(max_matvecs)
         if self.system.recovered:
             self._say(f"Recovered the matrix of A {when}.")
-            self.system = self.system.with_jacobi()
+            self.system = self.system if self._memory.chosen else self.system.with_jacobi()
             self._find_scales()
             self._load_kernels_if_they_pay(math.inf)
         return self.system.recovered is not None
@@ -255,12 +284,12 @@ class Selector:
         return BuiltIn.analyzed(name, self.system.A, self.system.vectors, self._method.near_null)
 
     def _set_up(self, analysis: BuiltIn) -> bool:
-        """Go on with it, once it has values. If it is indefinite, only if the user named it."""
+        """Go on with it, once it has values. If it cannot help, only if the user named it."""
         preconditioner = analysis.updated(self.system.A, self.system.vectors)
         self.nmatvec += preconditioner.nmatvec
         if preconditioner.is_indefinite and self._method.needs_definite:
             raise RunEnded(Status.NOT_POSITIVE_DEFINITE)
-        if is_usable := bool(self._method.named) or not preconditioner.is_indefinite:
+        if is_usable := bool(self._method.named) or preconditioner.is_useful:
             self.system = self.system.using(preconditioner)
         return is_usable
 

@@ -79,17 +79,13 @@ class System(_engines.System):
         A = replace(A, is_symmetric=self.A.is_symmetric)
         return self._with(A=A, M=M, vectors=vectors, wants_kernels=True)
 
-    def with_matrix(self, known: Recovered | None, max_matvecs: float) -> tuple[Self, int]:
-        """With the matrix of an operator, if it is still the `known` one or probing gives it.
-
-        Also returns the matvecs that this took.
-        """
+    def with_matrix(self, known: Recovered | None, max_matvecs: float) -> tuple[Self, Recovery]:
+        """With the matrix of an operator, if it is still the `known` one or probing gives it."""
         recovery = Recovery(self.operands[0].operator, self.A, self.vectors)
-        matrix = known if known and recovery.still_holds(known) else recovery.recover(max_matvecs)
-        if matrix is None:
-            return self, recovery.nmatvec
+        if (matrix := recovery.recover(max_matvecs, known)) is None:
+            return self, recovery
         A = Operand(matrix).bind(self.vectors, "A", False)
-        return self._with(recovered=matrix, A=A), recovery.nmatvec
+        return self._with(recovered=matrix, A=A), recovery
 
     def using(self, preconditioner: BuiltIn, is_stale: bool = False) -> Self:
         """With a built-in M."""

@@ -7,6 +7,8 @@ _FIRST_FORECAST = 10
 # A recovery and its first set-up take about as long as this many iterations on the benchmarks'
 # energies, and seldom save more than half of what is to come.
 LONG_RUN = 60
+# As in the linear solver, a forecast counts up to this many times the iterations so far.
+_TRUST = 6
 
 
 class Forecast:
@@ -22,6 +24,10 @@ class Forecast:
     def exceeds(self, iterations: float, target: float) -> bool:
         """Whether more than so many are still needed to reach this norm."""
         return len(self._lowest) >= _FIRST_FORECAST and self._iterations(target) > iterations
+
+    def affords(self, target: float) -> float:
+        """The evaluations that finding a pattern may take, which should save twice as many."""
+        return min(self._iterations(target) / 2, _TRUST * len(self._lowest))
 
     def calls_for_refresh(self, cost: float, target: float) -> bool:
         """Whether a derivative that costs so many evaluations is due again.

@@ -5,19 +5,20 @@ All of it takes place on the host, with NumPy's views or copies of the vectors.
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from stepsizes.operators._arrays import Array, Box, Sparse, Vectors, fits_in_memory
-from stepsizes.operators._internal import Probing, colour_count, response_table
+from stepsizes.operators._internal import Pattern, Probing
 
 Function = Callable[[Array], Array]
 
 CONDITIONS = (
     "It can be recovered only in one process, from a real function that is not itself a finite "
-    "difference, and whose entries each depend on a few variables at regular offsets."
+    "difference, and whose entries each depend on a few variables."
 )
 # With fewer variables, a long memory learns the derivative about as soon as probing does.
 FEWEST_VARIABLES = 400
@@ -26,6 +27,8 @@ SET_UP_COST = 2
 
 # Entries may vanish at x itself, so their offsets are sought this far away, relative to its size.
 _AWAY = 1e-3
+# Differences are as good as they get if their error is within this factor of their steps.
+_QUIET = 10
 # The cut lies at this fraction, where two stacked fields are unlikely to meet, and at a multiple of
 # every small size of block.
 _CUT, _BLOCKS = 0.38, 120
@@ -33,6 +36,8 @@ _CUT, _BLOCKS = 0.38, 120
 _BYTES_PER_ENTRY = 100
 # Beside the diagonal, an entry this small is what rounding has left of a difference of products.
 _NEGLIGIBLE = 1e-6
+# A mesh in the plane has fewer entries in a row, and one in space has more.
+_PLANE_ROW = 10
 
 
 class Linearisation(NamedTuple):
@@ -86,6 +91,23 @@ def by_far_differences(function: Function, x: Array, box: Box | None) -> Lineari
     return by_differences(function, point := nearby(x, box), function(point), box, _AWAY)
 
 
+def by_near_differences(function: Function, x: Array, box: Box | None) -> Linearisation:
+    """At the same point, with steps that show the values. If x is tiny, the usual ones drown."""
+    with_steps = partial(by_differences, function, point := nearby(x, box), function(point), box)
+    noise, usual = _noise(at := with_steps()), math.sqrt(np.finfo(x.dtype).eps)
+    if not noise > _QUIET * usual:
+        return at
+    longer = with_steps(min(math.sqrt(noise * usual), _AWAY))  # rounding and truncation balance
+    return longer if _noise(longer) < noise else at
+
+
+def _noise(at: Linearisation) -> float:
+    """The typical relative error of a product."""
+    v = at.steps * np.random.default_rng(0).random(at.steps.size)
+    whole, half = at.product(v), at.product(v / 2)
+    return float(np.median(abs(whole - 2 * half)) / (np.median(abs(whole)) or 1.0))
+
+
 def misfit(matrix: Sparse, at: Linearisation) -> float:
     """Its relative error on steps of random length, which shows noise and missing entries."""
     v = at.steps * np.random.default_rng(1).random(at.steps.size)
@@ -100,100 +122,109 @@ def falls_into_blocks(at: Linearisation) -> bool:
     return cut > 0 and not at.product(np.where(np.arange(n) < cut, at.steps, 0))[cut:].any()
 
 
+class Search(NamedTuple):
+    """The outcome of looking for a sparse derivative."""
+
+    derivative: "LocalDerivative | None" = None
+    needed: float = math.inf
+    """The evaluations that another try would take, if only their limit has stopped this one."""
+
+
+def search(
+    far: Linearisation, near: Callable[[], Linearisation], most: float, is_symmetric: bool
+) -> Search:
+    """Diagonals show in a few `far` products. Peeling needs `most` accurate ones at most."""
+    n, can_move = far.steps.size, far.steps != 0
+    probing = Probing(lambda v: np.where(can_move, far.product(v * far.steps), 0), n, float)
+    if probing.find_offsets():
+        fits = fits_in_memory(_BYTES_PER_ENTRY * n * probing.offsets.size)
+        return Search(LocalDerivative(Pattern.of_offsets(probing.offsets, n)) if fits else None)
+    at = near()
+    probing = Probing(lambda v: at.steps * at.product(v * at.steps), n, float)
+    if (found := probing.peeled(most, is_symmetric)) is None:
+        return Search(None, probing.needed)
+    guessed = Pattern.of(found.structure())  # long steps show which of the guesses are real
+    seen = guessed.matrix(guessed.values(guessed.responses(lambda v: far.product(v * far.steps))))
+    return Search(LocalDerivative(Pattern.of(abs(seen) + abs(found.matrix))))
+
+
+def checked_pattern(sparsity: Any, vectors: Vectors, name: str) -> "LocalDerivative | None":
+    """For the pattern that the user gives, if any."""
+    if sparsity is None:
+        return None
+    if not may_probe(vectors):
+        raise ValueError(f"{name} is for real variables, in one process and on one device.")
+    if np.shape(sparsity) != (n := vectors.size, n):
+        raise ValueError(f"{name} must have shape {(n, n)}, but has shape {np.shape(sparsity)}.")
+    return LocalDerivative(Pattern.of(sparse.csr_array(sparsity)))
+
+
 class LocalDerivative:
-    """Knows where the entries lie. Its matrices keep one pattern for as long as they can."""
+    """Its matrices keep one pattern for as long as they can, so that a set-up can be refreshed."""
 
-    def __init__(self, offsets: Array, n: int) -> None:
-        self._offsets, self._n, self.colours = offsets, n, colour_count(offsets, n)
-        self._is_entry = np.zeros((offsets.size, n), bool)
-        self._is_entry[offsets.size // 2] = True
-        self._pattern: tuple[Array, Array, Array] | None = None
-
-    @classmethod
-    def find(cls, at: Linearisation) -> Self | None:
-        """None unless the function is local, which a few products show."""
-        n, can_move = at.steps.size, at.steps != 0
-        probing = Probing(lambda v: np.where(can_move, at.product(v * at.steps), 0), n, float)
-        if not (
-            probing.find_offsets() and fits_in_memory(_BYTES_PER_ENTRY * n * probing.offsets.size)
-        ):
-            return None
-        return cls(probing.offsets, n)
+    def __init__(self, pattern: Pattern) -> None:
+        self._pattern = pattern
+        self._is_entry = pattern.rows == pattern.columns
 
     @property
-    def bandwidth(self) -> int:
-        """The largest offset, where one that wraps round counts as short."""
-        return int(np.minimum(abs(self._offsets), self._n - abs(self._offsets)).max())
+    def colours(self) -> int:
+        """The evaluations that a matrix takes."""
+        return self._pattern.count
 
-    def _shifted(self, offset: int) -> tuple[slice, slice]:
-        """The rows that have an entry at this offset, and its columns."""
-        n = self._n
-        return slice(max(-offset, 0), n - max(offset, 0)), slice(max(offset, 0), n + min(offset, 0))
+    @property
+    def bandwidth(self) -> float:
+        """The largest offset, where one that wraps round counts as short; or that of a 2-D mesh."""
+        own = self._pattern
+        offsets, is_plane = abs(own.rows - own.columns), own.columns.size < _PLANE_ROW * own.size
+        largest = np.minimum(offsets, own.size - offsets).max()
+        return float(
+            min(largest, math.sqrt(own.size)) if is_plane and own.is_irregular else largest
+        )
 
-    def _table(self, at: Linearisation) -> tuple[Array, Array]:
-        """The entries by offset and row, and the product with all the steps at once.
+    def _values(self, at: Linearisation) -> tuple[Array, Array]:
+        """The entries, and the product with all the steps at once.
 
         That product stands in for the last colour's, so that the row sums have no cancellation.
         """
-        whole, responses = at.product(at.steps), []
-        for colour in range(self.colours - 1):
-            v = np.zeros(self._n)
-            v[colour :: self.colours] = at.steps[colour :: self.colours]
-            responses.append(at.product(v))
-        responses.append(whole - sum(responses))
-        table = response_table(responses, self._offsets, np.zeros(self._is_entry.shape).T).T
-        inverse = np.divide(1, at.steps, np.zeros(self._n), where=at.steps != 0)
-        for own, offset in zip(table, self._offsets.tolist(), strict=True):
-            rows, columns = self._shifted(offset)
-            own[rows] *= inverse[columns]
-        return table, whole
-
-    def _mirrored(self, table: Array) -> Array:
-        """The table of the transpose."""
-        mirrored = np.zeros_like(table)
-        for own, other, offset in zip(mirrored, table[::-1], self._offsets.tolist(), strict=True):
-            rows, columns = self._shifted(offset)
-            own[rows] = other[columns]
-        return mirrored
+        pattern, whole = self._pattern, at.product(at.steps)
+        responses = np.empty((pattern.count, pattern.size))
+        for colour, own in enumerate(responses[:-1]):
+            own[:] = at.product(np.where(pattern.colours == colour, at.steps, 0))
+        responses[-1] = whole - responses[:-1].sum(axis=0)
+        return pattern.values(responses, at.steps), whole
 
     def hessian(self, at: Linearisation) -> tuple[Sparse, float]:
         """The derivative, made symmetric, and its relative error as its asymmetry shows it."""
-        (table, whole), middle = self._table(at), self._offsets.size // 2
-        table *= at.steps != 0
-        mirrored = self._mirrored(table)
+        (values, whole), pattern = self._values(at), self._pattern
+        mirrored, is_diagonal = values[pattern.mirrors], pattern.rows == pattern.columns
         # What is left of a difference of products is rounding, where the mirror has no entry.
-        table *= mirrored != 0
-        mirrored *= table != 0
-        error = math.sqrt(np.vdot(gap := table - mirrored, gap) / (np.vdot(table, table) or 1.0))
-        table -= np.multiply(gap, 0.5, out=gap)
+        is_entry = (values != 0) & (mirrored != 0)
+        gap = (values - mirrored) * is_entry
+        error = math.sqrt(np.vdot(gap, gap) / (np.vdot(values, values) or 1.0))
+        values = (values - gap / 2) * (is_entry & ~is_diagonal)
         # The least eigenvalues hang on the row sums, which the symmetric part has disturbed.
-        table[middle] = 0
-        for own, offset in zip(table, self._offsets.tolist(), strict=True):
-            rows, columns = self._shifted(offset)
-            whole[rows] -= own[rows] * at.steps[columns]
-        np.divide(whole, at.steps, table[middle], where=at.steps != 0)
-        return self._matrix(table), error
+        whole -= pattern.matrix(values) @ at.steps
+        values[is_diagonal] = np.divide(whole, at.steps, 0 * whole, where=at.steps != 0)
+        return self._matrices(values)[0], error
 
     def jacobian(self, at: Linearisation) -> tuple[Sparse, Sparse, Array]:
         """The derivative, its symmetric part, and the signs that gave both a positive diagonal."""
-        table, middle = self._table(at)[0], self._offsets.size // 2
-        table[abs(table) <= _NEGLIGIBLE * abs(table[middle])] = 0
-        table *= (signs := np.where(table[middle] < 0, -1.0, 1.0))
-        whole = self._matrix(table)
+        values, pattern = self._values(at)[0], self._pattern
+        rows, is_diagonal = pattern.rows, pattern.rows == pattern.columns
+        diagonal = values[is_diagonal]
+        signs = np.where(diagonal < 0, -1.0, 1.0)
+        values *= signs[rows] * (abs(values) > _NEGLIGIBLE * abs(diagonal[rows]))
         # A boundary value's equation may be in other units, which would make the part indefinite.
-        is_coupled = np.count_nonzero(table, axis=0) > 1
-        diagonal, table = table[middle].copy(), self._mirrored(table + self._mirrored(table))
-        table = self._mirrored(table * is_coupled) * (is_coupled / 2)
-        table[middle] = diagonal
-        return whole, self._matrix(table), signs
+        is_coupled = np.bincount(rows, values != 0) > 1
+        part = (
+            (values + values[pattern.mirrors]) / 2 * is_coupled[rows] * is_coupled[pattern.columns]
+        )
+        whole, symmetric = self._matrices(values, np.where(is_diagonal, values, part))
+        return whole, symmetric, signs
 
-    def _matrix(self, table: Array) -> Sparse:
-        is_entry = self._is_entry | (table != 0)
-        if self._pattern is None or not np.array_equal(is_entry, self._is_entry):
-            index = np.int32 if table.size < 2**31 else np.int64
-            rows, k = is_entry.T.nonzero()
-            starts = np.append(0, np.cumsum(is_entry.sum(axis=0))).astype(index)
-            columns = (rows + self._offsets[k]).astype(index)
-            self._is_entry, self._pattern = is_entry, (k * self._n + rows, columns, starts)
-        places, columns, starts = self._pattern
-        return sparse.csr_array((table.take(places), columns, starts), (self._n,) * 2)
+    def _matrices(self, *each: Array) -> list[Sparse]:
+        """Without the entries that have always been zero."""
+        pattern, is_entry = self._pattern, self._is_entry | (each[0] != 0) | (each[-1] != 0)
+        starts = np.append(0, np.cumsum(is_entry))[pattern.starts].astype(pattern.starts.dtype)
+        columns, shape, self._is_entry = pattern.columns[is_entry], (pattern.size,) * 2, is_entry
+        return [sparse.csr_array((values[is_entry], columns, starts), shape) for values in each]

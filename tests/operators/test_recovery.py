@@ -71,18 +71,32 @@ def test_any_few_diagonals_are_recovered_exactly(n, offsets, is_complex):
     np.testing.assert_array_equal(matrix.toarray(), A.toarray())
 
 
+@settings(max_examples=30)
+@given(st.integers(0, 999), st.integers(0, 3), st.sampled_from("dDfF"))
+def test_any_sparse_pattern_is_recovered(seed, dense_rows, dtype):
+    rng = np.random.default_rng(seed)
+    n = int(rng.integers(400, 3000))
+    rows = np.append(rng.integers(n, size=3 * n), np.repeat(np.arange(dense_rows) + 9, n // 2))
+    values = rng.uniform(1, 2, rows.size) * (np.exp(1j * rows) if dtype.isupper() else 1)
+    A = sparse.csr_array((values, (rows, rng.integers(n, size=rows.size))), (n, n))
+    A = (A + A.conj().T + 20 * sparse.eye_array(n)).astype(dtype)
+    matrix, products = recover(A.__matmul__, np.zeros(n, dtype))
+    assert matrix is not None
+    assert products < (200 if dtype in "dD" else 600)
+    assert abs(matrix - A).max() <= 1e5 * np.finfo(dtype).eps
+
+
 @pytest.mark.parametrize(
     ("function", "most_products"),
     [
-        (lambda u: np.fft.ifft(np.fft.fft(u) / (1 + np.fft.fftfreq(u.size) ** 2)).real, 1),
-        (lambda u: PLANE @ u + 1e-9 * u.mean(), 1),
-        (lambda u: PLANE @ u + (np.arange(u.size) > 5000) * u[5001:].sum(), 3),
-        (cases.shuffled(PLANE).__matmul__, 4),
-        (lambda u: PLANE @ u + u**3, 14),
+        (lambda u: np.fft.ifft(np.fft.fft(u) / (1 + np.fft.fftfreq(u.size) ** 2)).real, 2),
+        (lambda u: PLANE @ u + 1e-9 * u.mean(), 2),
+        (lambda u: PLANE @ u + (np.arange(u.size) > 5000) * u[5001:].sum(), 4),
+        (lambda u: PLANE @ u + u**3, 18),
         ((PLANE + 0.1 * sparse.tril(PLANE)).__matmul__, 10),
-        (lambda u: np.nan * u, 1),
+        (lambda u: np.nan * u, 2),
     ],
-    ids=["FFT", "global", "half global", "no offsets", "nonlinear", "not symmetric", "NaN"],
+    ids=["FFT", "global", "half global", "nonlinear", "not symmetric", "NaN"],
 )
 def test_anything_else_is_given_up_on(function, most_products):
     matrix, products = recover(function, np.zeros(10_000))

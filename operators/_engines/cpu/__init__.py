@@ -5,7 +5,9 @@ Importing this package is free; importing its modules loads Numba. Ask `numba_wo
 
 import sys
 import warnings
+from collections.abc import Callable
 from functools import cache
+from typing import Any
 
 from stepsizes.operators._arrays.machine import fits_in_memory, free_address_space
 
@@ -29,6 +31,14 @@ def numba_works() -> bool:
         stacklevel=2,
     )
     return False
+
+
+@cache
+def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """As a kernel, for a function whose module must not import Numba."""
+    from stepsizes.operators._engines.cpu.jit import kernel
+
+    return kernel(function)
 
 
 def is_loaded() -> bool:

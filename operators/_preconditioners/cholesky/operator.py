@@ -129,7 +129,7 @@ class Cholesky(Preconditioner):
 
     @classmethod
     def _estimate(cls, info: MatrixInfo, table: CostTable) -> Cost | None:
-        if not info.may_factorise:
+        if info.is_opaque or not info.may_factorise:
             return None
         if not _is_sparse_large(info):
             # Finding a band takes about ten plain iterations, and factorising in it twice that.

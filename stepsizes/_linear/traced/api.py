@@ -16,7 +16,12 @@ from stepsizes.operators import _engines
 from stepsizes.operators._arrays import Array, Ranks, TracedError, Vectors, tracking_derivatives
 from stepsizes.operators._engines import BoundOperator, is_large, plain_vectors, scaling
 from stepsizes.operators._internal import allowed_asymmetry
-from stepsizes.operators._preconditioners import BuiltIn, requirements, traced_nystrom
+from stepsizes.operators._preconditioners import (
+    BuiltIn,
+    requirements,
+    traced_convolution,
+    traced_nystrom,
+)
 
 
 @cache
@@ -49,6 +54,8 @@ def solve_traced(operands: Operands, method: Method, request: Request) -> Result
             program = engine.Program.of(A.exact if A.set_dirichlet else A.apply, like)
             if method.named == "nystrom" and name is None:
                 M, name = traced_nystrom(program.on_columns, vectors), method.named
+            if method.named == "convolution" and name is None:
+                M, name = traced_convolution(A, vectors, is_named=True), method.named
             b = operands.table(operands.b, "b")
             x0 = None if operands.x0 is None else operands.table(operands.x0, "x0")
             may_leave = name != method.named if method.named else method.chooses_preconditioner
@@ -56,6 +63,9 @@ def solve_traced(operands: Operands, method: Method, request: Request) -> Result
             stored = engine.stored_arrays(operands.A.array, space) if sends_arrays else ()
             weights = M.diagonal() if M and M.is_diagonal and not A.matrix else None
         plan = host.plan(program, stored, b, vectors, method) if may_leave else None
+        is_on_cpu = not vectors.backend.is_gpu(space.device) and engine.is_on_one_device(b)
+        if may_leave and not (plan or M or A.matrix) and is_large(n) and is_on_cpu:
+            M, name = _convolution(A, vectors)
         checks_entries = operands.A.is_matrix and method.check and not prepared
         maxiter = Request.default_maxiter(vectors) if request.maxiter is None else request.maxiter
         settings = Settings(
@@ -100,6 +110,19 @@ def _prepared(operands: Operands, vectors: Vectors, method: Method) -> _Operator
     is_even = greatest < BADLY_SCALED * least and vectors.scale_for(greatest) == 1
     name = system.preconditioner and system.preconditioner.name
     return _Operators(system.A, system.M, name, None if is_even else system.A.diagonal())
+
+
+def _convolution(A: BoundOperator, vectors: Vectors) -> tuple[BoundOperator | None, str | None]:
+    """Unasked, for a function that is not sparse. If its values are traced, only on a grid."""
+    try:
+        with _engine().at_once():
+            learnt = BuiltIn.analyzed("convolution", A, vectors, None).updated(A, vectors)
+        return (learnt.bind(vectors), learnt.name) if learnt.is_useful else (None, None)
+    except TracedError:
+        if len(A.grid or ()) < 2:
+            return None, None
+    with tracking_derivatives():
+        return traced_convolution(A, vectors, is_named=False), "convolution"
 
 
 def _is_for_host(name: str, b: Array, vectors: Vectors) -> bool:

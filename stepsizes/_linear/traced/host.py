@@ -22,7 +22,7 @@ from stepsizes._monitor import silenced
 from stepsizes._status import Status
 from stepsizes.operators._arrays import Array, Ranks, Vectors, csr_from_stored
 from stepsizes.operators._engines import is_large, tracing_engine
-from stepsizes.operators._internal import Operand, Probing, colour_count, from_responses, wrong_rows
+from stepsizes.operators._internal import Operand, Pattern, Probing, wrong_rows
 from stepsizes.operators._preconditioners import MatrixInfo, no_entries, table_for
 
 
@@ -30,23 +30,26 @@ def plan(
     program: Any, stored: tuple[Array, ...], b: Array, vectors: Vectors, method: Method
 ) -> HostPlan | None:
     """None if the solve stays in the program, as a small or sharded one does unless M is named."""
-    n, engine, offsets = vectors.size, tracing_engine(), None
+    n, engine, pattern = vectors.size, tracing_engine(), None
     if not (method.named or (is_large(n) and engine.is_on_one_device(b))):
         return None
     if not stored:
         probing = Probing(engine.with_stand_ins(program), n, vectors.space.type_name)
-        if probing.matrix() is None:
+        if (matrix := probing.matrix()) is None:
             if method.named:
                 raise no_entries(f"M={method.named!r}")
             return None
-        offsets = tuple(probing.offsets.tolist())
+        pattern = (
+            Pattern.of(matrix) if probing.is_peeled else Pattern.of_offsets(probing.offsets, n)
+        )
     table, is_dense = table_for(vectors), len(stored) == 1
-    entries = n * len(offsets) if offsets else stored[0].size * (not is_dense)
+    entries = pattern.columns.size if pattern else stored[0].size * (not is_dense)
     info = MatrixInfo(n, entries, is_dense, is_large=True, is_fused=False)
-    compiled = table.call + entries * (table.compiled_entry if offsets else table.scatter_entry)
+    is_regular = pattern and not pattern.is_irregular
+    compiled = table.call + entries * (table.compiled_entry if is_regular else table.scatter_entry)
     iteration = table.plain_iteration(info) if is_dense else compiled
     least = policy.iterations_that_repay_the_host(iteration, info)
-    return HostPlan(method.named, offsets, least, method.check, method.workers, method.is_reused)
+    return HostPlan(method.named, pattern, least, method.check, method.workers, method.is_reused)
 
 
 class Order(NamedTuple):
@@ -98,9 +101,9 @@ def visit(
 
     def from_host() -> Correction:
         entries = system.stored
-        if plan.offsets:  # the matvecs with each colour's indicator and with a random vector
-            colours, u = colour_count(plan.offsets, vectors.size), 2 * vectors.random(seed=1) - 3
-            colour = xp.arange(vectors.size) % colours
+        if pattern := plan.pattern:  # the matvecs with each colour and with a random vector
+            colours, u = pattern.count, 2 * vectors.random(seed=1) - 3
+            colour = xp.asarray(pattern.colours.astype(np.int32))
 
             def response(k: Any) -> Array:
                 return system.A(xp.where(k < colours, xp.astype(colour == k, vectors.dtype), u))
@@ -183,11 +186,12 @@ class HostSolve(NamedTuple):
 
     def _matrix(self, entries: tuple[Array, ...], n: int) -> Any:
         dtype = np.result_type(entries[0].dtype, float)
-        if self.plan.offsets is None:
+        if (pattern := self.plan.pattern) is None:
             values, indices = entries[0].astype(dtype), entries[1:]
             return csr_from_stored(values, *indices, shape=(n, n)) if indices else values
         responses, u = entries
-        matrix = from_responses(responses[:-1], np.array(self.plan.offsets), n, dtype)
-        if wrong_rows(matrix, u, responses[-1]).size:
+        matrix = pattern.matrix(pattern.values(responses).astype(dtype)).copy()
+        matrix.eliminate_zeros()
+        if wrong_rows(matrix, u, responses[-1], is_peeled=True).size:
             raise ValueError("The pattern of A depends on its values.")
         return matrix

@@ -9,15 +9,15 @@ from stepsizes._linear.probing import BADLY_SCALED, DirichletRows, RowScales
 from stepsizes._linear.system import System
 from stepsizes.operators._arrays import Array, Vectors
 from stepsizes.operators._engines import BoundOperator, scaling
-from stepsizes.operators._internal import relative_asymmetry
+from stepsizes.operators._internal import Pattern, relative_asymmetry
 
 
 class HostPlan(NamedTuple):
     """What is settled about the host while tracing. Equal plans share a compilation."""
 
     named: str | None
-    offsets: tuple[int, ...] | None
-    """Those of the entries, unless A is a matrix."""
+    pattern: Pattern | None
+    """That of the entries, unless A is a matrix."""
     break_even: float
     """The iterations of the compiled loop that cost as much as a solve on the host."""
     check: bool
