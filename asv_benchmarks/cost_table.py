@@ -29,7 +29,7 @@ print(1e9 * (time.perf_counter() - began))
 
 def nanoseconds(task):
     task()
-    return 1e9 * race({"": task})[""].seconds
+    return 1e9 * race({"": task})[""].cost
 
 
 def per_iteration(A, n, few=10, many=40, **options):

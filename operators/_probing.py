@@ -64,27 +64,29 @@ class Probing:
         """None unless the function is sparse and linear, and that many matvecs suffice."""
         if self.find_offsets() and (matrix := self._on_diagonals(most_products)) is not None:
             return matrix
-        if (found := self.peeled(most_products, is_symmetric=True)) is None:
+        length = self.row_length(most_products)
+        if not (length and (found := self.peeled(length, is_symmetric=True))):
             return None
         if not found.is_exact:
             return self.refilled(Pattern.of(found.structure()))
         return self._with_row_sums(found.matrix, self._response(slice(None)))
 
-    def peeled(self, most_products: float, is_symmetric: bool) -> Peeled | None:
-        """One matvec shows whether the function is sparse, and what the rest would take."""
+    def row_length(self, most_products: float) -> float:
+        """The mean, which one matvec shows; 0 unless peeling is possible with so many."""
         n, dtype = self._n, np.result_type(self._dtype, float)
         count = min(n // _IMPULSE_SPACING + 1, _IMPULSES)
         reached = np.count_nonzero(self._response(np.random.default_rng(2).choice(n, count, False)))
         length = reached / count
         is_sparse = length <= _LONGEST_ROW and reached < n / 2
         if not (is_sparse and fits_in_memory(_NUMBERS_PER_ENTRY * dtype.itemsize * n * length)):
-            return None
+            return 0.0
         self.cost = _MATVECS_PER_ENTRY * length + _MORE_MATVECS
-        if self.cost > most_products:
-            return None
+        return length * (self.cost <= most_products)
 
-        self.is_peeled = True
-        return peel(self._in_double, n, length, float(np.finfo(self._dtype).eps), is_symmetric)
+    def peeled(self, row_length: float, is_symmetric: bool) -> Peeled | None:
+        """None unless the function is linear, and as symmetric as asked."""
+        self.is_peeled, eps = True, float(np.finfo(self._dtype).eps)
+        return peel(self._in_double, self._n, row_length, eps, is_symmetric)
 
     def refilled(self, pattern: Pattern) -> Sparse | None:
         """None unless the pattern holds all entries."""
@@ -98,7 +100,12 @@ class Probing:
         """The least eigenvalues hang on those. None unless the result passes a test."""
         matrix = matrix + sparse.diags_array((sums - matrix.sum(axis=1)).real)
         matrix = sparse.csr_array(matrix, dtype=self._dtype)
-        return None if self.wrong_rows(matrix).size else matrix
+        # Noise from large rows can swamp small ones, which only shows in units of the diagonal.
+        diagonal = abs(matrix.diagonal())
+        scale = sparse.diags_array(np.where(diagonal > 0, diagonal, 1) ** -0.5)
+        image = scale @ self._product(scale @ self.test[0])
+        wrong = wrong_rows(scale @ matrix @ scale, self.test[0], image, is_peeled=True)
+        return None if wrong.size or self.wrong_rows(matrix).size else matrix
 
     def _on_diagonals(self, most_products: float) -> Sparse | None:
         for _ in range(_ROUNDS):

@@ -24,6 +24,11 @@ GRADIENT_ONLY = [
 ]  # fmt: skip
 
 
+def slow(*values):
+    """Parameters that only `make release-check` runs."""
+    return pytest.param(*values, marks=pytest.mark.release)
+
+
 def rotated(eigenvalues, seed=0, dtype=float):
     """A dense Hermitian matrix with these eigenvalues, and a right-hand side."""
     rng, n = np.random.default_rng(seed), len(eigenvalues)

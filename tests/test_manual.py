@@ -35,6 +35,7 @@ def commands(page):
 
 
 @pytest.mark.parametrize("page", list(filter(commands, PAGES)), ids=lambda page: page.name)
+@pytest.mark.release
 def test_command_samples(page, tmp_path):
     ss.problems.write_vector(tmp_path / "A.mtx", [[2.0, -1.0], [-1.0, 2.0]])
     (tmp_path / "b.csv").write_text("load\n1.0\n2.0\n")

@@ -22,6 +22,8 @@ _ITERATIONS = 10
 # typical entry and in the mean, or if it is typically within the last of A, as away from an edge.
 # That told the 19 of 24 blurs, masks and potentials which it helps from the others.
 _USEFUL, _CLOSE = (0.75, 1.5), 0.1
+# A symbol that varies by less cannot spare two iterations in three, and fits by chance.
+_STEEP = 10
 
 
 class Convolution(Preconditioner):
@@ -93,8 +95,8 @@ class Convolution(Preconditioner):
             image = A.apply(vectors.space.convert(u.flatten(), "x"))
             return np.array(vectors.backend.to_host(image)).reshape(grid)
 
-        responses = map(product, _probes(grid))
-        basis, symbol, is_useful = _fitted(*responses, vectors.eps, vectors.tiny)
+        kernel, image = map(product, _probes(grid))
+        basis, symbol, is_useful = _fitted(kernel, image, vectors)
         self._take(_BASES[basis], symbol)
         self._is_useless = not is_useful
 
@@ -117,7 +119,7 @@ def traced_convolution(A: BoundOperator, vectors: Vectors, is_named: bool) -> Bo
     grid, call_host, xp = A.grid or (vectors.size,), tracing_engine().call_host, vectors.xp
 
     def fit(_: tuple[()], responses: tuple[Array, ...]) -> tuple[Array, ...]:
-        each = (_fitted(*own, vectors.eps, vectors.tiny) for own in zip(*responses, strict=True))
+        each = map(partial(_fitted, vectors=vectors), *responses)
         return tuple(map(np.array, zip(*each, strict=True), ("i4", symbol_like.dtype, "i4")))
 
     def solve(given: tuple[Array, Array], rows: Array) -> Array:
@@ -130,7 +132,7 @@ def traced_convolution(A: BoundOperator, vectors: Vectors, is_named: bool) -> Bo
 
     def apply(b: Array) -> Array:
         solved = partial(call_host, solve, (basis, symbol), b, b)
-        return vectors.control.when((is_useful > 0) | is_named, solved, b)
+        return tracing_engine().cond((is_useful > 0) | is_named, solved, lambda: b)
 
     return BoundOperator(apply, is_symmetric=True)
 
@@ -142,7 +144,7 @@ def _probes(grid: tuple[int, ...]) -> tuple[Array, Array]:
     return impulse, np.random.default_rng(0).choice([-1.0, 1.0], grid)
 
 
-def _fitted(kernel: Array, image: Array, eps: float, tiny: float) -> tuple[int, Array, bool]:
+def _fitted(kernel: Array, image: Array, vectors: Vectors) -> tuple[int, Array, bool]:
     """From the responses to the probes: the best basis, its symbol, and whether that is of use."""
     from scipy import fft
 
@@ -152,7 +154,7 @@ def _fitted(kernel: Array, image: Array, eps: float, tiny: float) -> tuple[int, 
         padded = np.pad(kernel, [(0, (periods - 1) * side) for side in grid])
         values = fft.fftn(np.roll(padded, [-(side // 2) for side in grid], range(len(grid)))).real
         # Negative values come from cutting the kernel off, and show the error of the others.
-        least = max(-values.min(), eps * values.max(), tiny)
+        least = max(-values.min(), vectors.eps * values.max(), vectors.tiny)
         return np.nan_to_num(np.maximum(abs(values), least), nan=1.0)
 
     doubled = symbol(2)
@@ -162,7 +164,8 @@ def _fitted(kernel: Array, image: Array, eps: float, tiny: float) -> tuple[int, 
     gaps = abs(_inverse(_BASES[best], 1 / symbols[best], 1)(u) - image)
     is_close = np.median(gaps) < _CLOSE * np.median(abs(image))
     is_better = (_misfits(solved[best], u) < _USEFUL * _misfits(image, u)).all()
-    return best, symbols[best].copy(), bool(is_close or is_better)
+    is_steep = symbols[best].max() > _STEEP * symbols[best].min()
+    return best, symbols[best].copy(), bool(is_steep and (is_close or is_better))
 
 
 def _on_rows(basis: str, symbol: Array, workers: int, rows: Array) -> Array:

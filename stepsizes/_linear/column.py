@@ -197,8 +197,12 @@ class Column(Equations):
     @property
     def has_broken_down(self) -> bool:
         """Whether it has failed in a way that plain iterations might not."""
+        recovered, best = self.system.recovered, self.verdict.best
+        is_guessed = recovered.is_peeled if recovered else not self.system.A.matrix
+        if is_guessed and self.status in (Status.STALLED, Status.SINGULAR):
+            return not best.backward < diagnosis.NEAR_ROUNDING_EPS * self.goal.eps
         if self.status is Status.STALLED:
-            return not diagnosis.is_nearly_solved(self.verdict.best, self.b_norm, self.goal.eps)
+            return not diagnosis.is_nearly_solved(best, self.b_norm, self.goal.eps)
         ends = Status.CONVERGED, Status.CALLBACK, Status.MAX_ITERATIONS, Status.SINGULAR
         return self.status not in ends
 

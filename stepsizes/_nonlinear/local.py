@@ -139,10 +139,12 @@ def search(
     if probing.find_offsets():
         fits = fits_in_memory(_BYTES_PER_ENTRY * n * probing.offsets.size)
         return Search(LocalDerivative(Pattern.of_offsets(probing.offsets, n)) if fits else None)
+    if not (length := probing.row_length(most)):
+        return Search(None, probing.needed)
     at = near()
     probing = Probing(lambda v: at.steps * at.product(v * at.steps), n, float)
-    if (found := probing.peeled(most, is_symmetric)) is None:
-        return Search(None, probing.needed)
+    if (found := probing.peeled(length, is_symmetric)) is None:
+        return Search()
     guessed = Pattern.of(found.structure())  # long steps show which of the guesses are real
     seen = guessed.matrix(guessed.values(guessed.responses(lambda v: far.product(v * far.steps))))
     return Search(LocalDerivative(Pattern.of(abs(seen) + abs(found.matrix))))

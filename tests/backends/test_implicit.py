@@ -113,6 +113,7 @@ def test_a_loop_may_rebind_what_the_function_reads(gradient):
     assert_matches_differences(gradient, outer, noise(3))
 
 
+@pytest.mark.release
 def test_a_solve_within_the_objective(gradient):
     def outer(xp, p):
         def fun(x):

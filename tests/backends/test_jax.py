@@ -11,7 +11,7 @@ from jax.experimental import sparse as jax_sparse
 
 import stepsizes as ss
 from stepsizes.operators._engines.jax import programs
-from tests.support import Counted, noise, relative_residual, rotated, run_python, tridiagonal
+from tests.support import Counted, noise, relative_residual, rotated, run_python, slow, tridiagonal
 
 
 def shifted(shift):
@@ -37,7 +37,7 @@ TRANSFORMS = {
 @pytest.mark.parametrize(
     ("form", "transform"),
     [
-        (f, t)
+        slow(f, t) if "hessian" in t else (f, t)
         for f in FORMS
         for t in TRANSFORMS
         if t in ("jit", "grad") or f in ("matrix", "closure")
@@ -189,6 +189,7 @@ def test_an_eager_loop_compiles_once_and_sees_fresh_values(compilations, form):
     assert len(compilations) > counts[2]
 
 
+@pytest.mark.release
 def test_an_eager_loop_of_gradients_compiles_once_and_tells_custom_rules_apart(compilations):
     def slope(dt, activation):
         def total(k):
@@ -259,6 +260,7 @@ def test_no_scale_is_subnormal():
     assert abs(found.x[0]) < 2e-3
 
 
+@pytest.mark.release
 def test_sharded_arrays():
     code = """
         import jax, jax.numpy as jnp, numpy as np, stepsizes as ss
@@ -294,6 +296,7 @@ def test_a_solve_leaks_no_tracer_and_keeps_no_array_alive():
     assert alive() is None
 
 
+@pytest.mark.release
 def test_the_gradient_of_plain_cg_can_be_exported():
     gradient = jax.grad(lambda b: ss.solve(ss.operators.Laplacian(2), b, method="cg").x.sum())
     exported = jax.export.export(jax.jit(gradient))(jnp.ones(2))

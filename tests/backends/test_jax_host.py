@@ -15,7 +15,7 @@ from asv_benchmarks.cases import flow, flow_matrix, wavy_coefficient
 from stepsizes import Status
 from stepsizes._linear.traced.host import HostSolve
 from stepsizes.operators._engines.jax import callback
-from tests.support import Counted, grid, noise, relative_residual, tridiagonal
+from tests.support import Counted, grid, noise, relative_residual, slow, tridiagonal
 
 K, F = wavy_coefficient(160), np.ones((160, 160))
 SMALL_K, SMALL_F = wavy_coefficient(12), np.ones((12, 12))
@@ -44,7 +44,7 @@ def visits(monkeypatch):
     return counted
 
 
-@pytest.mark.parametrize("M", ["amg", "cholesky", "jacobi", "nystrom"])
+@pytest.mark.parametrize("M", ["amg", *map(slow, ["cholesky", "jacobi", "nystrom"])])
 def test_each_named_preconditioner_under_each_transformation(M):
     change, weights = noise(*SMALL_K.shape), noise(12, 12, seed=1)
 
@@ -65,6 +65,7 @@ def test_each_named_preconditioner_under_each_transformation(M):
     np.testing.assert_allclose((gradients * change).sum((1, 2)), [slope, slope / 4], rtol=1e-8)
 
 
+@pytest.mark.release
 def test_forward_mode_and_second_derivatives():
     def energy(scale):
         return solve_flow(scale * K, F, rtol=1e-10).x.sum()

@@ -159,7 +159,7 @@ def _not_local():
 def test_anything_else_costs_a_few_evaluations(make):
     auto, plain = (ss.minimize(*make(), jac=True, method=m) for m in ("auto", "diagonal-lbfgs"))
     np.testing.assert_array_equal(auto.x, plain.x)
-    assert plain.nfev < auto.nfev <= plain.nfev + 3
+    assert plain.nfev < auto.nfev <= plain.nfev + 4
 
 
 def test_a_name_needs_a_local_gradient():

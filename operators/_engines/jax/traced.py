@@ -19,11 +19,11 @@ from stepsizes.operators._engines.jax.programs import Program, compiled
 from stepsizes.operators._engines.jax.vectors import is_sharded
 
 __all__ = [
-    "Iterate", "Program", "Rules", "at_once", "call_host", "is_on_one_device", "map_rows",
-    "register", "solve", "step", "stored_arrays", "turn", "with_stand_ins",
+    "Iterate", "Program", "Rules", "at_once", "call_host", "cond", "is_on_one_device",
+    "map_rows", "register", "solve", "step", "stored_arrays", "turn", "with_stand_ins",
 ]  # fmt: skip
 
-map_rows = jax.lax.map
+cond, map_rows = jax.lax.cond, jax.lax.map
 
 at_once = jax.ensure_compile_time_eval
 """A context in which whatever depends on no traced array gets its value."""

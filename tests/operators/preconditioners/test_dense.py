@@ -62,7 +62,7 @@ def test_nystrom_in_other_types(dtype):
 def test_nystrom_uses_block_products_only_if_they_work():
     single, block = Counted(KERNEL.__matmul__), Counted(KERNEL.__matmul__)
     Nystrom(LinearOperator(KERNEL.shape, single, matmat=block, dtype=float))
-    assert (single.calls, block.calls) == (2, 2)
+    assert (single.calls, block.calls) == (1, 2)
     # SciPy's stand-in for matmat would hand this function columns, which it cannot take.
     weights = np.append(np.geomspace(1e4, 10, 10), np.ones(40))
     A = LinearOperator((50, 50), lambda v: weights * v, dtype=float)
