@@ -31,10 +31,10 @@ _ENTRIES_LEFT = 2.3
 # The unknowns of an element have this fraction of their neighbours in common, and a hub has so
 # many times the mean number.
 _IN_COMMON, _HUB = 0.3, 5
-# A round is slow if it leaves this fraction of its rows open. Below the next fraction of all rows,
-# noisy peeling ends.
+# A round is slow if it leaves this fraction of its rows open, and reads fewer entries than that.
+# Below the next fraction of all rows, noisy peeling ends.
 _SLOW, _WIDENED = 0.6, 0.005
-_MOST_ROUNDS, _FEWEST_COLOURS = 12, 4
+_MOST_ROUNDS, _FEWEST_COLOURS = 12, 6
 
 
 class Peeled(NamedTuple):
@@ -97,8 +97,8 @@ def peel(
         row_length = _ENTRIES_LEFT * busy / max(is_open.sum(), 1)
         # What a round hardly shrinks is small entries, which a smaller base can read. Noise leaves
         # some rows open for good, and widening a few is cheaper than a round.
-        is_slow = is_open.sum() > _SLOW * before and number > 0
-        is_done = is_open.sum() <= _WIDENED * n * (noise > _DEVIATIONS * eps)
+        is_slow = is_open.sum() > _SLOW * before > rows.size and number > 0
+        is_done = is_open.sum() <= _WIDENED * n * (noise > max(_DEVIATIONS * eps, _EXACT))
         if is_done or (is_slow and base <= _LEAST_BASE):
             break
         base = max(min(base, table.base) ** 0.5, _LEAST_BASE) if is_slow else base

@@ -151,7 +151,8 @@ def check(
     is_prevented |= (before.shortfall <= 1) & negate(is_cut_short)
     succeeds = is_done | (has_passed & (is_prevented | (not asked.is_default)))
     is_better = is_done | (passes & (shortfall < before.shortfall))
-    is_lower = is_sound & (new.norm < before.best.norm)
+    goes_back = is_among(cause, Status.SINGULAR) & negate(is_done | before.has_gone_back)
+    is_lower = is_sound & (new.norm < before.best.norm) & negate(goes_back)
     is_best = where(before.has_passed, is_better, passes | is_lower)
     is_best |= keeps_last & is_sound & negate(succeeds)
 
@@ -162,7 +163,6 @@ def check(
     gains |= shortfall < enough * before.shortfall
     failures = where(gains, 0, before.failures + 1)
     may_gain = is_sound & (new.reducible > 0) & (failures < chances) & negate(is_done)
-    goes_back = is_among(cause, Status.SINGULAR) & negate(is_done | before.has_gone_back)
     # The target is halved, since the true residual lags behind.
     target, early = control.ratio(new.reducible, 2 * in_all), new.reducible / _EARLY_CHECK
     return Verdict(

@@ -3,7 +3,7 @@
 import math
 
 from stepsizes._linear import diagnosis
-from stepsizes._linear.check import Evidence, Tolerances, Verdict
+from stepsizes._linear.check import NEAR_ROUNDING_EPS, Evidence, Tolerances, Verdict
 from stepsizes._linear.equations import Equations, Stop
 from stepsizes._linear.recurrence import Recurrence
 from stepsizes._linear.system import System, times
@@ -200,7 +200,7 @@ class Column(Equations):
         recovered, best = self.system.recovered, self.verdict.best
         is_guessed = recovered.is_peeled if recovered else not self.system.A.matrix
         if is_guessed and self.status in (Status.STALLED, Status.SINGULAR):
-            return not best.backward < diagnosis.NEAR_ROUNDING_EPS * self.goal.eps
+            return not best.backward < NEAR_ROUNDING_EPS * self.goal.eps
         if self.status is Status.STALLED:
             return not diagnosis.is_nearly_solved(best, self.b_norm, self.goal.eps)
         ends = Status.CONVERGED, Status.CALLBACK, Status.MAX_ITERATIONS, Status.SINGULAR

@@ -50,6 +50,7 @@ class Run:
         self._operands, self._method, self._request = view, method, request
         self._bs, self._counted = view.split(view.b, "b"), Work()
         self._vectors = plain_vectors(view.space, self._bs[0], method.ranks, method.workers)
+        self._asked = request.tolerances(self._vectors.eps, method.is_auto)
         watchers, limit = (callback, request.history, request.progress), Request.default_maxiter
         self._monitor = Monitor(self._vectors, request.maxiter, *watchers, limit(self._vectors))
 
@@ -94,11 +95,10 @@ class Run:
     def _start(self, system: System, guesses: list[Array]) -> None:
         method, records = self._method, self._monitor.keeps_history
         memory = max(getattr(method.rule, "gradients_kept", 1), 1)
-        asked = self._request.tolerances(self._vectors.eps, method.is_auto)
         self._engine = engine_for(system, len(self._columns), self._spares)
         for index, (column, guess) in enumerate(zip_longest(self._columns, guesses)):
             column.system = system
-            column.begin(Recurrence(self._engine, index, memory, records), guess, asked)
+            column.begin(Recurrence(self._engine, index, memory, records), guess, self._asked)
 
     def _is_in_range(self, column: Column) -> bool:
         """Whether the first inner products leave room to converge, and to rise on the way."""
@@ -126,7 +126,10 @@ class Run:
             selector.fall_back(f"{reason} at iteration {nit}")
             self._change_engine()
             for column in broken:
-                column.go_back(column.goal.target)
+                if column.status is Status.SINGULAR:  # its iterates may have run far off
+                    column.begin(column.recurrence, None, self._asked)
+                else:
+                    column.go_back(column.goal.target)
             self._iterate()
         for column in columns:
             column.diagnose()
