@@ -69,7 +69,7 @@ def measured():
         / large.nnz,
         "multigrid_entry": (multigrid - laying_out) / grid.nnz,
         "cycle_entry": cycle / grid.nnz,
-        "analysis_entry": nanoseconds(partial(Analysis, grid, workers)) / (grid.nnz + 30 * n),
+        "analysis_entry": nanoseconds(partial(Analysis, grid, workers)) / (grid.nnz + 68 * n),
         "factor_entry": factor_entry,
         "flop": flop,
         "substitution_entry": nanoseconds(partial(factor.solve, x, workers))

@@ -15,6 +15,7 @@ from asv_benchmarks import (
     minimizing,
     own,
     simulations,
+    solids,
     unseen,
 )
 from asv_benchmarks.jobs import FRESH, OTHERS, REGRESSIONS
@@ -36,6 +37,7 @@ SECTIONS = {
     "hard": [each(linear.contest, cases.HARD)],
     "fresh": [each(linear.contest, unseen.SYSTEMS)],
     "real": [each(partial(linear.contest, petsc_choices=("jacobi", "boomeramg")), cases.REAL)],
+    "solids": [each(solids.contest, solids.JOBS)],
     "jobs": [given(simulating.job, simulations.JOBS)],
     "variants": [given(simulating.job, simulating.VARIANTS)],
     "factorising": [given(simulating.factorising, simulations.JOBS)],

@@ -5,10 +5,17 @@ from stepsizes.operators._base import Diagonal, Operator
 from stepsizes.operators._checks import OperatorReport, check_operator
 from stepsizes.operators._distributed.matrix import DistributedMatrix
 from stepsizes.operators._normal import NormalEquations
-from stepsizes.operators._preconditioners import Cholesky, Convolution, Multigrid, Nystrom
+from stepsizes.operators._preconditioners import (
+    AuxiliarySpace,
+    Cholesky,
+    Convolution,
+    Multigrid,
+    Nystrom,
+)
 from stepsizes.operators._stencil import Laplacian, Stencil
 
 __all__ = [
+    "AuxiliarySpace",
     "Cholesky",
     "Convolution",
     "Diagonal",

@@ -61,6 +61,7 @@ _ARGUMENTS: dict[str, Callable[[Any], dict[str, Any]]] = {
     "operators.Diagonal": lambda own: {"entries": own._array},
     "operators.NormalEquations": lambda own: {"A": own._A, "damping": own._damping},
     "operators.Multigrid": _multigrid,
+    "operators.AuxiliarySpace": lambda own: {"A": own._matrix, "G": own._G, "points": own._points},
     "operators.Cholesky": lambda own: {
         "A": own._matrix if own._asymmetric is None else own._asymmetric
     },

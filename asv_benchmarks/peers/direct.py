@@ -145,6 +145,11 @@ class ScipyCg:
             raise TimeoutError
 
 
+def solved(peer, A, b):
+    (solver := peer()).update(A)
+    return solver.solve(b, None)
+
+
 def installed():
     """The direct solvers that can be imported. The others get a note."""
     found = {}

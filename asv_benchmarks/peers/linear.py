@@ -13,8 +13,7 @@ from asv_benchmarks import cases
 from asv_benchmarks.peers import direct, petsc
 from asv_benchmarks.race import Lap, fastest, race
 from asv_benchmarks.timing import Contest, solves
-from stepsizes.operators._preconditioners.cholesky.estimate import estimate
-from stepsizes.operators._preconditioners.cholesky.graph import compress, symmetric_pattern
+from stepsizes.operators._preconditioners.cholesky.analysis import Outline
 
 _RULES = ("bbq", "abbmin", "lmsd")
 _MOST_STEPS = 20_000
@@ -22,12 +21,6 @@ _MOST_STEPS = 20_000
 _EVEN = 10
 # A factorisation of more flops takes several seconds, far longer than any multigrid here.
 _MOST_FLOPS = 2e11
-
-
-def _flops(matrix):
-    """Those of a factorisation, roughly."""
-    pattern, _, hashes = symmetric_pattern(matrix)
-    return estimate(compress(pattern, hashes)[0])[1]
 
 
 def contest(matrix, petsc_choices=("boomeramg", "gamg")):
@@ -44,10 +37,6 @@ def contest(matrix, petsc_choices=("boomeramg", "gamg")):
         M = sparse.diags_array(1 / matrix.diagonal()) if has_jacobi else None
         return cg(matrix, b, rtol=rtol, M=M, maxiter=_MOST_STEPS)[0]
 
-    def by_factor(make):
-        (solver := make()).update(matrix)
-        return solver.solve(b, None)
-
     def by_petsc(name):
         return by_petsc_on(matrix, b, rtol, name)
 
@@ -57,8 +46,10 @@ def contest(matrix, petsc_choices=("boomeramg", "gamg")):
     others = {}
     if petsc.is_installed() and b.dtype.kind == "f":  # this build has no complex numbers
         others["PETSc"] = best(by_petsc, petsc_choices)
-    if direct.installed() and b.dtype == np.float64 and _flops(matrix) < _MOST_FLOPS:
-        others["direct"] = best(by_factor, list(direct.installed().values()))
+    if direct.installed() and b.dtype == np.float64 and Outline(matrix).size[1] < _MOST_FLOPS:
+        others["direct"] = best(
+            lambda peer: direct.solved(peer, matrix, b), list(direct.installed().values())
+        )
     others |= {"plain CG": partial(ours, method="cg", M=diagonal), "amg": partial(ours, M="amg")}
     others["rule, amg"] = best(lambda rule: ours(method=rule, M="amg", maxiter=2000), _RULES)
     jacobi = (True, False)[: 1 + (entries.max() < _EVEN * entries.min())] if diagonal else (False,)

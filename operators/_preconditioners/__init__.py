@@ -1,5 +1,6 @@
 """The library's own preconditioners, and what they cost."""
 
+from stepsizes.operators._preconditioners.auxiliary_space import AuxiliarySpace
 from stepsizes.operators._preconditioners.base import no_entries
 from stepsizes.operators._preconditioners.cholesky.operator import Cholesky
 from stepsizes.operators._preconditioners.convolution import Convolution, traced_convolution
@@ -39,6 +40,7 @@ __all__ = [
     "NAMES",
     "REDUCTION",
     "USUAL_ROW",
+    "AuxiliarySpace",
     "BlockProduct",
     "BuiltIn",
     "Cholesky",

@@ -9,7 +9,8 @@ from stepsizes.operators._arrays import Vectors
 from stepsizes.operators._preconditioners.info import REDUCTION, MatrixInfo
 
 # With its vectors, a matrix of this many entries fills a cache of 32 MB.
-_CACHED_ENTRIES = 2_000_000
+# An irregular one misses the cache from a size that is smaller by the second number.
+_CACHED_ENTRIES, _SCATTERED = 2_000_000, 4
 LOADING_KERNELS = 3e8
 """Importing Numba, and reading the kernels from its cache."""
 USUAL_ROW = 5
@@ -86,13 +87,16 @@ class CostTable(NamedTuple):
 
     def iteration(self, info: MatrixInfo) -> float:
         """Like `plain_iteration`, but on the kernels if a long run would use them."""
-        is_cached = info.entries < _CACHED_ENTRIES or info.has_repeated_rows
+        is_cached = (
+            info.entries < _CACHED_ENTRIES / (1 if info.is_regular else _SCATTERED)
+            or info.has_repeated_rows
+        )
         fraction = self.fused_fraction if is_cached else self.streaming_fraction
         return self.plain_iteration(info) * (fraction if info.is_fused else 1)
 
 
 CPU = CostTable(
-    call=10_000,
+    call=13_000,
     entry=1.0,
     dense_entry=1 / 3,
     function=7.0,
@@ -103,9 +107,9 @@ CPU = CostTable(
     multigrid_entry=44.0,
     cycle_entry=3.5,
     cycle_call=35_000,
-    analysis_entry=25.0,
-    factor_entry=6.0,
-    flop=0.011,
+    analysis_entry=13.0,
+    factor_entry=8.0,
+    flop=0.015,
     substitution_entry=0.6,
     switch=1e6,
 )

@@ -19,8 +19,6 @@ _SAMPLED_ROWS = 499
 _ITERATIONS_PER_EDGE = 3
 # A row annihilates constants if it sums to less than this fraction of its diagonal.
 _ZERO_SUM = 0.02
-# A separator has this many times the unknowns over the diameter, which runs along all axes.
-_SEPARATOR = 2.5
 # A ball grows until it has this fraction of the unknowns, or this many shells.
 _EXPLORED, _MOST_SHELLS = 0.01, 12
 
@@ -53,10 +51,6 @@ class MatrixInfo(NamedTuple):
     """Whether, in some scaling, the matrix nearly annihilates constants."""
     positive: float = 0.0
     """The sum of a row's positive entries beside the diagonal, as a fraction of that."""
-    separator: float = 0.0
-    """The unknowns that would cut the mesh in two."""
-    dimension: float = 0.0
-    """That of an irregular mesh."""
     is_opaque: bool = False
     """Whether A gives nothing but matvecs."""
 
@@ -108,14 +102,9 @@ def _sampled(info: MatrixInfo, A: BoundOperator, row_sums: Array, vectors: Vecto
     """
     rows = (np.arange(_SAMPLED_ROWS) * 0.6180339887 % 1 * vectors.size).astype(np.intp)
     sums = np.sort(abs(row_sums[rows] / A.diagonal()[rows]))
-    n, shift, is_diffusive, positive = (
-        vectors.total_size,
-        float(sums[_SAMPLED_ROWS // 2]),
-        True,
-        0.0,
-    )
-    separator = float(max(info.bandwidth or 1, 1))
-    diameter, dimension = n / separator, 3.0
+    n, shift = vectors.total_size, float(sums[_SAMPLED_ROWS // 2])
+    is_diffusive, positive = True, 0.0
+    diameter = n / max(info.bandwidth or 1, 1)
     if sparse.issparse(A.stored):
         sample, diagonal = A.stored[rows], abs(A.diagonal()[rows])
         of_row = np.arange(_SAMPLED_ROWS).repeat(np.diff(sample.indptr))
@@ -126,9 +115,7 @@ def _sampled(info: MatrixInfo, A: BoundOperator, row_sums: Array, vectors: Vecto
         if not info.is_regular:
             # A few connections may be long.
             bandwidth = np.sort(offsets)[-1 - offsets.size // 20] if offsets.size else 1
-            across, dimension = _diameter(A.stored, rows[1])
-            diameter = max(n / max(bandwidth, 1), across)
-            separator = min(max(bandwidth, 1), _SEPARATOR * n / max(across, 1))
+            diameter = max(n / max(bandwidth, 1), _diameter(A.stored, rows[1]))
             # Without positive connections, some scaling makes the rows sum to zero.
             is_diffusive = shift < _ZERO_SUM or int((values > 0).sum()) < 1.1 * _SAMPLED_ROWS
     positive = min(positive, 2.0)  # more is a sign of mixed units
@@ -140,13 +127,11 @@ def _sampled(info: MatrixInfo, A: BoundOperator, row_sums: Array, vectors: Vecto
         ),
         is_diffusive=is_diffusive,
         positive=positive,
-        separator=float(separator),
-        dimension=dimension,
     )
 
 
-def _diameter(matrix: Sparse, centre: int) -> tuple[float, float]:
-    """A mesh's diameter and dimension, from the growth of a breadth-first search."""
+def _diameter(matrix: Sparse, centre: int) -> float:
+    """A mesh's diameter, from the growth of a breadth-first search."""
     n, starts = matrix.shape[0], matrix.indptr
     is_inside, shell, volumes = np.zeros(n, bool), np.array([centre]), [1]
     while shell.size and volumes[-1] < n * _EXPLORED and len(volumes) <= _MOST_SHELLS:
@@ -158,6 +143,6 @@ def _diameter(matrix: Sparse, centre: int) -> tuple[float, float]:
         volumes.append(volumes[-1] + shell.size)
     radius = len(volumes) - 1
     if not shell.size or radius < 2:
-        return radius, 3.0
+        return radius
     dimension = math.log(volumes[-1] / volumes[radius // 2], (radius + 0.5) / (radius // 2 + 0.5))
-    return float((2 * radius + 1) * (n / volumes[-1]) ** (1 / max(dimension, 1))), dimension
+    return float((2 * radius + 1) * (n / volumes[-1]) ** (1 / max(dimension, 1)))

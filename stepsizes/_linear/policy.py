@@ -79,9 +79,9 @@ def gain(forecast: Forecast, cost: Cost, past: Work) -> float:
 
 
 def choose(forecast: Forecast, candidates: dict[str, Cost], past: Work) -> str | None:
-    """The candidate that gains most in spite of its risk, once it gains at all.
+    """The candidate that gains most in spite of its risk, once any gains at all.
 
-    The risk only ranks the candidates. A matrix on which one does badly is slow without it too.
+    A matrix on which one does badly is slow without it too, so a dearer and surer one is then due.
     """
     if not any(gain(forecast, own, past) > 0 for own in candidates.values()):
         return None
@@ -89,8 +89,7 @@ def choose(forecast: Forecast, candidates: dict[str, Cost], past: Work) -> str |
         name: gain(forecast, own._replace(iterations=own.iterations + own.risk), past)
         for name, own in candidates.items()
     }
-    best = max(at_risk, key=at_risk.__getitem__)
-    return best if gain(forecast, candidates[best], past) > 0 else None
+    return max(at_risk, key=at_risk.__getitem__)
 
 
 def kernels_review(size: int) -> int:

@@ -55,14 +55,14 @@ def test_auto_chooses_what_pays(make, choice, most_iterations):
 @pytest.mark.parametrize("shape", [(40_000,), (200, 200), (35, 35, 35)])
 def test_the_diameter_of_a_mesh_shows_in_any_numbering(shape):
     A = sparse.csr_array(cases.shuffled(cases.grid_laplacian(*shape)))
-    estimates = [_diameter(A, centre)[0] for centre in range(9)]
+    estimates = [_diameter(A, centre) for centre in range(9)]
     assert 0.5 < np.median(estimates) / sum(shape) < 1.5
 
 
 def test_a_random_graph_and_a_lone_unknown_have_small_diameters():
     ends = np.random.default_rng(0).integers(0, 40_000, (2, 120_000))
-    assert _diameter(cases.graph_laplacian(*ends, 40_000, 1e-3), 0)[0] < 25
-    assert _diameter(EYE.tocsr(), 0)[0] <= 1
+    assert _diameter(cases.graph_laplacian(*ends, 40_000, 1e-3), 0) < 25
+    assert _diameter(EYE.tocsr(), 0) <= 1
 
 
 def test_nothing_is_chosen_for_a_named_method_or_beside_a_given_m():

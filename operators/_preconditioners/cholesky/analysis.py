@@ -1,5 +1,7 @@
 """The symbolic analysis: all that a factorisation needs and that depends on the pattern alone."""
 
+from functools import cached_property
+
 import numpy as np
 
 from stepsizes.operators._arrays import Array, DType, Sparse, fits_in_memory
@@ -13,8 +15,8 @@ from stepsizes.operators._preconditioners.cholesky.estimate import estimate
 from stepsizes.operators._preconditioners.cholesky.fronts import Structure, map_entries
 from stepsizes.operators._preconditioners.cholesky.graph import compress, symmetric_pattern
 from stepsizes.operators._preconditioners.cholesky.ordering import fill_reducing_order
-from stepsizes.operators._preconditioners.cholesky.schedule import Schedule
-from stepsizes.operators._preconditioners.cholesky.storage import PANEL, front_storage
+from stepsizes.operators._preconditioners.cholesky.schedule import Needs, Schedule
+from stepsizes.operators._preconditioners.cholesky.storage import PANEL, front_storage, panel_start
 from stepsizes.operators._preconditioners.cholesky.supernodes import amalgamate, border_rows
 
 # Enough to balance the load. More would keep more fronts in memory.
@@ -23,8 +25,23 @@ _TASKS_PER_WORKER = 8
 _TASK_FLOPS = 1e7, 2e9
 # The least entries in a task of a substitution: some 50 µs.
 _TASK_ENTRIES = 1e5
-# On the tests' meshes and graphs, `estimate` is too high by less than this factor.
-_OVERESTIMATE = 3
+# On the tests' meshes and graphs, `estimate` is too high by less than the first factor. On the
+# benchmarks' 30 systems it is so by the second, in the mean.
+_OVERESTIMATE, _USUAL_EXCESS = 3, 1.35
+
+
+class Outline:
+    """The first third of an analysis: the graph, which shows the factor's size within about 2."""
+
+    def __init__(self, matrix: Sparse) -> None:
+        self.pattern, self.kept, hashes = symmetric_pattern(matrix)
+        self.graph, self.vertex_of = compress(self.pattern, hashes)
+
+    @cached_property
+    def size(self) -> tuple[float, float]:
+        """The entries and the flops."""
+        entries, flops = estimate(self.graph)
+        return entries / _USUAL_EXCESS, flops / _USUAL_EXCESS
 
 
 class Analysis:
@@ -34,14 +51,14 @@ class Analysis:
     times the flops. `workers` affects only the speed, here and in every use of the analysis.
     """
 
-    def __init__(self, matrix: Sparse, workers: int) -> None:
-        pattern, kept, hashes = symmetric_pattern(matrix)
-        graph, vertex_of = compress(pattern, hashes)
+    def __init__(self, matrix: Sparse, workers: int, outline: Outline | None = None) -> None:
+        outline = outline or Outline(matrix)
+        pattern, kept = outline.pattern, outline.kept
         # Ordering a graph without good separators takes long, and would be in vain.
         if not fits_in_memory(4.0 * matrix.shape[0] ** 2):
-            require_room(8 * estimate(graph)[0] / _OVERESTIMATE)
-        tree = fill_reducing_order(graph, workers)
-        supernodes, parents, self.order = amalgamate(tree, vertex_of)
+            require_room(8 * outline.size[0] * _USUAL_EXCESS / _OVERESTIMATE)
+        tree = fill_reducing_order(outline.graph, workers)
+        supernodes, parents, self.order = amalgamate(tree, outline.vertex_of)
         places = inverse(self.order)
         rows, relative = border_rows(pattern, self.order, places, supernodes, parents)
         starts, sources, targets = map_entries(pattern, self.order, places, supernodes, rows)
@@ -57,13 +74,17 @@ class Analysis:
         # front without pivots counts as none, so that it stays in one task with its children.
         work = (flops + 20.0 * sizes**2 + 5000) * (pivots > 0)
         grain = np.clip(work.sum() / (_TASKS_PER_WORKER * workers), *_TASK_FLOPS)
-        schedule = Schedule.of(supernodes, parents, work, front_storage(sizes), grain)
+        spent = panel_start(sizes, pivots - pivots % PANEL)
+        needs = Needs(work, front_storage(sizes), spent, np.cumsum(entries))
+        schedule = Schedule.of(supernodes, parents, needs, grain, ahead=workers * grain)
         tasks = _by_panels(schedule.tasks, sizes, work > grain)
         self.factorisation = schedule._replace(tasks=tasks)
 
         work = (entries + 4.0 * sizes + 50) * (pivots > 0)
         grain = max(work.sum() / (_TASKS_PER_WORKER * workers), _TASK_ENTRIES)
-        schedule = Schedule.of(supernodes, parents, work, sizes, grain)
+        schedule = Schedule.of(
+            supernodes, parents, Needs(work, sizes, 0 * sizes, 0 * sizes), grain, np.inf
+        )
         self.substitution = schedule._replace(tasks=_there_and_back(schedule.tasks))
 
     def fits(self, matrix: Sparse) -> bool:
@@ -72,7 +93,7 @@ class Analysis:
 
     def peak_bytes(self, dtype: DType) -> int:
         """The memory that a factorisation by the analysis's `workers` takes, beyond A and this."""
-        numbers = self.entries + self.factorisation.workspace(self._workers) + self.order.size
+        numbers = self.factorisation.workspace(self._workers) + self.order.size
         real_vectors = 4 * 8 * self.order.size
         return int(numbers * np.dtype(dtype).itemsize + real_vectors)
 

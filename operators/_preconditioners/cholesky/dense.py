@@ -2,8 +2,7 @@
 
 from stepsizes.operators._arrays import Array
 from stepsizes.operators._engines.cpu.jit import subroutine
-from stepsizes.operators._preconditioners.cholesky.blas import Blas, gemm
-from stepsizes.operators._preconditioners.cholesky.simd import (
+from stepsizes.operators._engines.cpu.simd import (
     WIDTH,
     broadcast,
     conjugate,
@@ -12,6 +11,7 @@ from stepsizes.operators._preconditioners.cholesky.simd import (
     splat,
     store,
 )
+from stepsizes.operators._preconditioners.cholesky.blas import Blas, gemm
 
 Matrix = tuple[int, int]
 """The place of the first entry, and the leading dimension."""

@@ -43,14 +43,15 @@ class Factor:
         diagonal = abs(matrix.diagonal().real.astype(float))[analysis.order]
         diagonal[diagonal == 0] = diagonal.max() or 1
         random_bytes = np.random.PCG64(0).random_raw((n + PROBES) // 64 + 1).view(np.uint8)
+        memory = np.empty(schedule.workspace(workers), self.dtype)
         numbers = Numbers(
             entries=for_kernels(matrix.data.astype(self.dtype, copy=False)),
             diagonal=diagonal,
             signs=1 - 2 * np.unpackbits(random_bytes).astype(self.dtype),
             epsilon=float(np.finfo(self.dtype).eps),
             blas=blas_for(self.dtype),
-            work=np.empty(schedule.workspace(workers), self.dtype),
-            factor=np.empty(analysis.entries, self.dtype),
+            work=memory,
+            factor=memory,
             pivots=np.empty(n),
         )
         is_done = np.zeros(count + 1, np.int64)
@@ -64,7 +65,8 @@ class Factor:
                 is_done[-1] = count  # after Ctrl-C, the others claim no more
 
         together([partial(work, worker) for worker in range(workers)], workers)
-        self._values = numbers.factor
+        memory.resize(analysis.entries, refcheck=False)  # frees the fronts; it has no views
+        self._values = memory
         self.is_indefinite = bool(np.isnan(numbers.pivots).any())
         self.null_pivots = int(np.count_nonzero(numbers.pivots == 0))
         with np.errstate(divide="ignore"):

@@ -36,16 +36,19 @@ from stepsizes.operators._preconditioners.costs import LOADING_KERNELS, Cost, Co
 from stepsizes.operators._preconditioners.info import MatrixInfo
 
 if TYPE_CHECKING:
-    from stepsizes.operators._preconditioners.cholesky.analysis import Analysis
+    from stepsizes.operators._preconditioners.cholesky.analysis import Outline
     from stepsizes.operators._preconditioners.cholesky.factor import Factor
 
 # Up to this bandwidth, LAPACK has factorised a large matrix before the analysis would have ended.
 _NARROW = 16
-# A mesh whose balls grow with at least this power of their radius is taken for a solid.
-_SOLID = 2.4
-# The analysis takes as long for each unknown as for this many entries.
-_ENTRIES_PER_UNKNOWN = 30
-# The same for a substitution.
+# The analysis takes as long for each vertex of its graph as for this many entries. Before a look,
+# each so many entries of a row are taken to mean one more unknown at its vertex.
+_ENTRIES_PER_VERTEX, _ROW_PER_UNKNOWN = 68, 20
+# The entries in a row for a triangulation.
+_PLANE_ROW = 7
+# The outline's part of the analysis.
+_OUTLINE = 0.3
+# A substitution takes as long for each unknown as for this many entries of the factor.
 _FACTOR_ENTRIES_PER_UNKNOWN = 20
 # An asymmetry of up to this many epsilons does no more harm than the factorisation's own rounding.
 _SYMMETRIC_EPS = 32
@@ -134,24 +137,27 @@ class Cholesky(Preconditioner):
         if not _is_sparse_large(info):
             # Finding a band takes about ten plain iterations, and factorising in it twice that.
             least = 30 * table.plain_iteration(info)
-            return Cost(table.switch + least, least, table.call, 0)
+            return Cost(table.switch / 4 + least, least, table.call, 0)
         if info.bandwidth is not None and info.bandwidth <= _NARROW:
             return _band_cost(info, info.bandwidth, table)
-        # The diameter overstated the separators of graded and higher-order meshes by these factors.
-        excess = 1 if info.is_regular else 6 if info.dimension < _SOLID else 2
-        return _mesh_cost(info, info.separator / excess, table)
+        # An irregular mesh is taken for a plane one. If that is worth it, its outline tells more.
+        plane = math.sqrt(info.entries / _PLANE_ROW)
+        return _mesh_cost(info, (info.bandwidth or 0) if info.is_regular else plane, table)
 
     def _cost(self, info: MatrixInfo, table: CostTable) -> Cost:
         analysis = self._analysis
         if isinstance(analysis, Band):
             cost = _band_cost(info, analysis.width, table)
             return cost._replace(setup=cost.setup + LOADING_KERNELS * analysis.is_wasteful)
+        if hasattr(analysis, "graph"):
+            entries, flops = analysis.size
+            return _sparse_cost(info, entries, flops, table)
         cost = _sparse_cost(info, analysis.entries, analysis.flops, table)
         return cost._replace(memory=2 * analysis.peak_bytes(self._precision))
 
     def _analyze(self, A: BoundOperator, vectors: Vectors, near_null: Array) -> None:
         self._matrix = entries_of(A, 'M="cholesky"')
-        self._analysis = _analyzed(self._matrix, host_vectors(vectors).workers, vectors.has_kernels)
+        self._analysis = _outlined(self._matrix, vectors.has_kernels)
 
     def _update(self, A: BoundOperator, vectors: Vectors) -> None:
         with vectors.ranks.agreeing():
@@ -168,7 +174,11 @@ class Cholesky(Preconditioner):
 
     def _factorised(self, workers: int) -> "BandFactor | Factor":
         if isinstance(self._analysis, Band) and self._analysis.is_wasteful:
-            self._analysis = _analyzed(self._matrix, workers, has_kernels=True)
+            self._analysis = _outlined(self._matrix, has_kernels=True)
+        if hasattr(self._analysis, "graph"):
+            from stepsizes.operators._preconditioners.cholesky.analysis import Analysis
+
+            self._analysis = Analysis(self._matrix, workers, self._analysis)
         factor = self._factorised_in(self._precision, workers)
         if factor.is_indefinite and self._matrix.dtype != self._precision:
             # Rounded to single precision, a singular matrix may be indefinite by that much.
@@ -187,8 +197,9 @@ class Cholesky(Preconditioner):
     # An old pickle holds the matrix alone, from which these two are made again.
 
     @cached_property
-    def _analysis(self) -> "Band | Analysis":
-        return _analyzed(self._matrix, default_workers(), False)
+    def _analysis(self) -> Any:
+        """A `Band`, an `Outline`, or the `Analysis` that the first values make of that."""
+        return _outlined(self._matrix, False)
 
     @cached_property
     def _factor(self) -> "BandFactor | Factor":
@@ -245,15 +256,15 @@ def _is_sparse_large(info: MatrixInfo) -> bool:
     return info.is_fused and info.entries > 0
 
 
-def _analyzed(matrix: Any, workers: int, has_kernels: bool) -> "Band | Analysis":
+def _outlined(matrix: Any, has_kernels: bool) -> "Band | Outline":
     """A band needs no Numba. A small matrix tries one first, and a dense or narrow one keeps it."""
     if not (sparse.issparse(matrix) and (has_kernels or is_large(matrix.shape[0]))):
         return Band(matrix, reorders=True)
     if natural_width(matrix, _NARROW) <= _NARROW or not numba_works():
         return Band(matrix, reorders=False)
-    from stepsizes.operators._preconditioners.cholesky.analysis import Analysis
+    from stepsizes.operators._preconditioners.cholesky.analysis import Outline
 
-    return Analysis(matrix, workers)
+    return Outline(matrix)
 
 
 def _mesh_cost(info: MatrixInfo, separator: float, table: CostTable) -> Cost:
@@ -264,19 +275,18 @@ def _mesh_cost(info: MatrixInfo, separator: float, table: CostTable) -> Cost:
 
 
 def _sparse_cost(info: MatrixInfo, entries: float, flops: float, table: CostTable) -> Cost:
-    analysis = table.switch + table.analysis_entry * (
-        info.entries + _ENTRIES_PER_UNKNOWN * info.size
-    )
+    vertices = info.size / max(info.entries / info.size / _ROW_PER_UNKNOWN, 1)
+    analysis = table.switch + table.analysis_entry * (info.entries + _ENTRIES_PER_VERTEX * vertices)
     numeric = table.switch / 2 + table.factor_entry * entries + table.flop * flops
     substitution = table.substitution_entry * (entries + _FACTOR_ENTRIES_PER_UNKNOWN * info.size)
     iteration = substitution + table.plain_iteration(info)
-    return Cost(analysis + numeric, numeric, iteration, 0, 2 * 8 * entries, analysis)
+    return Cost(analysis + numeric, numeric, iteration, 0, 2 * 8 * entries, _OUTLINE * analysis)
 
 
 def _band_cost(info: MatrixInfo, width: int, table: CostTable) -> Cost:
     """Fitted to LAPACK's times on bands of 1 to 1500, and on dense matrices up to 4000."""
     stored, entries = info.size * (width + 1), info.entries
     numeric = 15 * entries + stored * (8 + width / 50) if entries else stored * (3 + width / 120)
-    numeric += table.switch / 2
+    numeric += table.switch / 4
     iteration = stored + 20 * info.size + table.plain_iteration(info)
     return Cost(numeric, numeric, iteration, 0, 2 * 8 * stored)

@@ -7,7 +7,8 @@ its children's contributions in a fixed order, so the bits do not depend on the 
 """
 
 from bisect import insort
-from typing import NamedTuple
+from heapq import heappop, heappush
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,17 @@ from stepsizes.operators._arrays import Array
 from stepsizes.operators._engines.cpu.atomics import give_way, read
 from stepsizes.operators._engines.cpu.jit import kernel, subroutine
 from stepsizes.operators._preconditioners.cholesky.supernodes import subtree_sums
+
+
+class Needs(NamedTuple):
+    """Of each front or task. Results fill the memory from its start, fronts from its end."""
+
+    work: Any
+    memory: Any
+    spent: Any
+    """The first part of that memory, which is free as soon as the work is done."""
+    results: Any
+    """The entries of all results up to its own."""
 
 
 class Schedule(NamedTuple):
@@ -27,9 +39,13 @@ class Schedule(NamedTuple):
 
     @classmethod
     def of(
-        cls, supernodes: Array, parents: Array, work: Array, sizes: Array, grain: float
+        cls, supernodes: Array, parents: Array, needs: Needs, grain: float, ahead: float
     ) -> "Schedule":
-        """Make tasks of about `grain` work, given each front's work and size in memory."""
+        """Make tasks of about `grain` work.
+
+        They keep to the postorder, which takes the least memory, but for this much work `ahead`.
+        """
+        work, sizes = needs[:2]
         cuts = _partition(parents, work, grain)
         count = cuts.size - 1
         task_of = np.repeat(np.arange(count + 1), np.append(np.diff(cuts), 1))
@@ -42,17 +58,18 @@ class Schedule(NamedTuple):
 
         shared = np.flatnonzero(is_shared)
         producers, ends = task_of[shared], np.append(0, np.cumsum(sizes[shared]))
-        bounds = ends[np.searchsorted(producers, np.arange(count + 1))]
+        bounds = ends[firsts := np.searchsorted(producers, np.arange(count + 1))]
         links = np.divmod(np.unique(producers * (count + 1) + task_of[parents[shared]]), count + 1)
-        order, waits, starts, peak = _arrange(
-            np.transpose(links).tolist(), np.diff(bounds).tolist()
-        )
+        spent = np.append(needs.spent[shared], 0)[firsts[:-1]] * (np.diff(firsts) > 0)
+        each = np.add.reduceat(work, cuts[:-1]), np.diff(bounds), spent, needs.results[cuts[1:] - 1]
+        of_tasks = Needs._make(own.tolist() for own in each)
+        order, waits, starts, peak = _arrange(np.transpose(links).tolist(), of_tasks, ahead)
         places += peak
-        places[shared] = ends[:-1] + (np.array(starts) - bounds[:-1])[producers]
+        places[shared] = ends[:-1] + (peak - np.array(starts) - bounds[1:])[producers]
         return cls(np.column_stack([cuts[order], cuts[1:][order], waits]), places, peak, stack)
 
     def workspace(self, workers: int) -> int:
-        """The number of entries that this many threads need."""
+        """The number of entries that this many threads need, with the results."""
         return self.shared + workers * self.stack
 
 
@@ -67,13 +84,14 @@ def _partition(parents: Array, work: Array, grain: float) -> Array:
 
 
 def _arrange(
-    links: list[list[int]], sizes: list[int]
+    links: list[list[int]], needs: Needs, ahead: float
 ) -> tuple[list[int], list[int], list[int], int]:
     """Sort the tasks topologically (Kahn 1962), and allocate their shared fronts by first fit.
 
     `links` are (producer, consumer). Return the order, the number of tasks that each in it waits
-    for, each task's place in memory, and the size of that memory.
+    for, each task's distance from the end of the memory, and the size of that memory.
     """
+    work, sizes, spent, filled = needs
     count = len(sizes)
     inputs: list[list[int]] = [[] for _ in range(count + 1)]
     outputs: list[list[int]] = [[] for _ in range(count)]
@@ -84,23 +102,27 @@ def _arrange(
     order: list[int] = []
     waits: list[int] = []
     live: list[tuple[int, int]] = []
-    starts, peak = [0] * count, 0
+    starts, peak, under_way, results = [0] * count, 0, 0.0, 0
 
     def append(task: int, wait: int) -> None:
-        nonlocal peak
+        nonlocal peak, under_way, results
         for start, other in live:
             if start - starts[task] >= sizes[task]:
                 break
             starts[task] = max(starts[task], start + sizes[other])
         insort(live, (starts[task], task))
-        peak = max(peak, starts[task] + sizes[task])
+        results = max(results, filled[task])
+        peak = max(peak, results + max(start + sizes[other] for start, other in live))
         order.append(task)
         waits.append(wait)
+        under_way += work[task]
 
-    for task in range(count):
-        if not inputs[task]:
-            append(task, 0)
-    for finished, task in enumerate(order, 1):  # the list grows meanwhile
+    ready = [task for task in range(count) if not inputs[task]]
+    for finished in range(count):
+        while ready and (under_way < ahead or len(order) == finished):
+            append(heappop(ready), finished)
+        under_way -= work[task := order[finished]]
+        sizes[task] -= spent[task]
         for producer in inputs[task]:
             readers[producer] -= 1
             if not readers[producer]:
@@ -108,7 +130,7 @@ def _arrange(
         for consumer in outputs[task]:
             unfinished[consumer] -= 1
             if not unfinished[consumer] and consumer < count:
-                append(consumer, finished)
+                heappush(ready, consumer)
     return order, waits, starts, peak
 
 

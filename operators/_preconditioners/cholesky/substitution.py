@@ -10,16 +10,7 @@ from stepsizes.operators._arrays import Array
 from stepsizes.operators._engines.cpu.atomics import increment
 from stepsizes.operators._engines.cpu.jit import kernel, subroutine
 from stepsizes.operators._engines.cpu.lanes import prefetch
-from stepsizes.operators._preconditioners.cholesky.blas import Blas
-from stepsizes.operators._preconditioners.cholesky.dense import (
-    ADJOINT,
-    PLAIN,
-    copy_multiple,
-    subtract_multiple,
-    subtract_product,
-)
-from stepsizes.operators._preconditioners.cholesky.schedule import Schedule, await_tasks, locate
-from stepsizes.operators._preconditioners.cholesky.simd import (
+from stepsizes.operators._engines.cpu.simd import (
     WIDTH,
     broadcast,
     conjugate,
@@ -29,6 +20,15 @@ from stepsizes.operators._preconditioners.cholesky.simd import (
     store,
     total,
 )
+from stepsizes.operators._preconditioners.cholesky.blas import Blas
+from stepsizes.operators._preconditioners.cholesky.dense import (
+    ADJOINT,
+    PLAIN,
+    copy_multiple,
+    subtract_multiple,
+    subtract_product,
+)
+from stepsizes.operators._preconditioners.cholesky.schedule import Schedule, await_tasks, locate
 from stepsizes.operators._preconditioners.cholesky.storage import PANEL, stored_before
 
 # How many entries of the factor to fetch ahead. The hardware's own prefetching fails going back.

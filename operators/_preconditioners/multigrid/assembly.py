@@ -9,6 +9,8 @@ from scipy import sparse
 
 from stepsizes.operators._arrays import Array, DType, Sparse, in_ranges, together
 
+_LINE = 64
+
 
 class Accumulator(NamedTuple):
     """A dense row, of which few entries are in use.
@@ -22,9 +24,11 @@ class Accumulator(NamedTuple):
     listed: Array
 
     @classmethod
-    def of(cls, size: int, dtype: DType) -> "Accumulator":
-        """An empty row."""
-        return cls(np.zeros(size, dtype), np.ones(size, np.uint8), np.empty(size + 1, np.uint32))
+    def of(cls, size: int, dtype: DType, lanes: int = 1) -> "Accumulator":
+        """An empty row, which starts at a cache line."""
+        sums = np.zeros(size * lanes + _LINE, dtype)
+        sums = sums[-sums.ctypes.data % _LINE // sums.itemsize :][: size * lanes]
+        return cls(sums, np.ones(size, np.uint8), np.empty(size + 1, np.uint32))
 
 
 def by_rows(

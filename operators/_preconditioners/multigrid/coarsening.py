@@ -29,7 +29,7 @@ Prolongations: TypeAlias = Iterator[tuple[RowBlock, Coarsening]]
 # A connection is strong from this fraction of the strongest on. Positive entries, as of stretched
 # or higher-order elements, cancel connections that look strong. The connections of whole nodes
 # differ less.
-_STRONG, _STRONG_BESIDE_POSITIVE, _STRONG_FOR_NODES = 0.25, 0.4, 0.15
+_STRONG, _STRONG_BESIDE_POSITIVE, _STRONG_FOR_NODES = 0.25, 0.4, 0.1
 # The least entry that a prolongation keeps, in each attempt.
 _LEAST_ENTRIES = (0.1, 0.2, math.inf)
 # Within an aggregate, near-null vectors with a Gram eigenvalue below this fraction are dependent.

@@ -7,13 +7,18 @@ from numpy import uint64
 
 from stepsizes.operators._arrays import Array, Sparse
 from stepsizes.operators._distributed.row_block import RowBlock
-from stepsizes.operators._engines.cpu.jit import kernel
+from stepsizes.operators._engines.cpu.jit import kernel, subroutine
 from stepsizes.operators._engines.cpu.lanes import prefetch
 from stepsizes.operators._engines.cpu.rows import Rows
+from stepsizes.operators._engines.cpu.simd import WIDTH, load, minus_product, splat, store
 from stepsizes.operators._preconditioners.multigrid.assembly import Accumulator, by_rows
 
 _SAMPLED_ROWS = 100
 _AHEAD = 8
+# Of three rows or more to an aggregate, at least this fraction begin like the one before.
+_ALIKE = 0.6
+# With shorter rows, as in 2-D, the dense rows of a block would take as much memory as the matrix.
+_LONG_ROW = 32
 
 
 def adjoint(P: RowBlock) -> Sparse:
@@ -37,11 +42,14 @@ def _local_product(
     (count, n), dtype = R.shape, np.result_type(A.matrix.dtype, P.matrix.dtype, float)
     coarse_mass, (right, columns) = np.empty(count), P.with_rows_of(A.halo)
     given = Rows.of(R), Rows.of(A.matrix), Rows.of(right), mass, coarse_mass
+    firsts = R.indices[R.indptr[:-1][np.diff(R.indptr) > 0]]
+    has_blocks = np.count_nonzero(np.diff(firsts) == 0) > _ALIKE * count
+    lanes = WIDTH if has_blocks and A.matrix.nnz > _LONG_ROW * n else 1
 
     def product(rows: Array, expected: float, workers: int) -> Sparse:
         def filler() -> partial[tuple[int, int]]:
-            fine, coarse = (Accumulator.of(size, dtype) for size in right.shape)
-            return partial(_multiply, *given, rows, fine, coarse)
+            fine, coarse = (Accumulator.of(size + 1, dtype, lanes) for size in right.shape)
+            return partial(_multiply_blocks if lanes > 1 else _multiply, *given, rows, fine, coarse)
 
         return by_rows(filler, (rows.size, right.shape[1]), dtype, expected, workers)
 
@@ -55,7 +63,9 @@ def _local_product(
     if entries * (P.halo.total / rows) > most_entries:
         return None
     # All the dense rows together take no more memory than the matrix.
-    parts = product(np.arange(count), expected, max(1, min(workers, A.matrix.nnz // max(n, 1))))
+    parts = product(
+        np.arange(count), expected, max(1, min(workers, A.matrix.nnz // max(n * lanes, 1)))
+    )
     return RowBlock(parts, columns), coarse_mass
 
 
@@ -113,3 +123,76 @@ def _multiply(
             return place, np.int64(used)  # type: ignore[return-value]
         used, lengths[place], coarse_mass[row] = used + length, length, own_mass
     return end, np.int64(used)  # type: ignore[return-value]
+
+
+@kernel
+def _multiply_blocks(
+    R: Rows,
+    A: Rows,
+    P: Rows,
+    mass: Array,
+    coarse_mass: Array,
+    rows: Array,
+    fine: Accumulator,
+    coarse: Accumulator,
+    lengths: Array,
+    columns: Array,
+    values: Array,
+    begin: int,
+    end: int,
+) -> tuple[int, int]:
+    """The same, with the rows of one aggregate side by side in a vector register."""
+    used, zero, factors = 0, splat(0, values), coarse.sums[coarse.sums.size - WIDTH :]
+    while begin < end:
+        row, count, met, length = rows[begin], 1, 0, 0
+        first, size = np.int64(R.starts[row]), np.int64(R.starts[row + 1] - R.starts[row])
+        while count < min(WIDTH, end - begin) and rows[begin + count] == row + count:
+            same, is_as_long = 0, R.starts[row + count + 1] == first + (count + 1) * size
+            while (
+                is_as_long
+                and same < size
+                and R.columns[first + same] == R.columns[first + count * size + same]
+            ):
+                same += 1
+            if not (is_as_long and same == size):
+                break
+            count += 1
+        for m in range(count):
+            coarse_mass[row + m] = 0
+        for r in range(first, first + size):
+            for m in range(count):
+                factors[m] = factor = 1.0 * R.values[r + m * size]
+                coarse_mass[row + m] += abs(factor * factor) * mass[R.columns[r]]
+            met = _subtract_row(fine, met, load(factors, 0, count), A, np.int64(R.columns[r]))
+        for i in fine.listed[:met]:
+            length = _subtract_row(
+                coarse, length, load(fine.sums, WIDTH * i, WIDTH), P, np.int64(i)
+            )
+            store(fine.sums, WIDTH * i, WIDTH, zero)
+            fine.is_new[i] = 1
+        fits = used + count * length <= columns.size
+        for k, j in enumerate(coarse.listed[:length]):
+            for m in range(count * fits):
+                columns[used + m * length + k] = j
+                values[used + m * length + k] = coarse.sums[WIDTH * j + m]
+            store(coarse.sums, WIDTH * j, WIDTH, zero)
+            coarse.is_new[j] = 1
+        if not fits:
+            break
+        for m in range(count):
+            lengths[begin + m] = length
+        begin, used = begin + count, used + count * length
+    return begin, used
+
+
+@subroutine
+def _subtract_row(row: Accumulator, met: int, factors: Array, matrix: Rows, i: Array) -> int:
+    (sums, is_new, listed), (starts, columns, values) = row, matrix
+    for k in range(starts[i], starts[i + 1]):
+        j = listed[uint64(met)] = columns[k]
+        met += is_new[j]
+        is_new[j], at = 0, WIDTH * np.int64(j)
+        store(
+            sums, at, WIDTH, minus_product(load(sums, at, WIDTH), factors, splat(values[k], sums))
+        )
+    return met

@@ -40,7 +40,8 @@ _IRREGULAR = 0.7
 _FEW_ITERATIONS, _MANY_ITERATIONS = 13, 300
 # With positive connections as large as the diagonal, six solids took this many more iterations in
 # the mean. Thin cells and a nearly incompressible material have larger ones, and take hundreds.
-_RISK = 40
+# Edge elements, which are not diffusive, take over a thousand.
+_RISK, _GREAT_RISK = 40, 900
 # The peak of the set-up for each entry: four times the bytes of CSR.
 _BYTES_PER_ENTRY = 48
 # The Python of all levels together costs as much as this many switches.
@@ -125,7 +126,9 @@ class Multigrid(Preconditioner):
             iteration=table.cycle_call + table.cycle_entry * entries,
             iterations=_FEW_ITERATIONS if info.is_diffusive else _MANY_ITERATIONS,
             memory=_BYTES_PER_ENTRY * info.entries,
-            risk=_RISK * info.positive * max(info.positive, 1),
+            risk=_RISK * info.positive * max(info.positive, 1)
+            if info.is_diffusive
+            else _GREAT_RISK,
         )
 
     def _analyze(self, A: BoundOperator, vectors: Vectors, near_null: Array) -> None:

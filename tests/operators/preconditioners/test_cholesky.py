@@ -166,7 +166,7 @@ def test_a_factorisation_takes_over_on_rubber(monkeypatch, is_foreseen):
     weight = skfem.LinearForm(lambda v, _: -v[1]).assemble(basis)
     A, load = skfem.condense(stiffness, weight, D=basis.get_dofs(lambda x: x[0] == 0), expand=False)
     if not is_foreseen:
-        monkeypatch.setattr("stepsizes.operators._preconditioners.multigrid.operator._RISK", 0)
+        monkeypatch.setattr("stepsizes.operators._preconditioners.multigrid.operator._RISK", -2)
         monkeypatch.setattr(info, "_ITERATIONS_PER_EDGE", 6)
     result = ss.solve(A, load)
     assert (result.success, result.preconditioner, result.nit < 100) == (True, "cholesky", True)

@@ -14,6 +14,7 @@ from scipy.sparse.linalg import splu
 from threadpoolctl import threadpool_limits
 
 import stepsizes as ss
+from asv_benchmarks import solids
 from stepsizes.operators._preconditioners.cholesky import analysis as analysis_module
 from stepsizes.operators._preconditioners.cholesky import ordering
 from stepsizes.operators._preconditioners.cholesky.analysis import Analysis
@@ -342,3 +343,14 @@ def test_real_matrices(matrices):
         factor, b = factorise(A), A @ noise(A.shape[0])
         assert (factor.null_pivots, factor.is_indefinite) == (0, False), entry["file"]
         assert residual(A, factor.solve(b, 2), b) < 1e-13, entry["file"]
+
+
+def test_the_fronts_of_a_solid_take_less_memory_than_its_factor():
+    A, b, _ = solids.cantilever(0.3, mesh=solids.block)
+    ss.solve(A, b, M="cholesky")
+    tracemalloc.start()
+    factor = ss.operators.Cholesky(A)
+    kept, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert peak < 1.7 * kept
+    assert np.linalg.norm(A @ (factor @ b) - b) < 1e-8 * np.linalg.norm(b)
