@@ -3,7 +3,8 @@ NEWEST_PYTHON ?= python3.12
 PYTHON ?= $(if $(filter Windows_NT,$(OS)),python,python3)
 TORCH ?= torch==2.13.0
 TORCH_INDEX ?= https://download.pytorch.org/whl/cpu
-CUDA ?= cuda12
+# The newest that the driver supports.
+CUDA ?= $(if $(shell nvidia-smi 2>/dev/null | grep 'CUDA Version: 13'),cuda13,cuda12)
 COMMITS ?= -5 HEAD
 OLD ?= HEAD~1
 NEW ?= HEAD
@@ -38,7 +39,7 @@ packages_newest = --upgrade -e ".[plot,jax,dask,mpi,test]"
 packages_bench = -e ".[bench,jax,mpi]"
 packages_nvrtc = nvidia-cuda-nvrtc-cu12 -e ".[cuda12]"
 # With ctk, CuPy brings CUDA's libraries and needs only the driver.
-packages_gpu = "cupy-$(CUDA)x[ctk]>=14" -e ".[test]"
+packages_gpu-$(CUDA) = "cupy-$(CUDA)x[ctk]>=14" -e ".[test]"
 
 # PyPI's PyTorch for Linux is a CUDA build of 5 GB, so ask for the CPU build: first from pip's own
 # sources, then from PyTorch's.
@@ -90,20 +91,11 @@ cuda-check: .venv-nvrtc/ready
 	.venv-nvrtc/$(BIN)/python -P tests/backends/compile_cuda.py
 
 # Looking first spares a machine without a GPU the download of CuPy.
-define with_gpu
+test-gpu bench-gpu:
 	@nvidia-smi -L 2>/dev/null | grep GPU || { echo "No GPU: nvidia-smi lists none."; exit 1; }
-	$(MAKE) .venv-gpu/ready
-	.venv-gpu/$(BIN)/python -m asv_benchmarks.peers.gpu --probe
-endef
-
-test-gpu:
-	$(with_gpu)
-	.venv-gpu/$(BIN)/python -m pytest -q -rs -k "cupy and not stand_in" \
-		tests/backends/test_every_backend.py tests/backends/test_cupy.py
-
-bench-gpu:
-	$(with_gpu)
-	.venv-gpu/$(BIN)/python -m asv_benchmarks.peers.gpu
+	$(MAKE) .venv-gpu-$(CUDA)/ready
+	.venv-gpu-$(CUDA)/$(BIN)/python -m asv_benchmarks.gpu_check --steps \
+		$(if $(filter test-gpu,$@),answers suite,times costs) $(ARGS)
 
 bench: .venv-bench/ready
 	$(UNTHROTTLED) .venv-bench/$(BIN)/python -m asv_benchmarks.peers $(ARGS)

@@ -51,17 +51,17 @@ def on_jax(grid, way):
     )
 
 
-def textbook_cg(A, b):
-    x, r, p = b.new_zeros(b.shape), b.clone(), b.clone()
-    rr = r.dot(r).item()
-    enough = RTOL**2 * rr
+def textbook_cg(A, b, weights=None):
+    """For PyTorch, which has none. The `weights` are Jacobi's."""
+    x, r, p, rz = b.new_zeros(b.shape), b.clone(), b.new_zeros(b.shape), 1.0
+    enough = RTOL**2 * (rr := r.dot(r).item())
     while rr > enough:
-        q = A @ p
-        alpha = rr / p.dot(q).item()
+        z = r if weights is None else weights * r
+        rz, before = rr if weights is None else r.dot(z).item(), rz
+        q = A @ p.mul_(rz / before).add_(z)
+        alpha = rz / p.dot(q).item()
         x.add_(p, alpha=alpha)
-        r.sub_(q, alpha=alpha)
-        rr, before = r.dot(r).item(), rr
-        p.mul_(rr / before).add_(r)
+        rr = r.sub_(q, alpha=alpha).dot(r).item()
     return x
 
 

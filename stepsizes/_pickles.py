@@ -46,7 +46,7 @@ def _laplacian(own: Any) -> dict[str, Any]:
 def _multigrid(own: Any) -> dict[str, Any]:
     if own._halo or own._traced_cycle:
         raise TypeError("A distributed or traced Multigrid cannot be pickled; store its matrix.")
-    return {"A": own._matrix, "near_null": own._near_null}
+    return {"A": own._rows.matrix, "near_null": own._near_null}
 
 
 def _user_operator(own: Any) -> dict[str, Any]:

@@ -6,7 +6,12 @@ from stepsizes.operators._arrays.cupy import CUPY
 from stepsizes.operators._arrays.host import HostVectors, transposed
 from stepsizes.operators._arrays.jax import JAX, csr_from_stored
 from stepsizes.operators._arrays.libraries import backend_of
-from stepsizes.operators._arrays.machine import available_cores, default_workers, fits_in_memory
+from stepsizes.operators._arrays.machine import (
+    available_cores,
+    default_workers,
+    fits_in_memory,
+    is_out_of_memory,
+)
 from stepsizes.operators._arrays.numpy import NUMPY, SCIPY_SPARSE
 from stepsizes.operators._arrays.ranks import MpiRanks, Ranks, private_duplicate, ranks_of
 from stepsizes.operators._arrays.space import (
@@ -69,6 +74,7 @@ __all__ = [
     "default_workers",
     "fits_in_memory",
     "in_ranges",
+    "is_out_of_memory",
     "noting_dependence",
     "numbers",
     "private_duplicate",

@@ -59,6 +59,18 @@ class Backend:
         """Whether the GPU's table of costs applies."""
         return False
 
+    def shares_with_cupy(self, device: Any) -> bool:
+        """Whether CuPy can work in the memory of that device."""
+        return False
+
+    def to_cupy(self, array: Any) -> Any:
+        """If so, CuPy's view of a vector or of a prepared sparse matrix."""
+        return array
+
+    def through_cupy(self, function: Function) -> Function:
+        """A function of CuPy's vectors as one of this library's."""
+        return function
+
     def from_host(self, array: Array, device: Any) -> Array:
         """A NumPy array on a device that `is_on_host`, in the same memory if the library allows."""
         raise NotImplementedError
@@ -85,8 +97,10 @@ class Backend:
 
     def matrix_from_host(self, matrix: Any, space: "Space") -> Any:
         """The reverse, in the type and on the device of `space`."""
-        if not sparse.issparse(matrix):
+        if isinstance(matrix, np.ndarray):
             return space.convert(matrix, "A")
+        if not sparse.issparse(matrix):  # it is there already
+            return self.prepare(matrix, space.dtype, copy=False)
         return self.sparse_from_host(matrix.astype(space.type_name), space)
 
     def sparse_from_host(self, matrix: Sparse, space: "Space") -> Any:

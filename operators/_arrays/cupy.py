@@ -26,6 +26,15 @@ class _CuPy(Backend):
     def is_gpu(self, device: Any) -> bool:
         return True
 
+    def shares_with_cupy(self, device: Any) -> bool:
+        return True
+
+    def have_same_pattern(self, A: Any, B: Any) -> bool:
+        """Of two prepared sparse matrices."""
+        pairs = (A.indptr, B.indptr), (A.indices, B.indices)
+        is_alike = A.shape == B.shape and A.nnz == B.nnz and self.device(A) == self.device(B)
+        return is_alike and all(bool((first == second).all()) for first, second in pairs)
+
     def to_host(self, array: Array) -> Array:
         return array.get()
 
@@ -33,7 +42,8 @@ class _CuPy(Backend):
         if not self.is_sparse(matrix):
             return matrix.get()
         # CuPy's own `get` makes a csr_matrix, which SciPy is retiring.
-        parts = matrix.data.get(), matrix.indices.get(), matrix.indptr.get()
+        with self.device(matrix):
+            parts = matrix.data.get(), matrix.indices.get(), matrix.indptr.get()
         return sparse.csr_array(parts, shape=matrix.shape)
 
     def sparse_from_host(self, matrix: Sparse, space: "Space") -> Any:

@@ -58,7 +58,8 @@ class _Jax(Backend):
         return device is not None and device.platform == "cpu"
 
     def is_gpu(self, device: Any) -> bool:
-        return device is not None and not self.is_on_host(device)
+        is_default_gpu = sys.modules["jax"].default_backend() != "cpu"  # where traced arrays go
+        return is_default_gpu if device is None else not self.is_on_host(device)
 
     def from_host(self, array: Array, device: Any) -> Array:
         jax = sys.modules["jax"]

@@ -38,6 +38,12 @@ def default_workers() -> int:
     return workers
 
 
+def is_out_of_memory(error: Exception) -> bool:
+    """PyTorch, JAX and cuSPARSE each say so by a RuntimeError of their own."""
+    signs = "out of memory", "RESOURCE_EXHAUSTED", "ALLOC_FAILED", "INSUFFICIENT_RESOURCES"
+    return isinstance(error, MemoryError) or any(sign in str(error) for sign in signs)
+
+
 def fits_in_memory(nbytes: float) -> bool:
     """Whether there is room for this much more. Linux grants what it lacks, and kills later."""
     return nbytes < _ALWAYS_FITS or nbytes < min(_free_memory(), free_address_space() - _BLAS_BYTES)

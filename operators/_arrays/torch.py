@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from stepsizes.operators._arrays.backend import Backend, Function
+from stepsizes.operators._arrays.cupy import CUPY
 from stepsizes.operators._arrays.torch_modes import UNMAPPED, full_precision, in_users_modes
 from stepsizes.operators._arrays.tracing import (
     DEPENDENCE,
@@ -49,6 +50,29 @@ class _Torch(Backend):
 
     def is_gpu(self, device: Any) -> bool:
         return not self.is_on_host(device)
+
+    def shares_with_cupy(self, device: Any) -> bool:
+        return device.type == "cuda" and _has_cupy()
+
+    def to_cupy(self, array: Any) -> Any:
+        import cupy
+        from cupyx.scipy.sparse import csr_matrix
+
+        if not self.is_sparse(array):
+            return cupy.from_dlpack(array.detach().resolve_conj())
+        values, *indices = map(
+            self.to_cupy, (array.values(), array.col_indices(), array.crow_indices())
+        )
+        with values.device:  # the indices are copies, and sorting them must not move our values
+            parts = values.copy(), *(own.astype(np.int32) for own in indices)
+            return CUPY.prepare(csr_matrix(parts, shape=tuple(array.shape)), values.dtype, False)
+
+    def through_cupy(self, function: Function) -> Function:
+        def call(x: Array) -> Array:
+            with (view := self.to_cupy(x)).device:
+                return sys.modules["torch"].from_dlpack(function(view))
+
+        return call
 
     def from_host(self, array: Array, device: Any) -> Array:
         return sys.modules["torch"].from_numpy(array)
@@ -258,6 +282,16 @@ def uncompiled(function: F) -> F:
         return (disabled() if "torch._dynamo" in sys.modules else function)(*args, **keywords)
 
     return cast(F, call)
+
+
+@cache
+def _has_cupy() -> bool:
+    try:
+        import cupy
+
+        return bool(cupy.ones(1) + 1)  # this compiles, which needs CUDA's libraries
+    except Exception:
+        return False
 
 
 def _is_apple(device: Any) -> bool:

@@ -5,10 +5,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from copy import copy
 from dataclasses import replace
+from functools import cache
 from typing import Any, ClassVar, Literal, Self
 
 from stepsizes.operators._adapters import adapt_like, outside_a_solve
-from stepsizes.operators._arrays import Array, Vectors
+from stepsizes.operators._arrays import Array, Vectors, backend_of
 from stepsizes.operators._base import BaseOperator
 from stepsizes.operators._dirichlet import symmetric_form
 from stepsizes.operators._engines import BoundOperator
@@ -97,6 +98,11 @@ def with_entries(
         _, bound = symmetric_form(operator, vectors, check=True)
         if not bound.matrix and (recovered := Recovery(operator, bound, vectors).recover()):
             bound = recovered._bind(vectors, "A", check=False)
-        matrix = entries_of(bound, wanted_by).copy()
-        # A layout may read the user's own arrays, which may change.
-        yield operator, replace(bound, matrix=lambda: matrix, layout=None), vectors
+        if bound.matrix is None:
+            raise no_entries(wanted_by)
+        # A layout may read the user's own arrays, which may change. A GPU's matrix may stay there.
+        fetch, stored = bound.matrix, bound.stored
+        if not vectors.on_host and backend_of(stored):
+            stored = vectors.backend.prepare(stored, stored.dtype, copy=True)
+        copied = replace(bound, matrix=cache(lambda: fetch().copy()), stored=stored, layout=None)
+        yield operator, copied, vectors

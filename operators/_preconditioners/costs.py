@@ -134,8 +134,13 @@ GPU = CPU._replace(
     cycle_entry=4 * _GPU_ENTRY,
     cycle_call=30 * _LAUNCH,
 )
+# The set-up on the device makes some 300 passes over the entries, in 1500 launches and waits.
+GPU_WITH_CUPY = GPU._replace(multigrid_entry=300 * 12 * _GPU_BYTE, switch=500 * _LAUNCH)
 
 
 def table_for(vectors: Vectors) -> CostTable:
     """That of the device on which these vectors live."""
-    return GPU if not vectors.on_host and vectors.backend.is_gpu(vectors.space.device) else CPU
+    backend, device = vectors.backend, vectors.space.device
+    if vectors.on_host or not backend.is_gpu(device):
+        return CPU
+    return GPU_WITH_CUPY if backend.shares_with_cupy(device) else GPU

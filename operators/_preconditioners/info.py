@@ -7,8 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from stepsizes.operators._arrays import Array, Sparse, Vectors
-from stepsizes.operators._engines import BoundOperator, host_vectors, is_large, with_kernels
-from stepsizes.operators._matrix import Matrix
+from stepsizes.operators._engines import BoundOperator, is_large
 
 REDUCTION = 14.0
 """Iteration counts are for this residual reduction: the natural logarithm of a million."""
@@ -81,13 +80,11 @@ def _iterations_for(quotient: float) -> float:
 
 def with_sample(info: MatrixInfo, A: BoundOperator, vectors: Vectors) -> MatrixInfo | None:
     """Add what a sample of the rows shows; None while it has no layout. It costs a matvec."""
-    if A.matrix and A.entries and not vectors.on_host:
-        vectors = with_kernels(host_vectors(vectors))
-        A = Matrix(A.matrix(), "A")._bind(vectors, "A", check=False)
-        info = matrix_info(A, vectors)._replace(entries=info.entries)
-    if not any(vectors.ranks.gather(A.layout is not None)):
+    if not (A.entries or vectors.ranks.count > 1):
         return None
-    row_sums = A.apply(np.ones(vectors.size, vectors.dtype))
+    if vectors.on_host and not any(vectors.ranks.gather(A.layout is not None)):
+        return None
+    row_sums = A.apply(vectors.zeros() + 1)
     own = _sampled(info, A, row_sums, vectors) if vectors.size else info
     return _of_busiest_rank(own._replace(size=vectors.size, entries=A.entries), vectors)._replace(
         entries=info.entries
@@ -101,12 +98,16 @@ def _sampled(info: MatrixInfo, A: BoundOperator, row_sums: Array, vectors: Vecto
     and a boundary in a few.
     """
     rows = (np.arange(_SAMPLED_ROWS) * 0.6180339887 % 1 * vectors.size).astype(np.intp)
-    sums = np.sort(abs(row_sums[rows] / A.diagonal()[rows]))
+    places = vectors.xp.asarray(rows, device=vectors.space.device)
+    sampled, diagonal = (
+        abs(vectors.backend.to_host(own[places])) for own in (row_sums, A.diagonal())
+    )
+    sums = np.sort(sampled / diagonal)
     n, shift = vectors.total_size, float(sums[_SAMPLED_ROWS // 2])
-    is_diffusive, positive = True, 0.0
+    is_diffusive, positive = vectors.on_host or shift < _ZERO_SUM, 0.0  # a GPU's rows stay there
     diameter = n / max(info.bandwidth or 1, 1)
     if sparse.issparse(A.stored):
-        sample, diagonal = A.stored[rows], abs(A.diagonal()[rows])
+        sample = A.stored[rows]
         of_row = np.arange(_SAMPLED_ROWS).repeat(np.diff(sample.indptr))
         offsets, values = abs(sample.indices - rows[of_row]), sample.data.real
         positive = (

@@ -20,7 +20,7 @@ from stepsizes._linear.view import RuleRun
 from stepsizes._monitor import Monitor
 from stepsizes._result import Result
 from stepsizes._status import Status
-from stepsizes.operators._arrays import Array
+from stepsizes.operators._arrays import Array, is_out_of_memory
 from stepsizes.operators._engines import engine_for, plain_vectors
 from stepsizes.operators._internal import ComplexOutputError
 
@@ -115,8 +115,9 @@ class Run:
         try:
             self._iterate()
             reason = "The automatic set-up failed"
-        except MemoryError as error:
-            if not (selector.may_fall_back and self._vectors.ranks.have_all_met(error)):
+        except (MemoryError, RuntimeError) as error:
+            may_retry = selector.may_fall_back and is_out_of_memory(error)
+            if not (may_retry and self._vectors.ranks.have_all_met(error)):
                 raise
             reason = "Memory ran short"
         is_final = method.needs_definite and any(own.status for own in columns)

@@ -13,7 +13,7 @@ from stepsizes._linear.system import System
 from stepsizes._monitor import Monitor
 from stepsizes._status import RunEnded, Status
 from stepsizes.operators import _preconditioners as registry
-from stepsizes.operators._arrays import Array, Vectors, fits_in_memory
+from stepsizes.operators._arrays import Array, Vectors, fits_in_memory, is_out_of_memory
 from stepsizes.operators._engines import is_large, is_threaded, numba_works
 from stepsizes.operators._preconditioners import REDUCTION, BuiltIn, Cost, MatrixInfo
 
@@ -167,22 +167,20 @@ class Selector:
             trust = policy.TRUST_IN_SET_UP if memory.chosen else policy.TRUST
             memory.reviewed, to_come = work, min(to_come, trust * work.iterations / columns)
             is_opaque = self._may_switch and not self._has_matrix(columns * to_come, when)
-            if self._may_switch and not (is_opaque and self.system.A.matrix):
+            if self._may_switch:
                 info = self.system.info if is_opaque else self._sampled_info()
                 bound = 0.0 if memory.chosen else info.least_iterations * needed / REDUCTION
                 iteration = self.system.cost.iteration
                 self._switch(Forecast(columns, max(to_come, bound), iteration, needed), info, when)
 
     def _has_matrix(self, to_come: float, when: str) -> bool:
-        """Whether the host has it, or should have it for so many iterations."""
+        """Whether it is known, or should be recovered for so many iterations."""
         system, served = self.system, self._past.iterations + to_come
-        if system.recovered or (system.A.matrix and system.vectors.on_host):
-            return True
-        if not system.A.matrix and self._memory.is_recoverable is not None:
-            return False
+        if system.A.matrix or self._memory.is_recoverable is not None:
+            return bool(system.A.matrix)
         least = policy.iterations_that_repay_the_host(system.cost.iteration, system.info)
         least = max(least, self._memory.probing_cost)
-        return served >= least and bool(system.A.matrix or self._goes_on_with_matrix(served, when))
+        return served >= least and self._goes_on_with_matrix(served, when)
 
     def _sampled_info(self) -> MatrixInfo:
         memory, system, info = self._memory, self.system, self.system.info
@@ -234,8 +232,10 @@ class Selector:
         try:
             with self._monitor.busy(f"setting up {name}"):
                 yield
-        except MemoryError as error:
-            if self._method.named or not self._ranks.have_all_met(error):
+        except (MemoryError, RuntimeError) as error:
+            if self._method.named or not (
+                is_out_of_memory(error) and self._ranks.have_all_met(error)
+            ):
                 raise
             self._unavailable.add(name)
             self._say(f"Memory was too short for {name}.")

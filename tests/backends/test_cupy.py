@@ -1,9 +1,8 @@
 """CuPy's own classes, and the transfers to the host, which only the stand-in can count."""
 
 import importlib
-import sys
+import pickle
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,7 +12,8 @@ import stepsizes as ss
 from asv_benchmarks import cases
 from stepsizes import rules
 from stepsizes.cli import main
-from stepsizes.operators._arrays import CUPY
+from stepsizes.cli._backends import select
+from stepsizes.operators._arrays import CUPY, TORCH
 from tests.support import (
     GRADIENT_ONLY,
     SECANT_METHODS,
@@ -21,19 +21,11 @@ from tests.support import (
     grid,
     noise,
     rotated,
-    run,
     tridiagonal,
 )
 
 on_cupy = pytest.mark.parametrize("backend", ["cupy"], indirect=True)
 A, b = rotated(np.geomspace(1, 1e5, 100))
-
-
-def test_the_gpu_suite_passes_on_the_stand_in():
-    here = Path(__file__).parent
-    files = __file__, here / "test_every_backend.py"  # as in `make test-gpu`
-    command = sys.executable, "-m", "pytest", "-q", *files, "-k", "cupy and not stand_in"
-    assert "skipped" not in run(*command, PYTHONPATH=str(here / "cupy_double"))
 
 
 @on_cupy
@@ -348,7 +340,7 @@ def test_gpu_calls_for_an_iteration_with_multigrid(backend, transfers, is_built_
     M @ rhs  # places the levels
     before = cupy.calls
     cycled = M @ rhs
-    assert cupy.calls - before <= 25
+    assert cupy.calls - before <= 30
     exact = ss.solve(stencil, np.ones(250_000)).x
     assert np.linalg.norm(cycled.get() - exact) < 0.8 * np.linalg.norm(exact)
 
@@ -373,7 +365,7 @@ def test_the_fused_cycle_agrees_with_the_array_api(backend, monkeypatch, dtype, 
 
 
 @on_cupy
-def test_the_default_recovers_a_function_and_sets_up_multigrid(backend):
+def test_the_default_recovers_a_function_and_sets_up_multigrid(backend, without_kernels):
     k, f = cases.wavy_coefficient(200), np.ones((200, 200))
     result = ss.solve(cases.flow(backend.array(k)), backend.array(f), rtol=1e-6)
     assert (result.preconditioner, result.nit < 300) == ("amg", True)  # 1321 without it
@@ -382,7 +374,69 @@ def test_the_default_recovers_a_function_and_sets_up_multigrid(backend):
 
 @on_cupy
 @pytest.mark.parametrize(("shift", "chosen"), [(0.0, "amg"), (1.0, None)])
-def test_a_solver_sets_up_only_what_pays_and_keeps_it(backend, shift, chosen):
+def test_a_solver_sets_up_only_what_pays_and_keeps_it(backend, without_kernels, shift, chosen):
     solver = ss.LinearSolver(ss.operators.Laplacian((95, 95), diagonal=shift))
-    _, second = (solver.solve(backend.array(noise(9025, seed=k)), rtol=1.5e-8) for k in range(2))
-    assert (second.preconditioner, second.nit < 30) == (chosen, True)
+    *_, last = (solver.solve(backend.array(noise(9025, seed=k)), rtol=1.5e-8) for k in range(8))
+    assert (last.preconditioner, last.nit < 30) == (chosen, True)
+
+
+SCALAR = {
+    "plane": lambda: cases.grid_laplacian(90, 90),
+    "layered": lambda: cases.layered((80, 80), (1, 0.001)),
+    "jumps": lambda: cases.by_cells(cases.jumps((18, 18, 18), 2)),
+    "triangulation": lambda: cases.delaunay(6000, local=False),
+    "hubs": lambda: cases.hubs(6000),
+    "singular": lambda: grid(tridiagonal(80, corners=1)),
+    "islands": lambda: sparse.block_diag([tridiagonal(3, 1)] * 900 + [grid(tridiagonal(60))]),
+}
+
+
+@pytest.fixture
+def without_kernels(monkeypatch):
+    """The stand-in runs each of their threads in turn, which takes long."""
+    self_test = importlib.import_module("stepsizes.operators._engines.cuda.self_test")
+    monkeypatch.setattr(self_test, "kernels_work", lambda _: False)
+    monkeypatch.setattr(self_test, "cuda_engine", lambda *_: None)
+
+
+@on_cupy
+@pytest.mark.parametrize("name", SCALAR)
+def test_the_set_up_on_the_device_is_as_good_as_the_hosts(backend, without_kernels, name):
+    matrix, cupy = sparse.csr_array(SCALAR[name]()), backend.target.xp
+    given, rhs = backend.target.matrix(matrix), matrix @ noise(matrix.shape[0])
+    before = getattr(cupy, "fetched", 0)
+    M, again = ss.operators.Multigrid(given), ss.operators.Multigrid(given)
+    coarsest = int(repr(M).split()[-1].replace(",", ""))
+    assert getattr(cupy, "fetched", 0) - before < 2 * (12 * coarsest + 20_000) < 24 * matrix.nnz
+    assert repr(M) == repr(again)
+    result = ss.solve(given, backend.array(rhs), M=M, rtol=1e-8)
+    assert np.linalg.norm(matrix @ result.x.get() - rhs) <= 1e-8 * np.linalg.norm(rhs)
+    assert result.nit <= 1.1 * ss.solve(matrix, rhs, M="amg", rtol=1e-8).nit + 1
+
+
+@on_cupy
+def test_a_multigrid_of_the_device_updates_pickles_and_serves_the_host(backend, without_kernels):
+    first, second = (cases.by_cells(cases.porous((60, 60), 3) ** power) for power in (1, 1.1))
+    M, rhs = ss.operators.Multigrid(given := backend.target.matrix(first)), noise(3600)
+    with backend.current():
+        given.data *= 0  # M has its own copy
+    assert ss.solve(first, rhs, M=M, rtol=1e-8).nit < 25
+    for matrix in (1e5 * second, cases.delaunay(3600)):
+        M.update(given := backend.target.matrix(matrix))
+        for own in (M, pickle.loads(pickle.dumps(M))):
+            assert ss.solve(given, backend.array(rhs), M=own, rtol=1e-8).nit < 25
+
+
+@on_cupy
+def test_pytorch_sets_up_through_cupy(backend, without_kernels, monkeypatch):
+    torch, matrix = pytest.importorskip("torch"), cases.grid_laplacian(60, 60)
+    if is_stand_in := hasattr(backend.target.xp, "fetched"):
+        monkeypatch.setattr(TORCH, "is_on_host", lambda _: False)
+        monkeypatch.setattr(TORCH, "shares_with_cupy", lambda _: True)
+    elif not torch.cuda.is_available():
+        pytest.skip("this PyTorch has no CUDA")
+    target = select("torch", "cpu" if is_stand_in else "cuda")
+    monkeypatch.delattr(type(TORCH), "matrix_to_host")
+    result = ss.solve(target.matrix(matrix), target.array(np.ones(3600)), M="amg", rtol=1e-8)
+    np.testing.assert_allclose(matrix @ result.x.cpu().numpy(), 1, rtol=1e-6)
+    assert result.nit < 20

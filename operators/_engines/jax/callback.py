@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -29,9 +30,23 @@ def call_host(function: Callable[[Any, Any], Any], shared: Any, own: Any, like: 
     axes = tuple(jnp.ndim(leaf) for leaf in jax.tree_util.tree_leaves(arguments))
     callback = _Callback(function, axes)
     if buffer_callback is None or jax.default_backend() != "cpu":
-        return jax.pure_callback(callback, shapes, *arguments, vmap_method="expand_dims")
+        # This one rounds to single precision on a thread that is outside a `with enable_x64()`.
+        types = tuple(leaf.dtype for leaf in jax.tree_util.tree_leaves(arguments))
+        packed, words = _map(_as_words, arguments), jax.eval_shape(partial(_map, _as_words), shapes)
+        found = jax.pure_callback(
+            _Packed(callback, types), words, *packed, vmap_method="expand_dims"
+        )
+        return _map(lambda own, shape: _from_words(own, shape.dtype), found, shapes)
     # This one copies nothing, and keeps double precision where only the caller's thread has that.
     return buffer_callback(_Writing(callback), shapes, vmap_method="expand_dims")(*arguments)
+
+
+def _as_words(array: Array) -> Array:
+    return array if array.dtype.itemsize <= 4 else array[..., None].view(np.uint32)
+
+
+def _from_words(words: Array, dtype: Any) -> Array:
+    return words if dtype.itemsize <= 4 else words.view(dtype)[..., 0]
 
 
 def _shape(value: Any) -> jax.ShapeDtypeStruct:
@@ -70,6 +85,17 @@ class _Callback:
                 whole = _map(lambda leaf: np.empty(batch + leaf.shape[1:], leaf.dtype), found)
             _map(lambda into, leaf, members=members: into.__setitem__(members, leaf), whole, found)
         return whole
+
+
+@dataclass(frozen=True)
+class _Packed:
+    callback: _Callback
+    types: tuple[Any, ...]
+
+    def __call__(self, *packed: Any) -> Any:
+        leaves, structure = jax.tree_util.tree_flatten(_map(np.array, packed))
+        arguments = structure.unflatten(map(_from_words, leaves, self.types))
+        return _map(_as_words, self.callback(*arguments))
 
 
 @dataclass(frozen=True)

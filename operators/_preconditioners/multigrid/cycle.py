@@ -13,11 +13,13 @@ from stepsizes.operators._engines import LevelMatrix, level_matrix_for, rounding
 
 if TYPE_CHECKING:
     from stepsizes.operators._engines.cpu.layout import Layout
-    from stepsizes.operators._preconditioners.multigrid.hierarchy import Hierarchy
+    from stepsizes.operators._preconditioners.multigrid.levels import Levels
 
 # The smoother's degree, and the least eigenvalue that it damps. A level with less than
 # this fraction of the finest one's entries can afford the thorough one.
 _QUICK, _THOROUGH, _SMALL_FRACTION = (1, 0.2), (3, 0.08), 0.05
+# The aggregates of a GPU's set-up are larger. With the quick one they take 20% more iterations.
+_ON_DEVICE = 2, 0.1
 # The same on the finest level and on the others, if an aggregate becomes several unknowns. On
 # elasticity with rigid-body modes in 2-D and 3-D, these halve the iterations and take less time.
 _FINEST_OF_BLOCKS, _COARSER_OF_BLOCKS = (2, 0.08), (4, 0.04)
@@ -40,7 +42,7 @@ class _Level(NamedTuple):
 class Cycle:
     """One V-cycle, with the same smoothing before and after, so that it is symmetric."""
 
-    def __init__(self, hierarchy: "Hierarchy", vectors: Vectors, layout: "Layout | None") -> None:
+    def __init__(self, hierarchy: "Levels", vectors: Vectors, layout: "Layout | None") -> None:
         """Place the levels where `vectors` live. The finest may have a `layout` already."""
         finest, outer = hierarchy.levels[0], vectors.space
         ranks = finest.A.ranks
@@ -53,8 +55,10 @@ class Cycle:
         for level in hierarchy.levels:
             if hierarchy.has_blocks:
                 smoother = _FINEST_OF_BLOCKS if level is finest else _COARSER_OF_BLOCKS
+            elif level.entries < _SMALL_FRACTION * finest.entries:
+                smoother = _THOROUGH
             else:
-                smoother = _THOROUGH if level.entries < _SMALL_FRACTION * finest.entries else _QUICK
+                smoother = _ON_DEVICE if hierarchy.is_on_device else _QUICK
             if level is finest:
                 A = self._finest(level.A, layout if hierarchy.scale is None else None)
             else:

@@ -7,6 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from stepsizes.operators._arrays import (
+    CUPY,
+    NUMPY,
     Array,
     DType,
     Ranks,
@@ -14,23 +16,24 @@ from stepsizes.operators._arrays import (
     TracedError,
     Vectors,
     backend_of,
+    common_space,
     default_workers,
     numbers,
     type_name,
 )
 from stepsizes.operators._distributed.halo import Halo
 from stepsizes.operators._distributed.row_block import RowBlock
-from stepsizes.operators._engines import BoundOperator, cpu, host_vectors
+from stepsizes.operators._engines import BoundOperator, cpu, host_vectors, plain_vectors
 from stepsizes.operators._matrix import have_same_pattern
 from stepsizes.operators._preconditioners.base import Preconditioner, entries_of, with_entries
 from stepsizes.operators._preconditioners.costs import Cost, CostTable
 from stepsizes.operators._preconditioners.info import MatrixInfo
 from stepsizes.operators._preconditioners.multigrid import pytree
 from stepsizes.operators._preconditioners.multigrid.cycle import Cycle
+from stepsizes.operators._preconditioners.multigrid.levels import Levels
 
 if TYPE_CHECKING:
     from stepsizes.operators._engines.cpu.layout import Layout
-    from stepsizes.operators._preconditioners.multigrid.hierarchy import Hierarchy
 
 # New values on the old transfer operators cost this fraction of a set-up.
 _REFRESH = 0.5
@@ -135,7 +138,34 @@ class Multigrid(Preconditioner):
         # Aggregates follow the strong connections, so the first values decide them.
         self._near_null = near_null
 
+    def _update_on_device(self, A: BoundOperator, vectors: Vectors) -> bool:
+        """Whether the matrix allows that."""
+        space = vectors.space
+        is_scalar = self._near_null is None and not vectors.is_complex and vectors.ranks.count == 1
+        if not (is_scalar and A.entries and space.backend.shares_with_cupy(space.device)):
+            return False
+        from stepsizes.operators._preconditioners.multigrid import on_device
+
+        stored = (
+            A.stored
+            if backend_of(A.stored)
+            else space.backend.matrix_from_host(entries_of(A, 'M="amg"'), space)
+        )
+        matrix, earlier = space.backend.to_cupy(stored), vars(self).get("_hierarchy")
+        with CUPY.device(matrix):
+            if not on_device.suits(matrix):
+                return False
+            is_kept = (
+                earlier and earlier.is_on_device and CUPY.have_same_pattern(matrix, self._matrix)
+            )
+            self._hierarchy = on_device.DeviceHierarchy(matrix, earlier if is_kept else None)
+        self._matrix, self.shape, self.dtype = matrix, matrix.shape, matrix.dtype
+        self._is_indefinite = self._hierarchy.is_indefinite
+        return True
+
     def _update(self, A: BoundOperator, vectors: Vectors) -> None:
+        if self._update_on_device(A, vectors):
+            return
         with vectors.ranks.agreeing():
             rows = A.row_block() if A.row_block else None
             rows = rows or RowBlock.alone(sparse.csr_array(entries_of(A, 'M="amg"')))
@@ -152,11 +182,11 @@ class Multigrid(Preconditioner):
 
     @property
     def _rows(self) -> RowBlock:
-        return RowBlock(self._matrix, self._halo) if self._halo else RowBlock.alone(self._matrix)
+        """On the host."""
+        matrix = (backend_of(self._matrix) or NUMPY).matrix_to_host(self._matrix)
+        return RowBlock(matrix, self._halo) if self._halo else RowBlock.alone(matrix)
 
-    def _levels(
-        self, workers: int, earlier: "Hierarchy | None", is_for_gpu: bool = False
-    ) -> "Hierarchy":
+    def _levels(self, workers: int, earlier: Levels | None, is_for_gpu: bool = False) -> Levels:
         if not cpu.numba_works():
             raise ImportError("Multigrid is set up by Numba, which cannot compile here.")
         from stepsizes.operators._preconditioners.multigrid.hierarchy import Hierarchy
@@ -165,7 +195,7 @@ class Multigrid(Preconditioner):
             return Hierarchy(self._rows, self._near_null, workers, earlier, is_for_gpu)
 
     @cached_property
-    def _hierarchy(self) -> "Hierarchy":
+    def _hierarchy(self) -> Levels:
         """An old pickle holds the matrix alone, from which this is built again."""
         return self._levels(default_workers(), None)
 
@@ -179,13 +209,28 @@ class Multigrid(Preconditioner):
             return pytree.bind_traced(self._traced_cycle, vectors)
         key = vectors.space.key, vectors.workers
         if key not in self._cache:
-            layout = self._spare_layouts.pop(vectors.space.key, None)
-            hierarchy = self._hierarchy
-            if vectors.backend.is_gpu(vectors.space.device) and not hierarchy.is_for_gpu:
-                hierarchy = self._levels(default_workers(), hierarchy, is_for_gpu=True)
-            cycle = Cycle(hierarchy, vectors, layout)
-            self._cache[key] = BoundOperator(cycle, is_rounded=cycle.is_rounded, is_symmetric=True)
+            self._cache[key] = self._cycle(vectors)
         return self._cache[key]  # type: ignore[no-any-return]
+
+    def _cycle(self, vectors: Vectors) -> BoundOperator:
+        hierarchy, backend, device = self._hierarchy, vectors.backend, vectors.space.device
+        is_gpu = backend.is_gpu(device)
+        if hierarchy.is_on_device and backend.shares_with_cupy(device):
+            like = backend.to_cupy(vectors.template)
+            if (there := CUPY.device(like)) == CUPY.device(self._matrix):
+                with there:
+                    cycle = Cycle(
+                        hierarchy, plain_vectors(common_space({"x": like}), like, Ranks(), 1), None
+                    )
+                return BoundOperator(
+                    backend.through_cupy(cycle), is_rounded=cycle.is_rounded, is_symmetric=True
+                )
+        if hierarchy.is_on_device or (is_gpu and not hierarchy.is_for_gpu):
+            hierarchy = self._levels(
+                default_workers(), None if hierarchy.is_on_device else hierarchy, is_gpu
+            )
+        cycle = Cycle(hierarchy, vectors, self._spare_layouts.pop(vectors.space.key, None))
+        return BoundOperator(cycle, is_rounded=cycle.is_rounded, is_symmetric=True)
 
     def __repr__(self) -> str:
         if self._traced_cycle:

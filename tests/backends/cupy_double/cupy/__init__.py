@@ -1,7 +1,7 @@
 """A stand-in for CuPy 13 with two devices. It computes with NumPy and refuses what CuPy refuses.
 
 `transfers` counts the operations that would make the host wait for a GPU, and `calls` those and
-the kernels that it would launch.
+the kernels that it would launch. `fetched` counts the bytes that reach the host.
 """
 
 import builtins
@@ -12,7 +12,7 @@ import numpy as np
 
 from cupy._raw import RawModule
 
-transfers = calls = 0
+transfers = calls = fetched = 0
 _current = [0]
 
 
@@ -75,8 +75,8 @@ def _on_device(function):
 
     def call(*args, **keywords):
         global calls, transfers
-        if "device" in keywords:
-            raise TypeError("got an unexpected keyword argument 'device'")
+        if unknown := {"device", "initial", "where"} & {*keywords}:
+            raise TypeError(f"got an unexpected keyword argument {unknown}")
         with np.errstate(all="ignore"):
             result = function(*_unwrap(args), **{k: _unwrap(v) for k, v in keywords.items()})
         calls += not _is_view(result, name, args)
@@ -90,8 +90,8 @@ def _on_device(function):
 
 def _waiting(convert):
     def call(self):
-        global calls, transfers
-        calls, transfers = calls + 1, transfers + 1
+        global calls, transfers, fetched
+        calls, transfers, fetched = calls + 1, transfers + 1, fetched + self._values.nbytes
         return convert(self._values)
 
     return call
@@ -110,6 +110,12 @@ class ndarray:
 
     def __len__(self):
         return len(self._values)
+
+    def __dlpack__(self, **options):
+        return self._values.__dlpack__(**options)
+
+    def __dlpack_device__(self):
+        return self._values.__dlpack_device__()
 
     T = property(_on_device(np.transpose))
     get, item, tolist = map(_waiting, (np.array, np.ndarray.item, np.ndarray.tolist))
@@ -140,6 +146,7 @@ for _name in [f"__{n}__" for n in _BINARY + [f"r{n}" for n in _BINARY] + _OTHERS
     "copy",
     "diagonal",
     "max",
+    "min",
     "reshape",
 ]:
     setattr(ndarray, _name, _on_device(getattr(np.ndarray, _name)))
@@ -163,6 +170,16 @@ def stack(arrays, axis=0):
     if not builtins.all(isinstance(part, ndarray) for part in arrays):
         raise TypeError("Only cupy arrays can be concatenated")
     return _on_device(np.stack)(arrays, axis)
+
+
+def from_dlpack(tensor):
+    return ndarray(np.from_dlpack(tensor))
+
+
+def _scatter_max(into, places, values):
+    if into.dtype.name not in ("int32", "uint32", "uint64", "float32", "float64"):
+        raise TypeError("cupy.maximum.at only supports int32, float32, float64, uint32, uint64")
+    _on_device(np.maximum.at)(into, places, values)
 
 
 def _submodule(name, **members):
@@ -193,8 +210,9 @@ _NEWER_THAN_CUPY_13 = [
     "cumulative_sum",
     "permute_dims",
 ]
-_OWN = ["ndarray", "array", "asarray", "empty_like", "stack"]
+_OWN = ["ndarray", "array", "asarray", "empty_like", "from_dlpack", "stack"]
 _public = _mirror(np, [*_NEWER_THAN_CUPY_13, *_OWN, "bool"])
+_public["maximum"].at = _scatter_max
 globals().update(_public)
 linalg, fft = _submodule("linalg", **_mirror(np.linalg)), _submodule("fft", **_mirror(np.fft))
 cuda = _submodule(

@@ -64,7 +64,13 @@ class spmatrix:
         copies -= 1  # CuPy's is a view
         return self._like(csc_matrix, self._matrix.T)
 
+    def toarray(self):
+        return cupy._on_device(lambda _: self._matrix.toarray())(self.data)
+
     def __matmul__(self, x):
+        if issparse(x):
+            cupy._unwrap(x.data)
+            return self._like(csr_matrix, (self._matrix @ x._matrix).sorted_indices())
         own = self if self.format == "csc" else self.tocsr()
         if not own.has_canonical_format:
             own.sum_duplicates()

@@ -1,4 +1,13 @@
-"""CuPy's LinearOperator, which is unrelated to SciPy's."""
+"""CuPy 14's cg, and its LinearOperator, which is unrelated to SciPy's."""
+
+import cupy
+from scipy.sparse import linalg
+
+
+def cg(A, b, x0=None, *, rtol=1e-05, atol=0.0, maxiter=None, M=None, callback=None):
+    M = M and M._matrix
+    x, failure = linalg.cg(A._matrix, cupy._unwrap(b), rtol=rtol, atol=atol, maxiter=maxiter, M=M)
+    return cupy.ndarray(x), failure
 
 
 class LinearOperator:
