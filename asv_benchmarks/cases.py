@@ -260,3 +260,12 @@ def reservoir(side=80):
     return tidy(
         D.T @ sparse.diags_array(2 / (abs(D) @ (1 / k.ravel()))) @ D + sparse.diags_array(wall)
     )
+
+
+def fixed_effects(workers):
+    """The dummies of five years of each worker and of the firm. A few move to a firm nearby."""
+    rng, firms = np.random.default_rng(0), workers // 10
+    moves = (rng.random((workers, 5)) < 0.1) * rng.integers(-5, 6, (workers, 5))
+    firm = (rng.integers(firms, size=(workers, 1)) + moves.cumsum(axis=1)) % firms
+    columns = np.column_stack([np.arange(workers).repeat(5), workers + firm.ravel()]).ravel()
+    return tidy((np.ones(columns.size), columns, np.arange(0, columns.size + 1, 2)))

@@ -8,6 +8,7 @@ from asv_benchmarks import (
     dense_operators,
     energies,
     everyday,
+    inference,
     lasso,
     libraries,
     matrix_free,
@@ -55,6 +56,7 @@ SECTIONS = {
         each(contest, dense_operators.OPERATORS)
         for contest in (matrix_free.in_calls, lambda case: against_cg(*case))
     ],
+    "statistics": [inference.Statistics.cases],
     "libraries": [libraries.CONTESTS],
     "defaults": [libraries.BESIDE_NUMPY, libraries.GRADIENTS],
     "own": [own.CONTESTS],

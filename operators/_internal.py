@@ -8,6 +8,7 @@ from stepsizes.operators._operand import Operand
 from stepsizes.operators._pattern import Pattern
 from stepsizes.operators._probing import Probing, wrong_rows
 from stepsizes.operators._recovery import Recovered, Recovery
+from stepsizes.operators._stack import Stack, is_stack
 
 __all__ = [
     "SINGLE_ASYMMETRY",
@@ -17,11 +18,13 @@ __all__ = [
     "Probing",
     "Recovered",
     "Recovery",
+    "Stack",
     "UserFunction",
     "adapt",
     "allowed_asymmetry",
     "checked",
     "is_matrix",
+    "is_stack",
     "probe",
     "relative_asymmetry",
     "wrong_rows",

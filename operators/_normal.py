@@ -2,14 +2,24 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
+import numpy as np
+from scipy import sparse
+
 from stepsizes.operators._adapters import is_matrix
-from stepsizes.operators._arrays import Array, Space, Vectors, common_space
+from stepsizes.operators._arrays import Array, Space, Vectors, common_space, fits_in_memory
 from stepsizes.operators._base import BaseOperator
 from stepsizes.operators._engines import BoundOperator
 from stepsizes.operators._functions import UserOperator
 from stepsizes.operators._validation import valid_matrix
+
+# Forming a dense product takes one matvec for so many columns, and a sparse one so many for each
+# entry of a row. Measured on regressions with 100 to 260,000 columns.
+_COLUMNS_PER_MATVEC, _SPARSE_TERM = 30, 4
+# With the copies that the product and its layout take, it may fill half of the free memory.
+_BYTES_PER_ENTRY = 2 * 3 * 12
 
 
 @dataclass(slots=True)
@@ -20,10 +30,11 @@ class BoundNormalEquations(BoundOperator):
 
 
 class NormalEquations(BaseOperator):
-    """The operator ``A^H A + damping * I``, which is never formed.
+    """The operator ``A^H A + damping * I``.
 
     Solving with it and the right-hand side ``rhs(b)`` minimises
-    ``|A x - b|^2 + damping * |x|^2``. Its condition number is the square of A's.
+    ``|A x - b|^2 + damping * |x|^2``. Its condition number is the square of A's. If `A` is a
+    matrix, `stepsizes.solve` forms the product when that pays and fits in memory.
 
     Parameters
     ----------
@@ -99,13 +110,30 @@ class NormalEquations(BaseOperator):
             return replace(bound, grid=tuple(getattr(self._A, "dims", self.shape[:1])))
         if check and not bool(xp.all(xp.isfinite(backend.entries(matrix)))):
             raise ValueError(f"{name} is not finite: it holds NaN or infinity.")
+        form = partial(self._formed, matrix, vectors)
         if backend.is_sparse(matrix):
             read = 2 * math.prod(backend.entries(matrix).shape)
             return BoundNormalEquations(
-                product, diagonal, is_symmetric=True, sparse_entries_read=read
+                product, diagonal, form=form, is_symmetric=True, sparse_entries_read=read
             )
 
         def block_product(block: Array) -> Array:
             return adjoint(forward(block)) + self._damping * block
 
-        return BoundOperator(product, diagonal, offered_block=block_product, is_symmetric=True)
+        return BoundOperator(
+            product, diagonal, offered_block=block_product, form=form, is_symmetric=True
+        )
+
+    def _formed(self, matrix: Any, vectors: Vectors, most: float) -> tuple[Any, float]:
+        """The product, or None; and its cost in matvecs, or 0 if it would not fit."""
+        X, n = vectors.backend.matrix_to_host(matrix), vectors.size
+        entries, cost = n * n, n / _COLUMNS_PER_MATVEC
+        if sparse.issparse(X):  # a long row makes a dense block
+            terms = float(np.sum(np.diff(X.indptr).astype(float) ** 2))
+            entries, cost = min(int(terms) + n, entries), _SPARSE_TERM * terms / max(X.nnz, 1)
+        if not fits_in_memory(_BYTES_PER_ENTRY * entries):
+            return None, 0.0
+        if cost > most:
+            return None, cost
+        gram = X.T.conj(copy=False).tocsr() @ X if sparse.issparse(X) else X.T.conj() @ X
+        return gram + sparse.eye_array(n, dtype=X.dtype) * self._damping, cost

@@ -39,7 +39,7 @@ class Recovered(BaseOperator):
             users,
             diagonal=lambda: vectors.space.convert(self.matrix.diagonal(), name),
             matrix=lambda: self.matrix._array,
-            entries=self.matrix._array.nnz,
+            entries=getattr(self.matrix._array, "nnz", 0),
         )
 
     def _placed(self, vectors: Vectors) -> Matrix:
@@ -60,7 +60,7 @@ class Recovery(Probing):
             return vectors.backend.to_host(image)
 
         super().__init__(product, vectors.size, vectors.space.type_name)
-        self._operator, self._vectors = operator, vectors
+        self._operator, self._vectors, self._form = operator, vectors, bound.form
 
     def recover(
         self, most_products: float = math.inf, known: Recovered | None = None
@@ -73,6 +73,9 @@ class Recovery(Probing):
             return None
         if known and np.allclose(self.test[1], known.image, self._vectors.eps**0.8, 0):
             return known
+        if self._form:
+            matrix, self.cost = self._form(most_products)
+            return None if matrix is None else Recovered(self._operator, matrix, self)
         matrix = None
         if known and known.is_peeled and known.pattern.count <= _MOST_COLOURS:
             matrix = self.refilled(known.pattern)

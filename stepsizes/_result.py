@@ -110,6 +110,8 @@ class Result:
     columns : tuple of Result
         With many right-hand sides, the result for each. The whole then reports the worst status,
         the largest `nit` and `residual_norm`, and the sum of `nmatvec`.
+    statuses : ndarray of Status
+        For a stack of systems, that of each. The other fields report the worst.
     """
 
     success: bool
@@ -132,6 +134,7 @@ class Result:
     extreme_eigenvalues: tuple[float, float] | None = None
     condition_number: float | None = None
     columns: "tuple[Result, ...] | None" = None
+    statuses: Array = None
 
     def __repr__(self) -> str:
         given = {

@@ -22,6 +22,7 @@ from stepsizes.operators._arrays.space import (
     shape_of,
     type_name,
 )
+from stepsizes.operators._arrays.stacks import StackVectors
 from stepsizes.operators._arrays.threads import (
     in_ranges,
     start,
@@ -63,6 +64,7 @@ __all__ = [
     "Solving",
     "Space",
     "Sparse",
+    "StackVectors",
     "TracedError",
     "Tree",
     "Vectors",

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from itertools import accumulate, pairwise
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import array_api_compat as compat
 import numpy as np
@@ -15,6 +15,7 @@ from stepsizes.operators._arrays.types import Array, DType, Namespace, Sparse
 if TYPE_CHECKING:
     from stepsizes.operators._arrays.space import Space
 
+T = TypeVar("T")
 Function = Callable[[Array], Any]
 
 
@@ -25,6 +26,8 @@ class Backend:
     """Whether the library spells its types as NumPy does."""
     has_derivatives = False
     """Whether the library differentiates or traces programs."""
+    has_cheap_operations = False
+    """Whether an operation on small arrays takes microseconds, and has NumPy's rules for types."""
 
     def __init__(self, name: str) -> None:
         self.name = name
@@ -86,6 +89,20 @@ class Backend:
     def compiled(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """A pure function of arrays, compiled if the library can."""
         return function
+
+    def branch(self, condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+        """An ``if`` that a compiler can trace."""
+        return if_true() if condition else if_false()
+
+    def loop(self, goes_on: Callable[[T], Array], body: Callable[[T], T], state: T) -> T:
+        """The same for ``while``."""
+        while goes_on(state):
+            state = body(state)
+        return state
+
+    def with_gradient(self, value: float, matrix: Any, gradient: Callable[[], Sparse]) -> Any:
+        """A number as a function of a matrix that `requires_grad`."""
+        raise NotImplementedError
 
     def to_host(self, array: Array) -> Array:
         """Fetch an array as a NumPy array. This waits for the device."""

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 class _CuPy(Backend):
-    has_numpy_types = True
+    has_numpy_types = has_cheap_operations = True
 
     def device(self, array: Array) -> Any:
         return self.entries(array).device

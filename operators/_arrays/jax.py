@@ -76,6 +76,12 @@ class _Jax(Backend):
     def compiled(self, function: Callable[..., Any]) -> Callable[..., Any]:
         return sys.modules["jax"].jit(function)  # type: ignore[no-any-return]
 
+    def branch(self, condition: Array, *branches: Any) -> Any:
+        return sys.modules["jax"].lax.cond(condition, *branches)
+
+    def loop(self, goes_on: Any, body: Any, state: Any) -> Any:
+        return sys.modules["jax"].lax.while_loop(goes_on, body, state)
+
     def fetch(self, xp: Namespace, scalars: list[Array]) -> list[float]:
         for scalar in scalars:
             self.detach(scalar).copy_to_host_async()

@@ -15,7 +15,7 @@ SCIPY_SPARSE = sparse.sparray, sparse.spmatrix
 
 
 class _NumPy(Backend):
-    has_numpy_types = True
+    has_numpy_types = has_cheap_operations = True
 
     def namespace(self, array: Array) -> Namespace:
         return np

@@ -34,7 +34,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 
 class _Torch(Backend):
-    has_derivatives = True
+    has_derivatives = has_cheap_operations = True
 
     def has_double(self, xp: Namespace, device: Any) -> bool:
         return not _is_apple(device)
@@ -219,6 +219,11 @@ class _Torch(Backend):
         from stepsizes.operators._arrays.torch_autograd import tie
 
         return tie(solving)
+
+    def with_gradient(self, value: float, matrix: Any, gradient: Callable[[], Sparse]) -> Any:
+        from stepsizes.operators._arrays.torch_autograd import Scalar
+
+        return Scalar.apply(matrix, value, gradient)
 
     def is_recording(self) -> bool:
         torch = sys.modules["torch"]

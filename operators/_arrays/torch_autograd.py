@@ -1,6 +1,7 @@
 """Derivatives of a linear solve in PyTorch, each by one more solve, whatever led to x."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -87,6 +88,38 @@ class _Solve(torch.autograd.Function):  # type: ignore[misc]
         return torch.stack([_Solve.apply(*member(k)) for k in range(info.batch_size)]), 0
 
 
+class Scalar(torch.autograd.Function):  # type: ignore[misc]
+    """A real function of a matrix, whose gradient the host gives on demand."""
+
+    @staticmethod
+    def forward(A: Array, value: float, gradient: Any) -> Array:
+        return torch.tensor(value, dtype=A.dtype.to_real(), device=A.device)
+
+    @staticmethod
+    def setup_context(context: Any, inputs: tuple[Any, ...], _: Array) -> None:
+        context.save_for_backward(inputs[0])
+        context.gradient = inputs[2]
+
+    @staticmethod
+    def backward(context: Any, upstream: Array) -> tuple[Any, ...]:
+        if torch.is_grad_enabled():
+            raise RuntimeError("Cholesky.logdet has only first derivatives, by backward or grad.")
+        (A,), matrix = context.saved_tensors, context.gradient()
+
+        def scaled(values: Array) -> Array:
+            return upstream * torch.as_tensor(values, device=A.device).to(A.dtype)
+
+        if A.layout == torch.strided:
+            return scaled(matrix.toarray()), None, None
+        return (
+            _on_pattern(
+                A, lambda i, j: scaled(matrix[i.cpu().numpy().copy(), j.cpu().numpy().copy()])
+            ),
+            None,
+            None,
+        )
+
+
 def _in_type_of(argument: Array, gradient: Array) -> Array:
     return (gradient if argument.is_complex() else gradient.real).to(argument.dtype)
 
@@ -95,9 +128,13 @@ def _matrix_gradient(A: Array, y: Array, x: Array) -> Array:
     y, x = y.reshape(A.shape[0], -1), x.reshape(A.shape[0], -1).conj()
     if A.layout == torch.strided:
         return _in_type_of(A, -y @ x.T)
-    # Only the stored entries of a sparse matrix are variables.
+    return _on_pattern(A, lambda rows, columns: -(y[rows] * x[columns]).sum(dim=1))
+
+
+def _on_pattern(A: Array, entries: Callable[[Array, Array], Array]) -> Array:
+    """Only the stored entries of a sparse matrix are variables."""
     places = A.detach().to_sparse_coo().coalesce().indices()
-    values = _in_type_of(A, -(y[places[0]] * x[places[1]]).sum(dim=1))
+    values = _in_type_of(A, entries(*places))
     gradient = torch.sparse_coo_tensor(places, values, A.shape, check_invariants=False).coalesce()
     # PyTorch wants CSR for a CSR tensor, but cannot accumulate a gradient in the other layouts.
     return gradient.to_sparse_csr() if A.layout == torch.sparse_csr else gradient

@@ -132,6 +132,10 @@ class Vectors:
         """The real part of an inner product."""
         return self.xp.real(self.xp.conj(x) @ y) if self.is_complex else x @ y
 
+    def sum(self, x: Array) -> Any:
+        """That of the entries."""
+        return self.xp.sum(x)
+
     def dots(self, *pairs: tuple[Array, Array]) -> list[Any]:
         """`dot` for each pair."""
         return [self.dot(x, y) for x, y in pairs]

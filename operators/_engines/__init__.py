@@ -13,6 +13,7 @@ from stepsizes.operators._engines.choice import (
     vectors_for,
     with_kernels,
 )
+from stepsizes.operators._engines.functional import Iterate, step, turn
 from stepsizes.operators._engines.interface import (
     Engine,
     InnerProducts,
@@ -25,6 +26,7 @@ __all__ = [
     "BoundOperator",
     "Engine",
     "InnerProducts",
+    "Iterate",
     "LevelMatrix",
     "Matvec",
     "StencilParts",
@@ -40,7 +42,9 @@ __all__ = [
     "precompiled",
     "rounding_for",
     "scaling",
+    "step",
     "tracing_engine",
+    "turn",
     "vectors_for",
     "with_kernels",
 ]

@@ -39,6 +39,8 @@ class BoundOperator:
     """The user's own block product, which may never have been tried."""
     matrix: Callable[[], Any] | None = None
     """Gives the entries on the host, dense or as CSR. Under MPI, those of this rank's own block."""
+    form: Callable[[float], tuple[Any, float]] | None = None
+    """Or forms them, if so many matvecs would pay for that. It also gives that cost."""
     row_block: Callable[[], Any] | None = None
     """Gives this rank's whole rows of a distributed matrix, as a `RowBlock`."""
     set_dirichlet: Callable[[Array, Array], Array] | None = None

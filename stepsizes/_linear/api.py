@@ -7,11 +7,12 @@ import numpy as np
 from stepsizes._arguments import with_hints
 from stepsizes._linear.linear_solver import solve_with
 from stepsizes._linear.options import TOL_HINT, checked_method, checked_request
+from stepsizes._linear.stack import solve_stack
 from stepsizes._monitor import Callback
 from stepsizes._pytrees import call_flat
 from stepsizes._result import Result
 from stepsizes.operators._arrays import Array, Tree, ranks_of
-from stepsizes.operators._internal import Operand
+from stepsizes.operators._internal import Operand, is_stack
 from stepsizes.rules import Rule, SafeguardedBB
 
 
@@ -50,7 +51,8 @@ def solve(
     ----------
     A : matrix, operator or function
         A dense or sparse matrix of any backend, an object with ``shape`` and ``@`` or
-        ``matvec``, or a function that returns ``A x``.
+        ``matvec``, or a function that returns ``A x``. An array or an operator of shape
+        (..., n, n) is a stack of systems, with which `b` of shape (..., n) broadcasts.
     b : array or pytree
         Of shape (n,), or (n, k) for k right-hand sides. A stencil also takes its grid's shape.
         With a function, `b` of any shape is one vector, and so are nested dicts, lists and tuples
@@ -62,7 +64,7 @@ def solve(
         given, it adds Jacobi, and then a factorisation or multigrid when that will save time.
     M : matrix, operator, function or str, optional
         An approximate inverse of `A`, itself positive definite, or one of ``"jacobi"``,
-        ``"amg"``, ``"cholesky"`` and ``"nystrom"``.
+        ``"amg"``, ``"cholesky"``, ``"convolution"`` and ``"nystrom"``.
     near_null : array, optional
         Of shape (n,) or (n, k): vectors that `A` nearly annihilates, such as rigid-body modes.
         Multigrid uses them, whether it is named or chosen.
@@ -129,4 +131,4 @@ def solve(
     with ranks.agreeing():
         how = checked_method(method, M, check, workers, ranks, first_step, check_every)
         request = checked_request(rtol, atol, maxiter, callback, history, progress)
-    return solve_with(A, b, x0, near_null, how, request)
+    return (solve_stack if is_stack(A) else solve_with)(A, b, x0, near_null, how, request)

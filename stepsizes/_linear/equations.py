@@ -137,7 +137,9 @@ class Equations:
             scaled = control.where((scales.spread > 1) & (of_b > 0), scaled, 0.0)
         if not self.is_bare:
             is_known = (stop.least < math.inf) & (reducible > 0) & (reducible < math.inf)
-            amplified = control.when(is_known, lambda: self.amplified(g, reducible), reducible)
+            amplified = control.when(
+                is_known & (stop.gain <= 0), lambda: self.amplified(g, reducible), reducible
+            )
             error = ratio(
                 control.where(stop.gain > 0, stop.gain * reducible, amplified), stop.least
             )
@@ -176,7 +178,7 @@ class Equations:
         terms = self._terms(x)
         sizes = self._length(terms) + self._length(b)
         backward = self.control.ratio(self._length(self._free(g)), sizes)
-        sums = *vectors.dots((x, b), (x, g)), xp.sum(xp.abs(x * terms))
+        sums = *vectors.dots((x, b), (x, g)), vectors.sum(xp.abs(x * terms))
         energy, doubt, uncancelled = vectors.reduce(sums)
         is_lost = energy < vectors.eps * uncancelled + abs(doubt) / _ENERGY_ACCURACY
         is_lost &= evidence.norm > self.goal.tolerance

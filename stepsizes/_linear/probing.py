@@ -121,8 +121,8 @@ def images_of_constants(A: Matvec, scales: RowScales | None, vectors: Vectors) -
 
 def total_of(v: Array, vectors: Vectors) -> Any:
     """The sum of a whole vector's entries."""
-    xp, total = vectors.xp, vectors.xp.sum(v)
-    if not vectors.is_complex:
+    xp, total = vectors.xp, vectors.sum(v)
+    if "complex" not in str(v.dtype):
         return vectors.reduce([total])[0]
     real, imaginary = vectors.reduce([xp.real(total), xp.imag(total)])
     return real + 1j * imaginary

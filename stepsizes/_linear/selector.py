@@ -93,6 +93,8 @@ class Selector:
         needs_entries = named and registry.requirements(named, self.system.A).entries
         if not self.system.A.matrix and (memory.is_recoverable or needs_entries):
             self._recover(math.inf, known)
+        elif self.system.A.form and self._may_switch and memory.is_recoverable is None:
+            self._recover(FIRST_REVIEW)  # if it costs no more than the wait for a review
         if self._operands.source.calls_user_code:  # a function may read data that has changed
             is_same = known is not None and self.system.recovered is known
         name = named or memory.chosen
@@ -179,7 +181,7 @@ class Selector:
         if system.A.matrix or self._memory.is_recoverable is not None:
             return bool(system.A.matrix)
         least = policy.iterations_that_repay_the_host(system.cost.iteration, system.info)
-        least = max(least, self._memory.probing_cost)
+        least = max(0 if system.A.form else least, self._memory.probing_cost)
         return served >= least and self._goes_on_with_matrix(served, when)
 
     def _sampled_info(self) -> MatrixInfo:

@@ -1,5 +1,7 @@
 """One suite for every array library. NumPy's dense algebra gives the expected values."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy import sparse
@@ -200,3 +202,12 @@ def test_problems_run_as_on_numpy(backend, name):
         for p in (theirs, ss.problems.get(name, 25))
     ]
     np.testing.assert_allclose(backend.host(results[0].x, theirs.x0), results[1].x, atol=1e-10)
+
+
+@pytest.mark.parametrize("is_dense", [True, False])
+def test_a_stack(backend, is_dense):
+    members = np.array([rotated(np.arange(1.0, 5), seed)[0] for seed in range(3)])
+    A, rhs = backend.array(members), backend.array(np.ones((3, 4)))
+    operator = SimpleNamespace(shape=A.shape, matvec=lambda x: (A @ x[..., None])[..., 0])
+    x = backend.host(ss.solve(A if is_dense else operator, rhs).x, rhs)
+    np.testing.assert_allclose(members @ x[..., None], 1)

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from functools import partial
 from itertools import starmap
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ import numpy as np
 
 from stepsizes.operators._arrays import JAX, Array, Vectors
 from stepsizes.operators._engines.bound import BoundOperator, Matvec
+from stepsizes.operators._engines.functional import Iterate, step, turn
 from stepsizes.operators._engines.interface import Engine, InnerProducts, System
 from stepsizes.operators._engines.jax.programs import Program, compiled
 from stepsizes.operators._engines.jax.vectors import dot
@@ -19,41 +20,9 @@ from stepsizes.operators._engines.queued import exact_threshold
 _LONGEST_BATCH = 64
 
 
-class Iterate(NamedTuple):
-    """CG's vectors, and the inner products that the next iteration needs."""
-
-    x: Array
-    g: Array
-    d: Array
-    q: Array
-    gg: Array
-    gMg: Array
-    dq: Array
-
-    @property
-    def is_sound(self) -> Array:
-        """As `interface.is_sound`."""
-        return (jnp.minimum(self.gMg, self.dq) > 0) & jnp.isfinite(self.gg + self.gMg + self.dq)
-
-
-def turn(A: Matvec, M: Matvec | None, x: Array, g: Array, last: Iterate | None = None) -> Iterate:
-    """Form the direction at `x`, and A times it."""
-    z, gg = g if M is None else M(g), dot(g, g)
-    gMg = gg if M is None else dot(g, z)
-    d = z if last is None else z + gMg / last.gMg * last.d
-    q = A(d)
-    return Iterate(x, g, d, q, gg, gMg, dot(d, q))
-
-
-def step(A: Matvec, M: Matvec | None, at: Iterate) -> Iterate:
-    """One iteration of CG."""
-    alpha = at.gMg / at.dq
-    return turn(A, M, at.x - alpha * at.d, at.g - alpha * at.q, at)
-
-
 @compiled
 def _begin(_: None, A: Program, M: Program | None, x: Array, g: Array) -> tuple[Iterate, Array]:
-    at = turn(A, M, jnp.zeros_like(g) if x is None else x, g)
+    at = turn(A, M, dot, jnp.zeros_like(g) if x is None else x, g)
     return at, jnp.stack([at.gg, at.gMg, at.dq, at.dq])
 
 
@@ -64,7 +33,7 @@ def _batch(_: None, A: Program, M: Program | None, at: Iterate, threshold: float
         return (taken == 0) | ((taken < most) & (at.gg > threshold) & at.is_sound)
 
     def logged_step(state: tuple[Iterate, Array, Array]) -> tuple[Iterate, Array, Array]:
-        at, log, taken = step(A, M, state[0]), *state[1:]
+        at, log, taken = step(A, M, dot, state[0]), *state[1:]
         return at, log.at[taken].set(jnp.stack([at.gg, at.gMg, at.dq, at.dq])), taken + 1
 
     log = jnp.full((_LONGEST_BATCH, 4), -1, at.gg.dtype)  # no iterate has a negative g.g

@@ -14,16 +14,15 @@ import numpy as np
 from stepsizes.operators._arrays import JAX, Array, Space
 from stepsizes.operators._engines.jax.callback import call_host
 from stepsizes.operators._engines.jax.control import TracedVectors
-from stepsizes.operators._engines.jax.engine import Iterate, step, turn
 from stepsizes.operators._engines.jax.programs import Program, compiled
 from stepsizes.operators._engines.jax.vectors import is_sharded
 
 __all__ = [
-    "Iterate", "Program", "Rules", "at_once", "call_host", "cond", "is_on_one_device",
-    "map_rows", "register", "solve", "step", "stored_arrays", "turn", "with_stand_ins",
+    "Program", "Rules", "at_once", "call_host", "cond", "is_on_one_device", "map_rows", "register",
+    "solve", "stored_arrays", "with_derivatives", "with_stand_ins", "without_derivatives",
 ]  # fmt: skip
 
-cond, map_rows = jax.lax.cond, jax.lax.map
+cond, map_rows, without_derivatives = jax.lax.cond, jax.lax.map, jax.lax.stop_gradient
 
 at_once = jax.ensure_compile_time_eval
 """A context in which whatever depends on no traced array gets its value."""
@@ -82,6 +81,17 @@ def _solve(static: tuple[Rules, Any], system: Any, b: Array, x0: Array) -> Any:
 def solve(static: tuple[Rules, Any], system: Any, b: Array, x0: Array) -> Any:
     """Solve for a flat `b`, or for each of its columns."""
     return _solve(static, system._replace(A=system.A.with_derivative_rules(b)), b, x0)
+
+
+def with_derivatives(x: Array, A: Any, b: Array, inverse: Callable[[Array, bool], Array]) -> Array:
+    """The solution `x`, after a step of refinement whose residual is zero but has derivatives."""
+    residual = b - A(x)
+    return x + jax.lax.custom_linear_solve(
+        A.__call__,
+        residual - without_derivatives(residual),
+        lambda _, rhs: inverse(rhs, False),
+        lambda _, rhs: jnp.conj(inverse(jnp.conj(rhs), True)),
+    )
 
 
 def is_on_one_device(b: Array) -> bool:

@@ -68,12 +68,11 @@ class Analysis:
         pivots, sizes = supernodes["pivots"].astype(np.int64), supernodes["size"].astype(np.int64)
         entries, flops = factor_entries(pivots, sizes - pivots), front_flops(pivots, sizes - pivots)
         self.entries, self.flops = int(entries.sum()), float(flops.sum())
+        self._parents, self.has_all_entries = parents, kept is None
         self._workers, self._stored = workers, matrix.nnz
 
-        # Assembly and the fixed costs of a front, in flops and in entries that take as long. A
-        # front without pivots counts as none, so that it stays in one task with its children.
-        work = (flops + 20.0 * sizes**2 + 5000) * (pivots > 0)
-        grain = np.clip(work.sum() / (_TASKS_PER_WORKER * workers), *_TASK_FLOPS)
+        work = _work(pivots, sizes)
+        grain = _grain(work, workers)
         spent = panel_start(sizes, pivots - pivots % PANEL)
         needs = Needs(work, front_storage(sizes), spent, np.cumsum(entries))
         schedule = Schedule.of(supernodes, parents, needs, grain, ahead=workers * grain)
@@ -87,6 +86,16 @@ class Analysis:
         )
         self.substitution = schedule._replace(tasks=_there_and_back(schedule.tasks))
 
+    @cached_property
+    def inversion(self) -> Schedule:
+        """That of a pass over square fronts, of which only the tasks that run down are needed."""
+        supernodes, workers = self.structure.supernodes, self._workers
+        pivots, sizes = supernodes["pivots"].astype(np.int64), supernodes["size"].astype(np.int64)
+        work = _work(pivots, sizes)
+        grain, needs = _grain(work, workers), Needs(work, sizes**2, 0 * sizes, 0 * sizes)
+        schedule = Schedule.of(supernodes, self._parents, needs, grain, workers * grain)
+        return schedule._replace(tasks=_there_and_back(schedule.tasks))
+
     def fits(self, matrix: Sparse) -> bool:
         """Whether a matrix has the analysed size and number of entries."""
         return bool(matrix.shape[0] == self.order.size and matrix.nnz == self._stored)
@@ -96,6 +105,18 @@ class Analysis:
         numbers = self.factorisation.workspace(self._workers) + self.order.size
         real_vectors = 4 * 8 * self.order.size
         return int(numbers * np.dtype(dtype).itemsize + real_vectors)
+
+
+def _work(pivots: Array, sizes: Array) -> Array:
+    """With assembly and the fixed costs of a front, in flops that take as long.
+
+    A front without pivots counts as none, so that it stays in one task with its children.
+    """
+    return (front_flops(pivots, sizes - pivots) + 20.0 * sizes**2 + 5000) * (pivots > 0)
+
+
+def _grain(work: Array, workers: int) -> float:
+    return float(np.clip(work.sum() / (_TASKS_PER_WORKER * workers), *_TASK_FLOPS))
 
 
 def _by_panels(tasks: Array, sizes: Array, is_large: Array) -> Array:

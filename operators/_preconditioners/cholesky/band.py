@@ -97,6 +97,7 @@ class BandFactor:
         names = ("pbtrf", "pbtrs", "tbtrs") if is_banded else ("potrf", "potrs", "trtrs")
         factorise, self._substitute, forward = get_lapack_funcs(names, dtype=dtype)
         self._forward = partial(forward, uplo="L") if is_banded else partial(forward, lower=True)
+        self._back = partial(self._forward, trans="C" if is_banded else 2)
         overwrite = {"overwrite_ab" if is_banded else "overwrite_a": True}
         pivots, eps = (np.arange(n) * (not is_banded), np.arange(n)), float(np.finfo(dtype).eps)
         for shift in (0.0, NULL * eps, NEGATIVE * eps, max(NEGATIVE, NULL * n) * eps):
@@ -134,15 +135,18 @@ class BandFactor:
                 break
         return np.flatnonzero(ratios > 1)
 
-    def solve(self, b: Array, workers: int) -> Array:
-        """Solve for `b` of shape (n,) or (n, k)."""
+    def solve(self, b: Array, workers: int, is_half: bool = False) -> Array:
+        """For `b` of shape (n,) or (n, k). If it `is_half`, only by back substitution."""
         if b.dtype.kind == "c" and self._values.dtype.kind != "c":
-            return self.solve(b.real, workers) + 1j * self.solve(b.imag, workers)
+            return self.solve(b.real, workers, is_half) + 1j * self.solve(b.imag, workers, is_half)
         if not b.size:
             return b.copy()
-        x = self._substitute(
-            self._values, b if self._order is None else b[self._order], lower=True
-        )[0]
+        if is_half:
+            x = self._back(self._values, b.reshape(len(b), -1))[0].reshape(b.shape)
+        else:
+            x = self._substitute(
+                self._values, b if self._order is None else b[self._order], lower=True
+            )[0]
         if self._order is None:
             return x
         unordered = np.empty_like(x)

@@ -7,9 +7,12 @@ import numpy as np
 from stepsizes.operators._arrays import Array, DType, Sparse, together, worth_waking
 from stepsizes.operators._engines.cpu.layout import for_kernels
 from stepsizes.operators._preconditioners.cholesky.analysis import Analysis
+from stepsizes.operators._preconditioners.cholesky.band import require_room
 from stepsizes.operators._preconditioners.cholesky.blas import blas_for
 from stepsizes.operators._preconditioners.cholesky.fronts import Numbers, factorise
+from stepsizes.operators._preconditioners.cholesky.inversion import invert
 from stepsizes.operators._preconditioners.cholesky.pivots import PROBES
+from stepsizes.operators._preconditioners.cholesky.schedule import Schedule
 from stepsizes.operators._preconditioners.cholesky.substitution import substitute
 
 # A block of up to 8 columns takes as long as 4 or 5 single ones. More than 64 only take more
@@ -72,8 +75,8 @@ class Factor:
         with np.errstate(divide="ignore"):
             self.logdet = float(np.log(numbers.pivots).sum())
 
-    def solve(self, b: Array, workers: int) -> Array:
-        """Solve for `b` of shape (n,) or (n, k). The result has the factor's precision."""
+    def solve(self, b: Array, workers: int, is_half: bool = False) -> Array:
+        """For `b` of shape (n,) or (n, k). If it `is_half`, only by back substitution."""
         if len(b) != self.analysis.order.size:
             raise ValueError(f"b has {len(b)} rows, but the factor has {self.analysis.order.size}.")
         dtype = np.result_type(self.dtype, np.complex64) if b.dtype.kind == "c" else self.dtype
@@ -81,15 +84,27 @@ class Factor:
         count = columns.shape[1]
         step = _MOST_COLUMNS if count >= _FEWEST_COLUMNS else 1
         if 0 < count <= step:
-            x = self._substitute(columns, workers)
+            x = self._substitute(columns, workers, is_half)
         else:
             x = np.empty_like(columns)
             for k in range(0, count, step):
                 block = for_kernels(columns[:, k : k + step])
-                x[:, k : k + step] = self._substitute(block, workers)
+                x[:, k : k + step] = self._substitute(block, workers, is_half)
         return x.view(dtype).reshape(b.shape)
 
-    def _substitute(self, b: Array, workers: int) -> Array:
+    def selected_inverse(self, count: int, workers: int) -> Array:
+        """In the places of A's `count` entries, with zeros in one triangle."""
+        schedule, entries = self.analysis.inversion, np.zeros(count, self.dtype)
+        workers = min(workers, len(schedule.tasks) // 2)
+        require_room(schedule.workspace(workers) * self.dtype.itemsize)
+        memory = np.empty(schedule.workspace(workers), self.dtype), _signals(schedule, True)
+        given = self.analysis.structure, schedule, self._values, entries, *memory
+        together(
+            [partial(invert, *given, blas_for(self.dtype), k) for k in range(workers)], workers
+        )
+        return entries
+
+    def _substitute(self, b: Array, workers: int, is_half: bool) -> Array:
         analysis, schedule, count = self.analysis, self.analysis.substitution, b.shape[1]
         workers = min(worth_waking(workers, count * self._values.nbytes), len(schedule.tasks) // 2)
         x = np.empty_like(b)
@@ -102,11 +117,17 @@ class Factor:
             self._values,
             b.ravel(),
             x.ravel(),
-            np.empty(b.size, self.dtype),
+            b.flatten() if is_half else np.empty(b.size, self.dtype),
             np.empty(schedule.workspace(workers) * count, self.dtype),
-            np.zeros(len(schedule.tasks) + 1, np.int64),
+            _signals(schedule, is_half),
             blas_for(self.dtype),
             count if count > 1 else None,
         )
         together([partial(work, worker) for worker in range(workers)], workers)
         return x
+
+
+def _signals(schedule: Schedule, is_half: bool) -> Array:
+    """Which tasks are done, and how many are claimed. If it `is_half`, those that run up are."""
+    done = is_half * len(schedule.tasks) // 2
+    return np.append(np.arange(len(schedule.tasks)) < done, np.int64(done))

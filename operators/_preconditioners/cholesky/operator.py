@@ -13,6 +13,7 @@ from stepsizes.operators._arrays import (
     Space,
     Vectors,
     backend_of,
+    common_space,
     default_workers,
     uncompiled,
 )
@@ -23,7 +24,7 @@ from stepsizes.operators._engines import (
     numba_works,
     tracing_engine,
 )
-from stepsizes.operators._matrix import have_same_pattern
+from stepsizes.operators._matrix import Matrix, have_same_pattern
 from stepsizes.operators._preconditioners.base import Preconditioner, entries_of, with_entries
 from stepsizes.operators._preconditioners.cholesky.band import (
     Band,
@@ -32,8 +33,10 @@ from stepsizes.operators._preconditioners.cholesky.band import (
     require_room,
 )
 from stepsizes.operators._preconditioners.cholesky.refinement import refined
+from stepsizes.operators._preconditioners.cholesky.selection import selected_inverse
 from stepsizes.operators._preconditioners.costs import LOADING_KERNELS, Cost, CostTable
 from stepsizes.operators._preconditioners.info import MatrixInfo
+from stepsizes.operators._validation import require_square
 
 if TYPE_CHECKING:
     from stepsizes.operators._preconditioners.cholesky.analysis import Outline
@@ -89,7 +92,10 @@ class Cholesky(Preconditioner):
     _matrix: Any
     _asymmetric: Any = None
     """The user's matrix, if only its symmetric part is factorised."""
-    _is_of_parameter = False
+    _source: Any = None
+    """The operator that A was given as, if it may have derivatives."""
+    _traced: Any = None
+    """A itself, if it has no values yet."""
 
     def __init__(self, A: Any, *, like: Any = None) -> None:
         self._take(A, like, None)
@@ -109,6 +115,10 @@ class Cholesky(Preconditioner):
 
     @uncompiled
     def _take(self, A: Any, like: Any, earlier: "Cholesky | None") -> None:
+        if (backend := backend_of(A)) and backend.is_traced(A):
+            require_square(A.shape, "A")
+            self._traced, self.shape, self.dtype, self._cache = A, A.shape, A.dtype, {}
+            return
         with with_entries(A, like, "Cholesky", earlier) as (operator, bound, vectors):
             if bound.set_dirichlet or vectors.ranks.count > 1:
                 raise ValueError(
@@ -116,19 +126,78 @@ class Cholesky(Preconditioner):
                     'for boundary rows that break the symmetry, pass M="cholesky" to solve.'
                 )
             given, asymmetric = entries_of(bound, "Cholesky"), None
+            if sparse.issparse(given):
+                given.sum_duplicates()
             if bound.asymmetry > _SYMMETRIC_EPS * vectors.eps:
                 asymmetric, part = given, (given + given.conj().T) / 2
                 bound = replace(bound, matrix=lambda: part)
             other = self._updated(bound, vectors)
         other._refuse_indefinite()
         vars(self).update(vars(other), _grid=operator._grid, _asymmetric=asymmetric)
-        self._is_of_parameter = operator._live is not None
+        self._source, self._traced = operator if operator._live is not None else None, None
 
     @property
-    def logdet(self) -> float:
-        """The natural logarithm of the determinant of `A`; minus infinity if `A` is singular."""
-        self._refuse_derivatives(None)
+    def logdet(self) -> Any:
+        """The natural logarithm of the determinant of `A`; minus infinity if `A` is singular.
+
+        For a matrix that requires a gradient in PyTorch, or that JAX traces, it is an array with
+        first derivatives. A singular `A` then raises ValueError, or gives NaN under ``jit``.
+        """
+        if self._traced is not None:
+            from stepsizes.operators._preconditioners.cholesky.logdet import traced_logdet
+
+            return traced_logdet(self._traced, Cholesky)
+        if not isinstance(self._source, Matrix):
+            self._refuse_derivatives(None)
+        elif (backend := self._source._backend).requires_grad(live := self._source._live):
+            self._refuse_singular()
+            gradient = partial(selected_inverse, self._matrix, self._factor)
+            return backend.with_gradient(self._factor.logdet, live, gradient)
         return self._factor.logdet
+
+    def sample(self, z: Any) -> Array:
+        """Turn standard normal numbers into draws whose covariance is the inverse of `A`.
+
+        Parameters
+        ----------
+        z : array
+            Shaped like a right-hand side: one vector, or a column for each draw.
+
+        Returns
+        -------
+        array
+            Shaped like `z`, and of its library. The mean is zero.
+
+        Raises
+        ------
+        ValueError
+            If `A` is singular.
+        """
+        self._refuse_derivatives(z)
+        self._refuse_singular()
+        draw = partial(self._factor.solve, workers=default_workers(), is_half=True)
+        with (space := common_space({"z": z}, (self.dtype,))).selected():
+            return self._on_columns(draw, space, z, "z", "The factor")
+
+    def selected_inverse(self) -> Any:
+        """The entries of the inverse where `A` stores one, by Takahashi's recursion.
+
+        Its diagonal holds the variances of `sample`. It costs about one more factorisation.
+
+        Returns
+        -------
+        scipy.sparse.csr_array
+            In double precision, and without derivatives.
+
+        Raises
+        ------
+        ValueError
+            If `A` is singular.
+        """
+        if self._traced is not None:
+            self._refuse_derivatives(None)
+        self._refuse_singular()
+        return selected_inverse(self._matrix, self._factor)
 
     @classmethod
     def _estimate(cls, info: MatrixInfo, table: CostTable) -> Cost | None:
@@ -209,15 +278,25 @@ class Cholesky(Preconditioner):
         if self._is_indefinite:
             raise ValueError("A is not positive definite, so it has no Cholesky factor.")
 
+    def _refuse_singular(self) -> None:
+        if self._factor.logdet == -math.inf:
+            raise ValueError("A is singular, so it has no inverse. Add a small shift to it.")
+
     def _refuse_derivatives(self, b: Array) -> None:
         backend = backend_of(b)
-        if self._is_of_parameter or (backend and (backend.is_parameter(b) or backend.is_traced(b))):
+        if (
+            self._source
+            or self._traced is not None
+            or (backend and (backend.is_parameter(b) or backend.is_traced(b)))
+        ):
             raise TypeError(
-                "A Cholesky factor works on the host, so it can be neither differentiated nor "
-                "traced. Detach its arguments, or use stepsizes.solve, which has derivatives."
+                "A Cholesky factor works on the host, so only a matrix's logdet can be "
+                "differentiated or traced. Detach its arguments, or use stepsizes.solve."
             )
 
     def _bind(self, vectors: Vectors, name: str, check: bool) -> BoundOperator:
+        if self._traced is not None:
+            self._refuse_derivatives(None)
         self._refuse_indefinite()
         space, workers = vectors.space, vectors.workers
         substitution = _Substitution(self._factor, workers)
@@ -231,15 +310,18 @@ class Cholesky(Preconditioner):
 
     def _multiply(self, space: Space, x: Any, name: str) -> Array:
         self._refuse_derivatives(x)
-        x = space.convert(x, "x")
-        columns = self._count_columns(tuple(x.shape), "the vector", name)
-        b = space.backend.to_host(x if columns else space.xp.reshape(x, (-1,)))
         solve = partial(self._factor.solve, workers=default_workers())
         is_singular = self._factor.logdet == -math.inf
         if is_singular or self._asymmetric is not None:
             A = self._matrix if self._asymmetric is None else self._asymmetric
             solve = partial(refined, solve, A, is_singular=is_singular)
-        return space.xp.reshape(space.convert(solve(b), "x"), tuple(x.shape))
+        return self._on_columns(solve, space, x, "the vector", name)
+
+    def _on_columns(self, solve: Any, space: Space, x: Any, name: str, own_name: str) -> Array:
+        x = space.convert(x, name)
+        columns = self._count_columns(tuple(x.shape), name, own_name)
+        b = space.backend.to_host(x if columns else space.xp.reshape(x, (-1,)))
+        return space.xp.reshape(space.convert(solve(b), name), tuple(x.shape))
 
 
 class _Substitution(NamedTuple):

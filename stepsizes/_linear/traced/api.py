@@ -25,10 +25,11 @@ from stepsizes.operators._preconditioners import (
 
 
 @cache
-def _engine() -> Any:
-    engine = _engines.tracing_engine()
-    engine.register(TracedResult, flattened, built)
-    return engine
+def engine() -> Any:
+    """JAX's, which knows of our results."""
+    module = _engines.tracing_engine()
+    module.register(TracedResult, flattened, built)
+    return module
 
 
 class _Operators(NamedTuple):
@@ -42,16 +43,16 @@ class _Operators(NamedTuple):
 
 def solve_traced(operands: Operands, method: Method, request: Request) -> Result:
     """Run CG. Whatever depends on no traced array is checked and set up as usual."""
-    engine, space, n = _engine(), operands.space, operands.A.shape[0]
+    jax, space, n = engine(), operands.space, operands.A.shape[0]
     with space.selected():
-        with engine.at_once():
+        with jax.at_once():
             like = space.xp.zeros(n, dtype=space.dtype)
             vectors = plain_vectors(space, like, Ranks(), None)
             prepared = _prepared(operands, vectors, method)
         with tracking_derivatives():
             A, M, name, diagonal = prepared or _unprepared(operands, vectors, method)
             # Dirichlet rows are found again in the program, which needs the matrix that has them.
-            program = engine.Program.of(A.exact if A.set_dirichlet else A.apply, like)
+            program = jax.Program.of(A.exact if A.set_dirichlet else A.apply, like)
             if method.named == "nystrom" and name is None:
                 M, name = traced_nystrom(program.on_columns, vectors), method.named
             if method.named == "convolution" and name is None:
@@ -60,10 +61,10 @@ def solve_traced(operands: Operands, method: Method, request: Request) -> Result
             x0 = None if operands.x0 is None else operands.table(operands.x0, "x0")
             may_leave = name != method.named if method.named else method.chooses_preconditioner
             sends_arrays = may_leave and operands.A.is_matrix
-            stored = engine.stored_arrays(operands.A.array, space) if sends_arrays else ()
+            stored = jax.stored_arrays(operands.A.array, space) if sends_arrays else ()
             weights = M.diagonal() if M and M.is_diagonal and not A.matrix else None
         plan = host.plan(program, stored, b, vectors, method) if may_leave else None
-        is_on_cpu = not vectors.backend.is_gpu(space.device) and engine.is_on_one_device(b)
+        is_on_cpu = not vectors.backend.is_gpu(space.device) and jax.is_on_one_device(b)
         if may_leave and not (plan or M or A.matrix) and is_large(n) and is_on_cpu:
             M, name = _convolution(A, vectors)
         checks_entries = operands.A.is_matrix and method.check and not prepared
@@ -82,10 +83,10 @@ def solve_traced(operands: Operands, method: Method, request: Request) -> Result
             host=plan,
         )
         for_host = (stored, method.near_null) if plan else ((), None)
-        M_program = M and engine.Program.of(M.apply, like)
+        M_program = M and jax.Program.of(M.apply, like)
         system = TracedSystem(program, M_program, diagonal, weights, *for_host)
-        rules = engine.Rules(run.solve, run.solve_for_derivative)
-        x, each = engine.solve((rules, settings), system, b, x0)
+        rules = jax.Rules(run.solve, run.solve_for_derivative)
+        x, each = jax.solve((rules, settings), system, b, x0)
     xp, worst = space.xp, Outcome._make(map(space.xp.max, each))
     counts = worst.nit, xp.sum(each.nmatvec), worst.norm, worst.error
     codes = worst.status, worst.remark, worst.choice
@@ -115,7 +116,7 @@ def _prepared(operands: Operands, vectors: Vectors, method: Method) -> _Operator
 def _convolution(A: BoundOperator, vectors: Vectors) -> tuple[BoundOperator | None, str | None]:
     """Unasked, for a function that is not sparse. If its values are traced, only on a grid."""
     try:
-        with _engine().at_once():
+        with engine().at_once():
             learnt = BuiltIn.analyzed("convolution", A, vectors, None).updated(A, vectors)
         return (learnt.bind(vectors), learnt.name) if learnt.is_useful else (None, None)
     except TracedError:
@@ -127,7 +128,7 @@ def _convolution(A: BoundOperator, vectors: Vectors) -> tuple[BoundOperator | No
 
 def _is_for_host(name: str, b: Array, vectors: Vectors) -> bool:
     """Whether a preconditioner runs there, though its matrix is known and it could be compiled."""
-    is_cpu = vectors.backend.is_on_host(vectors.space.device) and _engine().is_on_one_device(b)
+    is_cpu = vectors.backend.is_on_host(vectors.space.device) and engine().is_on_one_device(b)
     return name == "cholesky" or (name == "amg" and is_cpu and is_large(vectors.size))
 
 
@@ -136,7 +137,7 @@ def _unprepared(operands: Operands, vectors: Vectors, method: Method) -> _Operat
     wants_jacobi = method.named == "jacobi" or method.chooses_preconditioner
     diagonal = A.diagonal() if wants_jacobi or A.matrix else None
     if operands.M is not None:
-        with _engine().at_once():
+        with engine().at_once():
             return _Operators(A, operands.M.bind(vectors, "M", False), None, diagonal)
     if not wants_jacobi or diagonal is None:
         return _Operators(A, None, None, diagonal)

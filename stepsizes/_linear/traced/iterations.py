@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from stepsizes._linear import diagnosis
 from stepsizes._linear.spectrum import Spectrum
 from stepsizes._linear.system import System
-from stepsizes.operators._engines import Matvec, tracing_engine
+from stepsizes.operators._engines import Matvec, step, turn
 
 
 class Batch(NamedTuple):
@@ -25,7 +25,8 @@ class Batch(NamedTuple):
 
 def restarted(system: System, last: Batch, null_fraction: Any) -> Batch:
     """From the x and g that it holds."""
-    at = tracing_engine().turn(system.A.apply, system.M and system.M.apply, last.at.x, last.at.g)
+    M = system.M.apply if system.M else None
+    at = turn(system.A.apply, M, system.vectors.dot, last.at.x, last.at.g)
     spectrum = last.spectrum.without_null(null_fraction, system.vectors.control)
     return Batch(at, last.nit, spectrum.restarted(at.gMg, at.dq), at.gg, at.gg, last.flaw)
 
@@ -36,7 +37,7 @@ def iterated(system: System, start: Batch, goes_on: Callable[[Batch], Any], prob
 
     def loop(M: Matvec | None, until: Any, batch: Batch) -> Batch:
         def iteration(last: Batch) -> Batch:
-            at = tracing_engine().step(A.apply, M, last.at)
+            at = step(A.apply, M, system.vectors.dot, last.at)
             spectrum = last.spectrum.after([(None, last.at.gMg, last.at.dq, None)], control)
             lowest = control.minimum(last.lowest, at.gg)
             return last._replace(at=at, nit=last.nit + 1, spectrum=spectrum, lowest=lowest)

@@ -51,6 +51,11 @@ class TracedResult(Result):
         return list(Status)[int(np.max(self._status))]
 
     @property
+    def statuses(self) -> Array:
+        """Those of the members of a stack or a batch."""
+        return np.array(list(Status), object)[self._status] if np.ndim(self._status) else None
+
+    @property
     def message(self) -> str:
         """The same in words."""
         return sentences(self.status.message, list(Remark)[int(np.max(self._remark))].value)

@@ -15,7 +15,7 @@ from stepsizes._linear.traced.result import Outcome
 from stepsizes._linear.traced.system import Settings, TracedSystem, bound
 from stepsizes._status import Status
 from stepsizes.operators._arrays import Array, Vectors
-from stepsizes.operators._engines import tracing_engine
+from stepsizes.operators._engines import Iterate
 
 # The reason for a check after which the run goes on at the host. No callback is ever traced.
 _LEAVES = Status.CALLBACK
@@ -50,15 +50,30 @@ class _Run(Equations):
         are_null = self.control.when(
             self.is_b_balanced(), lambda: system.annihilates_constants(system.A.apply), False
         )
-        self.constants = probing.Constants(self.vectors, are_null)
+        if self.vectors.backend.is_traced(are_null) or self.vectors.xp.any(are_null):
+            self.constants = probing.Constants(self.vectors, are_null)
         # A start that passes the test takes a round without iterations, which spares a second copy
         # of the check its compilation.
-        at = tracing_engine().Iterate(x, g := self.in_range(g), g, g, norm**2, norm, norm)
+        at = Iterate(x, g := self.in_range(g), g, g, norm**2, norm, norm)
         batch = Batch(at, 0, Spectrum(), at.gg, at.gg, diagnosis.Flaw(self._is_asymmetric))
         null = diagnosis.NullVector(x if settings.seeks_null_vector else None)
         place = host.Place(choice, (choice > 0) | bool(plan and plan.named), bool(plan))
         verdict = Verdict(Evidence(norm), self.goal.target)
-        return _Round(batch, verdict, (x, g), null, place, int(x0 is not None))
+        start = _Round(batch, verdict, (x, g), null, place, int(x0 is not None))
+        if self._traced.solve is None or not settings.maxiter:
+            return start
+        is_wanted = (self.b_norm > 0) & self.control.negate(self._is_asymmetric)
+        return self.control.when(is_wanted, lambda: self._directly(start), start)
+
+    def _directly(self, start: _Round) -> _Round:
+        """A second right-hand side shows what the inverse makes of a residual."""
+        vectors, control, u = self.vectors, self.control, self.vectors.random(seed=4) - 1.5
+        x, image = self._traced.solve(self.b, u)
+        stop = Stop(Status.CONVERGED, 0.0, 1.0, gain=vectors.safe_norm(image) / vectors.norm(u))
+        x, g, _, verdict = self.judged(start.verdict, x, stop)
+        batch = start.batch._replace(at=start.batch.at._replace(x=x, g=g), nit=1)
+        end = _Round(batch, verdict, (x, g), start.null, start.place, 1, verdict.restarts)
+        return control.where(verdict.is_best, end, start)
 
     def one_round(self, last: _Round) -> _Round:
         """Go on to the next check, by a correction from the host or by CG."""
@@ -147,7 +162,7 @@ def _solve(
     control, peak = vectors.control, vectors.peak(b)
     scale = vectors.normaliser(peak)  # so that no square overflows
     if system.diagonal is not None:  # nor d.Ad, which is about g.g times that, or divided by it
-        size = vectors.peak(system.diagonal)
+        size = control.where((size := vectors.peak(system.diagonal)) > 0, size, 1)
         scale = scale * vectors.normaliser(size ** (0.25 if system.M is None else -0.25))
     asked = settings.asked._replace(atol=settings.asked.atol * scale)
     if x0 is not None:
@@ -161,10 +176,17 @@ def _solve(
 
 
 def solve(
-    settings: Settings, system: TracedSystem, b: Array, x0: Array, vectors: Vectors
+    settings: Settings,
+    system: TracedSystem,
+    b: Array,
+    x0: Array,
+    vectors: Vectors,
+    is_traced: bool = True,
 ) -> tuple[Array, Outcome]:
-    """Nothing can warn of a failure here, so x is then NaN, unless the user's limit was met."""
+    """Nothing can warn of a failure that `is_traced`, so x is NaN, but for the user's limit."""
     x, _, outcome = _solve(settings, system, b, x0, 0, vectors)
+    if not is_traced:
+        return x, outcome
     usable = Status.CONVERGED, *[Status.MAX_ITERATIONS] * settings.has_own_maxiter
     return vectors.xp.where(vectors.control.is_among(outcome.status, *usable), x, math.nan), outcome
 

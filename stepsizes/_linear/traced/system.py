@@ -57,6 +57,8 @@ class TracedSystem(NamedTuple):
     stored: tuple[Array, ...]
     """The arrays of a matrix A, for the host."""
     near_null: Array
+    solve: Any = None
+    """The library's own solver, for a dense stack."""
 
 
 def bound(settings: Settings, traced: TracedSystem, vectors: Vectors) -> tuple[System, Any]:
@@ -64,7 +66,7 @@ def bound(settings: Settings, traced: TracedSystem, vectors: Vectors) -> tuple[S
     rows, is_asymmetric = _check_entries(settings, traced, vectors)
     scales, A = _row_scales(settings, traced, vectors), BoundOperator(traced.A)
     A.is_symmetric, M = settings.is_symmetric or rows is not None, None
-    if rows:
+    if rows and (vectors.backend.is_traced(rows.mask) or vectors.xp.any(rows.mask)):
         A.set_dirichlet = lambda x, b: rows.values(b, vectors.zeros() if x is None else x, vectors)
     if settings.preconditions_by_scales and scales:
         M = scaling(scales.weights)
@@ -97,7 +99,7 @@ def _check_entries(
         rows = probing.dirichlet_rows(system.A, vectors)
         return rows, is_asymmetric(rows)
 
-    none = DirichletRows(xp.zeros(vectors.size, dtype=bool), vectors.zeros() + 1)
+    none = DirichletRows(vectors.zeros() != 0, vectors.zeros() + 1)
     return vectors.control.when(is_asymmetric(none), eliminated, (none, False))
 
 
@@ -110,7 +112,7 @@ def _row_scales(settings: Settings, system: TracedSystem, vectors: Vectors) -> R
         is_wanted = probing.is_badly_scaled(system.A, vectors)
         return control.when(is_wanted, lambda: probing.equilibrated(system.A, vectors), none)
     weights = xp.abs(system.weights if system.diagonal is None else 1 / system.diagonal)
-    greatest = xp.max(xp.where(weights < math.inf, weights, 0))
+    greatest = vectors.peak(xp.where(weights < math.inf, weights, 0))
     weights = xp.where((weights > 0) & (weights < math.inf), weights, greatest)  # an empty row
-    spread = greatest / xp.min(weights)
+    spread = greatest / vectors.extremes(weights)[0]
     return RowScales(weights, xp.where(spread > BADLY_SCALED, spread, 1))
