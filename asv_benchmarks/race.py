@@ -39,12 +39,6 @@ def race(contestants, is_right=lambda answer: True, rounds=3, patience=1e9):
     return best
 
 
-def fastest(contestants, is_right):
-    """The name of the one that wins a single round."""
-    laps = race(contestants, is_right, rounds=1)
-    return min(laps, key=lambda name: laps[name].cost)
-
-
 def ratio(theirs, ours):
     if math.inf in (theirs.cost, ours.cost):
         return "we fail" if ours.cost == math.inf else "fails"

@@ -1,6 +1,8 @@
 """What the asv benchmarks share."""
 
+import contextlib
 import os
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial
@@ -132,6 +134,19 @@ def solves(A, b, rtol):
     return passes
 
 
+def patient_cg(A, b, x0=None, *, until=None, **options):
+    """SciPy's `cg`. It gives up at a time `until`, by default after 15 seconds."""
+    until = until or time.perf_counter() + 15
+
+    def watch(_):
+        if time.perf_counter() > until:
+            raise TimeoutError
+
+    with contextlib.suppress(TimeoutError):
+        return cg(A, b, x0, callback=watch, **options)[0]
+    return 0 * b
+
+
 def against_cg(A, b, rtol=1e-6, **options):
     """`solve` beside SciPy's `cg`, which gets Jacobi where the diagonal varies much.
 
@@ -145,7 +160,7 @@ def against_cg(A, b, rtol=1e-6, **options):
 
     def theirs():
         jacobi = None if M is None else sparse.diags_array(1 / M)
-        return cg(same, flat, rtol=rtol, M=jacobi, maxiter=100_000)[0]
+        return patient_cg(same, flat, rtol=rtol, M=jacobi)
 
     return Contest(
         lambda: ss.solve(A, b, rtol=rtol, **options).x.ravel(), theirs, solves(same, flat, rtol)

@@ -31,6 +31,12 @@ _QUADRATIC = {
     "ga": rules.GA(),
     "chebyshev": rules.Chebyshev(),
 }
+_SEARCH_FREE = {
+    "adgd": rules.AdGD(),
+    "adapg": rules.AdaPG(),
+    "adabb": rules.AdaBB(),
+    "bbstab": rules.BBstab(),
+}
 _DIRECTIONS = {
     "tmdgrad": directions.TMDGrad(),
     "mdgrad": directions.MDGrad(),
@@ -42,7 +48,7 @@ _DIRECTIONS = {
 # CG, Newton and Anderson have no settings, and so no objects.
 BY_SOLVER: dict[str, dict[str, Any]] = {
     "solve": {"cg": None, **_SECANT, "bb-safeguarded": rules.SafeguardedBB(), **_QUADRATIC},
-    "minimize": {**_SECANT, **_QUADRATIC, **_DIRECTIONS, "newton": None},
+    "minimize": {**_SECANT, **_SEARCH_FREE, **_QUADRATIC, **_DIRECTIONS, "newton": None},
     "root": {**_SECANT, "anderson": None},
 }
 _AUTO = {

@@ -19,7 +19,7 @@ SOLVE_METHODS = ss.methods("solve")
 SECANT_METHODS = [name for name in ss.methods("root") if name != "anderson"]
 # These run in `minimize` without a Hessian.
 GRADIENT_ONLY = [
-    *SECANT_METHODS, "lmsd", "sd", "ss1", "ss2",
+    *SECANT_METHODS, "lmsd", "sd", "ss1", "ss2", "adgd", "adapg", "adabb", "bbstab",
     "tmdgrad", "mdgrad", "quasi-cauchy", "quotient", "lbfgs", "diagonal-lbfgs",
 ]  # fmt: skip
 

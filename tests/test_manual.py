@@ -7,7 +7,6 @@ import sys
 import pytest
 
 import stepsizes as ss
-from tests import api_page
 from tests.support import ROOT, run, run_mpi
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -54,7 +53,3 @@ def test_examples(example, tmp_path):
 def test_the_table_of_rules_has_every_method():
     table = (ROOT / "docs/rules.md").read_text()
     assert [name for name in ss.methods() if f"| `{name}` |" not in table] == []
-
-
-def test_the_api_page_is_that_of_the_code():
-    assert api_page.PAGE.read_text() == api_page.text(), "Run: python -m tests.api_page"

@@ -3,8 +3,10 @@
 import argparse
 import math
 import platform
+import re
 import warnings
 from importlib.metadata import version
+from pathlib import Path
 from statistics import geometric_mean
 
 from asv_benchmarks.race import print_table, ratio
@@ -37,7 +39,10 @@ def main():
     if unknown := set(chosen) - set(SECTIONS):
         parser.error(f"unknown sections: {', '.join(unknown)}")
     packages = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "numba"))
-    print(f"{available_cores()} cores ({platform.machine()}), {packages}\n{__doc__}")
+    cpus = Path("/proc/cpuinfo")
+    named = cpus.exists() and re.search(r"model name\s*: (.*)", cpus.read_text())
+    print(f"{available_cores()} cores ({named[1] if named else platform.machine()}), {packages}")
+    print(__doc__)
     warnings.simplefilter("ignore")
     for name in chosen:
         print(f"\n## {name}")

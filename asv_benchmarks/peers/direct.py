@@ -8,9 +8,10 @@ import time
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import cg, splu
+from scipy.sparse.linalg import splu
 
 from asv_benchmarks.sequences import RTOL
+from asv_benchmarks.timing import patient_cg
 
 _OPENMP = ctypes.util.find_library("gomp")
 
@@ -134,15 +135,7 @@ class ScipyCg:
     def solve(self, b, x0):
         if b.ndim == 2:
             return np.column_stack([self.solve(own, None) for own in b.T])
-        x = np.zeros_like(b) if x0 is None else x0
-        with contextlib.suppress(TimeoutError):
-            self._watch(x)
-            x = cg(self._A, b, x0, rtol=RTOL, M=self._M, callback=self._watch)[0]
-        return x
-
-    def _watch(self, x):
-        if time.perf_counter() > self._deadline:
-            raise TimeoutError
+        return patient_cg(self._A, b, x0, until=self._deadline, rtol=RTOL, M=self._M)
 
 
 def solved(peer, A, b):

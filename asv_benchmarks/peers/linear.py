@@ -6,16 +6,14 @@ from pathlib import Path
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import cg
 
 import stepsizes as ss
 from asv_benchmarks import cases
 from asv_benchmarks.peers import direct, petsc
-from asv_benchmarks.race import Lap, fastest, race
-from asv_benchmarks.timing import Contest, solves
+from asv_benchmarks.race import Lap, race
+from asv_benchmarks.timing import Contest, patient_cg, solves
 from stepsizes.operators._preconditioners.cholesky.analysis import Outline
 
-_RULES = ("bbq", "abbmin", "lmsd")
 _MOST_STEPS = 20_000
 # With a diagonal that varies by more than this, SciPy gets Jacobi without a trial.
 _EVEN = 10
@@ -30,12 +28,20 @@ def contest(matrix, petsc_choices=("boomeramg", "gamg")):
     is_right = solves(matrix, b, rtol)
 
     def best(solver, choices):
+        """Its first lap tries them all."""
         variants = {word: partial(solver, word) for word in choices}
-        return variants[fastest(variants, is_right) if len(choices) > 1 else choices[0]]
+
+        def run():
+            laps = race(variants, is_right, rounds=1)
+            for word in sorted(laps, key=lambda word: laps[word].cost)[1:]:
+                del variants[word]
+            return laps[next(iter(variants))]
+
+        return run
 
     def by_scipy(has_jacobi):
         M = sparse.diags_array(1 / matrix.diagonal()) if has_jacobi else None
-        return cg(matrix, b, rtol=rtol, M=M, maxiter=_MOST_STEPS)[0]
+        return patient_cg(matrix, b, rtol=rtol, M=M)
 
     def by_petsc(name):
         return by_petsc_on(matrix, b, rtol, name)
@@ -50,8 +56,7 @@ def contest(matrix, petsc_choices=("boomeramg", "gamg")):
         others["direct"] = best(
             lambda peer: direct.solved(peer, matrix, b), list(direct.installed().values())
         )
-    others |= {"plain CG": partial(ours, method="cg", M=diagonal), "amg": partial(ours, M="amg")}
-    others["rule, amg"] = best(lambda rule: ours(method=rule, M="amg", maxiter=2000), _RULES)
+    others |= {"amg": partial(ours, M="amg"), "abbmin": partial(ours, method="abbmin", M="amg")}
     jacobi = (True, False)[: 1 + (entries.max() < _EVEN * entries.min())] if diagonal else (False,)
     return Contest(ours, best(by_scipy, jacobi), is_right, others=others)
 

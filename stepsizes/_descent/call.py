@@ -118,7 +118,8 @@ def run_minimize(
             chosen_kind = ProximalPlan if region.is_proximal else AutomaticPlan
             kind = chosen_kind if all(automatic) and first_step is None else FixedPlan
             plan = kind(path, name, chosen, search, hessian, first_step)
-        test = ConvergenceTest(path, checked, takes_scaling(chosen, inverse))
+        is_patient = isinstance(chosen, Rule) and not chosen.needs_line_search
+        test = ConvergenceTest(path, checked, takes_scaling(chosen, inverse), is_patient)
         watching = given.maxiter, given.callback, given.history, given.progress
         with Monitor(vectors, *watching, start.default_maxiter) as monitor:
             descent = Descent(path, plan, test, monitor, start.shaped, observer)

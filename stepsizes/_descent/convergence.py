@@ -44,7 +44,10 @@ class ConvergenceTest:
 
     end: Point
 
-    def __init__(self, path: Path, tolerances: Tolerances, may_rescale: bool) -> None:
+    def __init__(
+        self, path: Path, tolerances: Tolerances, may_rescale: bool, is_patient: bool
+    ) -> None:
+        self._is_patient = is_patient
         self._path, self._tolerances, self._may_rescale = path, tolerances, may_rescale
         self._certificate: Certificate | None = None
         self._differences, self._refusal = path.objective.differences, Finding()
@@ -89,7 +92,7 @@ class ConvergenceTest:
         return path.vectors.reduce([square])[0] <= self._refusal.limit
 
     def _watch_for_stagnation(self) -> None:
-        patience = [_DIFFERENCED_PATIENCE] if self._differences else []
+        patience = [_DIFFERENCED_PATIENCE] if self._differences else [math.inf] * self._is_patient
         patience = [_NOISY_PATIENCE] if self._path.objective.noise else patience
         self._stagnation = Stagnation(self._path.vectors, self.end.norm, *patience)
 

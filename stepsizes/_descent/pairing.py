@@ -29,6 +29,8 @@ def pair_up(method: Any, line_search: Any, has_hessian: bool) -> tuple[Any, Line
         word = line_search.lower().replace("_", "-")
         if word == "auto" and isinstance(method, Direction):
             line_search = method._default_search
+        elif word == "auto" and not method.needs_line_search:
+            line_search = None
         elif windows and (word == "shortened" or (word == "auto" and not has_hessian)):
             line_search = Shortened(windows)
         elif word == "auto":

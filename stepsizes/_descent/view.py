@@ -56,7 +56,7 @@ class DescentRun(Run):
         target: float,
     ) -> None:
         self._rule, self._path, self._hessian, self._target = rule, path, hessian, target
-        self._unit = path.here.scale
+        self._unit, self.is_proximal = path.here.scale, not path.region.is_free
         self._first_step = first_step or safe_first_step(path) * self._unit
         self._fixed_fallback = search and search.nonconvex_step
         limited = search is not None and (search.min_step > 0 or search.max_step < math.inf)
@@ -76,6 +76,8 @@ class DescentRun(Run):
             if self._rule.gradients_kept:
                 self._gradients.append(self._reduced())
             self._continues_sweep, self._now, gg = False, None, path.here.gMg
+            # These rules' guarantees need the change in all of the gradient.
+            g = path.here.g if self.is_proximal and not self._rule.needs_line_search else None
             if self._fixed_fallback and self._moved and not (self._last or self._gradients):
                 step = self._fixed_fallback  # the rule sits this one out, as in di Serafino et al.
             else:
@@ -83,6 +85,9 @@ class DescentRun(Run):
             if self._limits:
                 step = self._limited(step)
             yield Move(path.here.Mg, step / self._unit, self._unit, self._continues_sweep)
+            if g is not None:
+                y, vectors = path.here.g - g, path.vectors
+                (path.here.yy,) = vectors.reduce([vectors.dot(y, self._precondition(y))])
             self._learn(path.here, gg)
 
     def _ask(self, steps: Iterator[float]) -> tuple[float, Iterator[float]]:
@@ -165,6 +170,18 @@ class DescentRun(Run):
     def reduction(self) -> float:
         norm = self._path.here.norm
         return max(self._target / norm, self._path.vectors.eps) if norm else 1.0
+
+    @property
+    def value(self) -> float:
+        return self._path.here.f
+
+    @property
+    def gradient_norm(self) -> float:
+        here, vectors = self._path.here, self._path.vectors
+        square = (
+            vectors.reduce([vectors.dot(*self._reduced())])[0] if self.is_proximal else here.gMg
+        )
+        return math.sqrt(square) / here.scale or vectors.tiny
 
     def probe(self) -> float:
         now, vectors = self.now, self._path.vectors

@@ -97,6 +97,11 @@ class RuleRun(RewindableRun):
         self._curvature(0)
         return self._recurrence.floor / self._recurrence.norm
 
+    @property
+    def gradient_norm(self) -> float:
+        column = self._column
+        return math.sqrt(self.now.dd * column.system.A_scale) / self._unit / column.scale
+
     def probe(self) -> float:
         recurrence, system = self._recurrence, self._recurrence.engine.system
         qMq = self.now.HdHd * self._unit

@@ -8,7 +8,7 @@ _WINDOW = 10
 class Stagnation:
     """Counts the iterations since a run last set a record."""
 
-    def __init__(self, vectors: Vectors, norm: float, patience: int = 500) -> None:
+    def __init__(self, vectors: Vectors, norm: float, patience: float = 500) -> None:
         self._vectors, self._lowest, self._patience = vectors, norm, patience
         self._iterations = self._idle = 0
         self._earlier_x: Array = None

@@ -6,6 +6,7 @@ from stepsizes.rules._base import Curvature, Rule, Run
 from stepsizes.rules._cauchy import AM, AS, MG, SD, SS1, SS2
 from stepsizes.rules._lmsd import LMSD
 from stepsizes.rules._safeguarded import SafeguardedBB
+from stepsizes.rules._search_free import AdaBB, AdaPG, AdGD, BBstab, Polyak, Silver
 from stepsizes.rules._spectral import GA, Chebyshev
 from stepsizes.rules._two_point import BB1, BB2, Retard
 
@@ -29,11 +30,17 @@ __all__ = [
     "SS2",
     "ABBbon",
     "ABBmin",
+    "AdGD",
+    "AdaBB",
+    "AdaPG",
+    "BBstab",
     "Chebyshev",
     "Curvature",
+    "Polyak",
     "Retard",
     "Rule",
     "Run",
     "SafeguardedBB",
+    "Silver",
     "yuan_step",
 ]

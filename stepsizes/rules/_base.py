@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Generator, Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 
 class Curvature(NamedTuple):
@@ -43,10 +43,13 @@ class Run(ABC):
     spectrum : tuple of float
         The least and the greatest Rayleigh quotient of the Hessian that the run has met, or
         (inf, 0) before any. Reading it costs nothing.
+    is_proximal : bool
+        Whether each step is followed by a projection or a prox.
     """
 
     last_step: float = math.nan
     spectrum: tuple[float, float] = (math.inf, 0.0)
+    is_proximal: bool = False
 
     @property
     @abstractmethod
@@ -67,6 +70,16 @@ class Run(ABC):
     @abstractmethod
     def reduction(self) -> float:
         """The reduction of the gradient's norm that is still needed."""
+
+    @property
+    def value(self) -> float:
+        """The current f, with any regulariser. Only `minimize` has one."""
+        raise self._unavailable("the value of f")
+
+    @property
+    def gradient_norm(self) -> float:
+        """The length of the current gradient; with a preconditioner M, the root of g.Mg."""
+        raise self._unavailable("the gradient's norm")
 
     def probe(self) -> float:
         """The Cauchy step along H g, where g is the gradient. It costs one more matvec."""
@@ -111,6 +124,12 @@ class Rule(ABC):
     A rule keeps no state between runs, and a restart is a new generator. The same object serves
     `solve`, `minimize` and `root`.
 
+    Attributes
+    ----------
+    needs_line_search : bool
+        If false, `minimize` takes the steps as they are by default, and waits for a new lowest
+        point however long that takes.
+
     Examples
     --------
     >>> import math, numpy as np, stepsizes as ss
@@ -122,6 +141,8 @@ class Rule(ABC):
     >>> ss.solve(np.diag([1.0, 5.0, 9.0]), np.ones(3), method=GeometricMean()).success
     True
     """
+
+    needs_line_search: ClassVar[bool] = True
 
     @abstractmethod
     def steps(self, run: Run) -> Iterator[float]:

@@ -301,3 +301,7 @@ def test_the_gradient_of_plain_cg_can_be_exported():
     gradient = jax.grad(lambda b: ss.solve(ss.operators.Laplacian(2), b, method="cg").x.sum())
     exported = jax.export.export(jax.jit(gradient))(jnp.ones(2))
     np.testing.assert_allclose(exported.call(jnp.ones(2)), 1, rtol=1e-5)
+
+
+def test_a_matrix_of_zeros_fails_under_jit():
+    assert not jax.jit(ss.solve)(jnp.zeros((3, 3)), jnp.ones(3)).success

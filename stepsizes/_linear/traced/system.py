@@ -113,6 +113,7 @@ def _row_scales(settings: Settings, system: TracedSystem, vectors: Vectors) -> R
         return control.when(is_wanted, lambda: probing.equilibrated(system.A, vectors), none)
     weights = xp.abs(system.weights if system.diagonal is None else 1 / system.diagonal)
     greatest = vectors.peak(xp.where(weights < math.inf, weights, 0))
+    greatest = control.where(greatest > 0, greatest, 1)
     weights = xp.where((weights > 0) & (weights < math.inf), weights, greatest)  # an empty row
     spread = greatest / vectors.extremes(weights)[0]
     return RowScales(weights, xp.where(spread > BADLY_SCALED, spread, 1))
