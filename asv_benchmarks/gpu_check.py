@@ -43,7 +43,7 @@ class Check:
             done = subprocess.run([sys.executable, "-m", *command], timeout=limit, **settings)
         except subprocess.TimeoutExpired:
             return False, "out of time"
-        lines = done.stdout.splitlines()[-12:] + done.stderr.splitlines()[-1:] * bool(
+        lines = done.stdout.splitlines()[-12:] + done.stderr.strip().splitlines()[-1:] * bool(
             done.returncode
         )
         return not done.returncode, "<br>".join(lines).replace("|", "/")
@@ -71,15 +71,7 @@ class Check:
         elif step == "answers" or (step, library) == ("costs", "cupy"):
             self.note(library, step, *self.step(library, step))
         elif library == "cupy" and all(map(find_spec, ("pytest", "hypothesis", "skfem"))):
-            options = (
-                "-q",
-                "--tb=no",
-                "--no-header",
-                "-k",
-                "cupy",
-                "-o",
-                "console_output_style=none",
-            )
+            options = "-q", "--tb=no", "-k", "cupy"
             self.note(library, step, *self.run("pytest", *options, *_SUITE))
         elif library == "cupy":
             self.note(library, step, None, "it needs pytest, hypothesis and scikit-fem")

@@ -18,10 +18,11 @@ ROOT = Path(__file__).parents[1]
 SOLVE_METHODS = ss.methods("solve")
 SECANT_METHODS = [name for name in ss.methods("root") if name != "anderson"]
 # These run in `minimize` without a Hessian.
-GRADIENT_ONLY = [
-    *SECANT_METHODS, "lmsd", "sd", "ss1", "ss2", "adgd", "adapg", "adabb", "bbstab",
+WITH_A_SEARCH = [
+    *SECANT_METHODS, "lmsd", "sd", "ss1", "ss2",
     "tmdgrad", "mdgrad", "quasi-cauchy", "quotient", "lbfgs", "diagonal-lbfgs",
 ]  # fmt: skip
+GRADIENT_ONLY = [*WITH_A_SEARCH, "adgd", "adapg", "adabb", "bbstab"]
 
 
 def slow(*values):

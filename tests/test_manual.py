@@ -7,7 +7,7 @@ import sys
 import pytest
 
 import stepsizes as ss
-from tests.support import ROOT, run, run_mpi
+from tests.support import ROOT, run, run_mpi, slow
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 STRICT = sys.executable, "-W", "error"
@@ -17,15 +17,18 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```$", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page",
+    [slow(p) if "torch" in p.read_text() else p for p in PAGES if blocks(p, "python")],
+    ids=lambda p: p.name,
+)
 def test_python_samples(page, tmp_path):
     script = tmp_path / "samples.py"
     script.write_text("\n".join(blocks(page, "python")))
     if page.name == "ranks.md":
         run_mpi(2, script)
     else:
-        stand_in = {"PYTHONPATH": str(ROOT / "tests/backends/cupy_double")}
-        run(*STRICT, script, cwd=tmp_path, **stand_in if "cupy" in script.read_text() else {})
+        run(*STRICT, script, cwd=tmp_path)
 
 
 def commands(page):

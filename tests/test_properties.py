@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.optimize import rosen, rosen_der
 
 import stepsizes as ss
-from tests.support import GRADIENT_ONLY, SECANT_METHODS, SOLVE_METHODS, rotated
+from tests.support import SECANT_METHODS, SOLVE_METHODS, WITH_A_SEARCH, rotated
 
 pytestmark = pytest.mark.usefixtures("either_path")
 seeds = st.integers(0, 2**32 - 1)
@@ -75,7 +75,7 @@ def test_powers_of_two_only_scale_a_solution(seed, method, A_power, b_power):
     np.testing.assert_allclose(scaled.x * 2.0 ** (A_power - b_power), plain.x, atol=1e-7)
 
 
-@given(st.sampled_from(GRADIENT_ONLY), st.integers(-900, 900))
+@given(st.sampled_from(WITH_A_SEARCH), st.integers(-900, 900))
 def test_powers_of_two_only_scale_an_objective(method, power):
     def run(scale):
         options = {"method": method, "rtol": 1e-6, "maxiter": 60}

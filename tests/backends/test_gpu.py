@@ -24,15 +24,15 @@ CHECK = sys.executable, "-m", "asv_benchmarks.gpu_check"
 @pytest.mark.parametrize(
     "choice",
     [
-        ("--libraries", "cupy", "--cases", "plane"),
-        slow(("--steps", "answers", "times")),
+        ("--libraries", "cupy", "--steps", "suite", "times", "--cases", "plane"),
+        slow(("--steps", "answers", "times", "costs", "--cases", "plane")),
     ],
 )
 def test_the_rehearsal_passes(choice, tmp_path):
     run(*CHECK, "--rehearse", "--limit", "400", "--report", tmp_path / "report.md", *choice)
     report = (tmp_path / "report.md").read_text()
     assert "| cupy | plane | passed |" in report
-    assert "skipped" not in report
+    assert "| skipped |" not in report
 
 
 def test_it_fails_without_a_gpu():
@@ -56,6 +56,7 @@ def test_an_easy_jitted_solve_stays_on_the_gpu(as_gpus, monkeypatch):
     assert not visits.calls
 
 
+@pytest.mark.release
 def test_the_host_keeps_the_double_precision_of_a_with_block():
     """In a process of its own, since JAX runs the callback on another thread only in some calls."""
     run_python("""

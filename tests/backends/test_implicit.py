@@ -8,7 +8,7 @@ import pytest
 from jax import numpy as jnp
 
 import stepsizes as ss
-from tests.support import Counted, noise, rotated
+from tests.support import Counted, noise, rotated, slow
 
 torch = pytest.importorskip("torch")
 
@@ -23,7 +23,7 @@ def jax_gradient(function, p):
     return jax.grad(lambda p: function(jnp, p))(jnp.asarray(p))
 
 
-@pytest.fixture(params=[torch_gradient, jax_gradient])
+@pytest.fixture(params=[torch_gradient, slow(jax_gradient)])
 def gradient(request, x64):
     return request.param
 

@@ -44,7 +44,7 @@ def visits(monkeypatch):
     return counted
 
 
-@pytest.mark.parametrize("M", ["amg", *map(slow, ["cholesky", "jacobi", "nystrom"])])
+@pytest.mark.parametrize("M", [*map(slow, ["amg", "cholesky", "jacobi", "nystrom"])])
 def test_each_named_preconditioner_under_each_transformation(M):
     change, weights = noise(*SMALL_K.shape), noise(12, 12, seed=1)
 

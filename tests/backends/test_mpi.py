@@ -24,6 +24,7 @@ SCALING = (
 )
 
 
+@pytest.mark.release
 def test_multigrid_works_on_three_ranks():
     peak = peak_after(
         3,

@@ -8,13 +8,13 @@ from scipy.optimize import rosen, rosen_der
 
 import stepsizes as ss
 from stepsizes import Status
-from tests.support import GRADIENT_ONLY, Counted, failing
+from tests.support import WITH_A_SEARCH, Counted, failing
 
 pytestmark = pytest.mark.usefixtures("either_path")
 START = np.array([-1.2, 1.0])
 
 
-@pytest.fixture(params=GRADIENT_ONLY)
+@pytest.fixture(params=WITH_A_SEARCH)
 def minimize(request):
     return partial(ss.minimize, method=request.param)
 

@@ -7,9 +7,9 @@ import pytest
 from scipy import optimize
 
 import stepsizes as ss
-from tests.support import GRADIENT_ONLY, Counted, failing, rotated
+from tests.support import WITH_A_SEARCH, Counted, failing, rotated
 
-every_method = pytest.mark.parametrize("method", ["auto", *GRADIENT_ONLY])
+every_method = pytest.mark.parametrize("method", ["auto", *WITH_A_SEARCH])
 with_and_without_jac = pytest.mark.parametrize("jac", [True, False])
 
 

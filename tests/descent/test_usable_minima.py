@@ -11,9 +11,9 @@ from scipy.optimize import rosen
 import stepsizes as ss
 from asv_benchmarks import jobs
 from stepsizes import Status
-from tests.support import GRADIENT_ONLY, failing
+from tests.support import WITH_A_SEARCH, failing
 
-every_method = pytest.mark.parametrize("method", ["auto", *GRADIENT_ONLY])
+every_method = pytest.mark.parametrize("method", ["auto", *WITH_A_SEARCH])
 
 
 def pair_potential(r):

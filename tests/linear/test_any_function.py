@@ -11,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator, cg, spsolve
 
 import stepsizes as ss
 from asv_benchmarks import cases, dense_operators, matrix_free, meshes
-from tests.support import Counted, failing, noise
+from tests.support import Counted, failing, noise, slow
 
 MESH = cases.shuffled(cases.poisson_mesh(10_000))
 
@@ -129,7 +129,7 @@ def _blurred(xp):
 
 
 @pytest.mark.parametrize("kind", ["mesh", "blur"])
-@pytest.mark.parametrize("library", ["torch", "jax", "jit"])
+@pytest.mark.parametrize("library", ["torch", slow("jax"), slow("jit")])
 def test_other_libraries_with_derivatives(library, kind):
     b = noise(MESH.shape[0]) if kind == "mesh" else noise(96, 96)
     x = ss.solve(MESH if kind == "mesh" else _blurred(np), b).x

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import stepsizes as ss
-from tests.support import Counted, failing, noise, rotated, tridiagonal
+from tests.support import Counted, failing, noise, rotated, slow, tridiagonal
 
 
 def stack(*shape, n=8, dtype=float, condition=100):
@@ -114,7 +114,7 @@ def test_what_cannot_work_is_named(options, cause):
 
 
 @pytest.mark.parametrize("form", ["dense", "operator"])
-@pytest.mark.parametrize("library", ["torch", "jax"])
+@pytest.mark.parametrize("library", ["torch", slow("jax")])
 def test_derivatives_agree_with_the_librarys_own_solve(library, form):
     module = pytest.importorskip(library)
     xp = module if library == "torch" else importlib.import_module("jax.numpy")

@@ -178,9 +178,10 @@ def test_real_matrices(matrices, capsys):
     paths = sorted(matrices.glob("*.mtx.gz"))
     assert paths
     for path in paths:
-        status, facts = summary(capsys, "solve", str(path), "--rtol", "1e-8", "-o", "x.npy")
+        output = f"{path.name}.npy"
+        status, facts = summary(capsys, "solve", str(path), "--rtol", "1e-8", "-o", output)
         A = io.mmread(path, **loader_options(io.mmread)).tocsr()
-        true = relative_residual(A, np.load("x.npy"), A @ np.ones(A.shape[0]))
+        true = relative_residual(A, np.load(output), A @ np.ones(A.shape[0]))
         assert facts["relative_residual"] == pytest.approx(true)
         assert (status == 0) == (true <= 1e-8)
         assert status == 0 or (path.name, facts["status"]) == ("nos7.mtx.gz", "stalled")

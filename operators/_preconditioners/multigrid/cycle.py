@@ -22,7 +22,7 @@ _QUICK, _THOROUGH, _SMALL_FRACTION = (1, 0.2), (3, 0.08), 0.05
 _ON_DEVICE = 2, 0.1
 # The same on the finest level and on the others, if an aggregate becomes several unknowns. On
 # elasticity with rigid-body modes in 2-D and 3-D, these halve the iterations and take less time.
-_FINEST_OF_BLOCKS, _COARSER_OF_BLOCKS = (2, 0.08), (4, 0.04)
+_FINEST_OF_BLOCKS, _COARSER_OF_BLOCKS = (2, 0.1), (4, 0.04)
 
 
 def chebyshev_steps(count: int, lowest: float) -> list[float]:
