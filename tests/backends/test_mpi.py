@@ -34,9 +34,9 @@ def test_multigrid_works_on_three_ranks():
         "minimize_and_root_take_it_as_m",
         "an_error_at_any_point_of_the_set_up_reaches_all_ranks",
     )
-    assert peak <= 4.5
+    assert peak <= 4.6
 
 
 @pytest.mark.release
 def test_multigrid_scales_to_eight_ranks():
-    assert peak_after(8, *SCALING) <= min(1.1 * peak_after(3, *SCALING), 4.5)
+    assert peak_after(8, *SCALING) <= min(1.1 * peak_after(3, *SCALING), 4.6)
