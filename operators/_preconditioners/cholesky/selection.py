@@ -27,6 +27,7 @@ def selected_inverse(matrix: Any, factor: Any) -> Sparse:
 
         values = np.append(matrix.data, 0 * matrix.data).astype(np.result_type(matrix.dtype, float))
         both = sparse.csr_array((values, tuple(np.hstack([places, places[::-1]]))), matrix.shape)
+        both.sum_duplicates()  # which SciPy 1.13.0 has not done
         result.data = selected_inverse(both, Factor(Analysis(both, workers), both, workers))[places]
         return result
     result.data = factor.selected_inverse(matrix.nnz, workers)
