@@ -49,6 +49,9 @@ def backend(request):
         config = importlib.import_module("jax").config
         request.addfinalizer(lambda was=config.jax_enable_x64: config.update("jax_enable_x64", was))
         target = select("jax", None)
+    elif request.param == "torch":  # on a GPU if there is one, as JAX is
+        has_cuda = importlib.import_module("torch").cuda.is_available()
+        target = select("torch", "cuda" if has_cuda else None)
     else:
         target = gpu() if request.param == "cupy" else select(request.param, None)
     with contextlib.ExitStack() as settings:

@@ -115,6 +115,7 @@ def swapped(monkeypatch):
     )
 
 
+@pytest.mark.filterwarnings("ignore:'C' was deprecated")  # in scikit-learn 1.10
 @pytest.mark.parametrize("strength", [1, 150])
 def test_the_classes_of_a_logistic_fit_sum_to_zero(swapped, strength):
     swapped()

@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.sparse.linalg import LinearOperator
 
 import stepsizes as ss
 from stepsizes.cli import main
@@ -35,6 +36,15 @@ def since(commit):
 @pytest.fixture
 def offered(release):
     return json.loads((release / "surface.json").read_text())
+
+
+@pytest.fixture(autouse=True)
+def scipy_opens_its_own_operators(monkeypatch):
+    """A stored solver holds a LinearOperator, which SciPy 1.18 expects to name its library."""
+    if restore := getattr(LinearOperator, "__setstate__", None):
+        monkeypatch.setattr(
+            LinearOperator, "__setstate__", lambda A, state: restore(A, {"_xp": D} | state)
+        )
 
 
 def unpickled(release, name):

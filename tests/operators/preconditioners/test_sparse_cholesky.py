@@ -325,15 +325,33 @@ def test_counts_of_a_dense_matrix():
     assert analysis.flops == sum(k * k for k in range(201))
 
 
-def test_peak_memory_is_known_beforehand():
+@pytest.fixture
+def memory_of(monkeypatch):
+    """What a factorisation keeps and its peak, which is read before the factor shrinks in place.
+
+    NumPy 2.5 reports that shrinking as if both sizes were held.
+    """
+    module, peaks = sys.modules[Factor.__module__], []
+
+    def together(*arguments, original=module.together):
+        original(*arguments)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+
+    def measure(make):
+        monkeypatch.setattr(module, "together", together)
+        tracemalloc.start()
+        try:
+            return make(), tracemalloc.get_traced_memory()[0], peaks[-1]
+        finally:
+            tracemalloc.stop()
+
+    return measure
+
+
+def test_peak_memory_is_known_beforehand(memory_of):
     A = grid(20, 20, 20)
     analysis = factorise(A).analysis
-    tracemalloc.start()
-    try:
-        Factor(analysis, A, 2)
-        peak = tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
+    *_, peak = memory_of(lambda: Factor(analysis, A, 2))
     assert 0.9 < peak / analysis.peak_bytes(float) <= 1
 
 
@@ -345,12 +363,9 @@ def test_real_matrices(matrices):
         assert residual(A, factor.solve(b, 2), b) < 1e-13, entry["file"]
 
 
-def test_the_fronts_of_a_solid_take_less_memory_than_its_factor():
+def test_the_fronts_of_a_solid_take_less_memory_than_its_factor(memory_of):
     A, b, _ = solids.cantilever(0.3, mesh=solids.block)
     ss.solve(A, b, M="cholesky")
-    tracemalloc.start()
-    factor = ss.operators.Cholesky(A)
-    kept, peak = tracemalloc.get_traced_memory()
-    tracemalloc.stop()
+    factor, kept, peak = memory_of(lambda: ss.operators.Cholesky(A))
     assert peak < 1.7 * kept
     assert np.linalg.norm(A @ (factor @ b) - b) < 1e-8 * np.linalg.norm(b)
