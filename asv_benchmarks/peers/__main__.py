@@ -25,7 +25,7 @@ def rows(contests):
         for peer, lap in laps.items():
             cells[peer] = ratio(lap, own)
             gains.setdefault(peer, []).extend(
-                [lap.cost / own.cost] * (lap.cost + own.cost < math.inf)
+                [lap.cost / own.cost] if lap.cost + own.cost < math.inf else []
             )
         yield cells
     if len(contests) > 1:

@@ -97,7 +97,8 @@ def test_easy_systems_and_batches_of_them_stay_in_the_program(visits):
     assert jax.vmap(solve)(jnp.array([0.5, 2.0])).success.all()
     assert visits.calls == 0
     mixed = jax.vmap(default)(np.stack([K, K]), np.stack([0 * F, F]))
-    assert (mixed.nit[0], mixed.success.all(), visits.calls) == (0, True, 1)
+    assert mixed.success.all()  # which waits for the program
+    assert (mixed.nit[0], visits.calls) == (0, 1)
 
 
 def test_small_systems_and_named_methods_have_no_callback():

@@ -46,8 +46,8 @@ def plan(
     entries = pattern.columns.size if pattern else stored[0].size * (not is_dense)
     info = MatrixInfo(n, entries, is_dense, is_large=True, is_fused=False)
     is_regular = pattern and not pattern.is_irregular
-    compiled = table.call + entries * (table.compiled_entry if is_regular else table.scatter_entry)
-    iteration = table.plain_iteration(info) if is_dense else compiled
+    compiled = entries * (table.compiled_entry if is_regular else table.scatter_entry)
+    iteration = table.plain_iteration(info) if is_dense else max(compiled, table.call)
     least = policy.iterations_that_repay_the_host(iteration, info)
     return HostPlan(method.named, pattern, least, method.check, method.workers, method.is_reused)
 
