@@ -18,9 +18,6 @@ from stepsizes.operators._preconditioners.info import MatrixInfo
 _BASES = "fourier", "cosine", "sine"
 # It is taken to leave so many iterations, of which it takes 1 to 60 on the benchmarks' operators.
 _ITERATIONS = 10
-# Learning it takes some 300 ns for each unknown. That is as long as so many iterations with a blur
-# in NumPy, or with a stencil, which is what a compiled function is taken to be.
-_SET_UP, _SET_UP_BESIDE_COMPILED = 3, 35
 # It is of use if its inverse misfits by less than the first multiples of the plain iteration, at a
 # typical entry and in the mean, or if it is typically within the last of A, as away from an edge.
 # That told the 19 of 24 blurs, masks and potentials which it helps from the others.
@@ -83,9 +80,8 @@ class Convolution(Preconditioner):
     @staticmethod
     def _cost(info: MatrixInfo, table: CostTable) -> Cost:
         # A function that is not sparse costs several times what the transforms do.
-        iteration = 1.25 * table.plain_iteration(info._replace(is_compiled=False))
-        setup = iteration * (_SET_UP_BESIDE_COMPILED if info.is_compiled else _SET_UP)
-        return Cost(setup, setup, iteration, _ITERATIONS)
+        iteration = 1.25 * table.plain_iteration(info)
+        return Cost(3 * iteration, 3 * iteration, iteration, _ITERATIONS)
 
     def _update(self, A: BoundOperator, vectors: Vectors) -> None:
         self._learn(A, vectors, A.grid)
