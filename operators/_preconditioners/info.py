@@ -66,7 +66,9 @@ def matrix_info(A: BoundOperator, vectors: Vectors) -> MatrixInfo:
     else:
         shown = layout.is_regular, layout.bandwidth, layout.nbytes < entries
         info = MatrixInfo(size, entries, False, large, True, is_local, False, *shown)
-    return info if vectors.ranks.count == 1 else _of_busiest_rank(info, vectors)
+    if vectors.ranks.count == 1:
+        return info
+    return _of_busiest_rank(info._replace(is_fused=False), vectors)  # ranks talk in each iteration
 
 
 def _of_busiest_rank(info: MatrixInfo, vectors: Vectors) -> MatrixInfo:
