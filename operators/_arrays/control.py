@@ -1,7 +1,7 @@
 """Branches and loops as functions, so that one rule serves Python's numbers and traced ones."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -40,9 +40,9 @@ class Control:
         """Like `where`, for a value that is too expensive to compute in vain."""
         return compute() if condition else otherwise
 
-    def map(self, function: Callable[[T], T], vectors: list[T]) -> list[T]:
+    def map(self, function: Callable[[T], T], vectors: Iterable[T]) -> list[T]:
         """Apply a function to each vector. A compiler gets only one copy of it."""
-        return [function(own) for own in vectors]
+        return list(map(function, vectors))
 
     def while_loop(self, goes_on: Callable[[T], Any], body: Callable[[T], T], state: T) -> T:
         """Apply `body` to `state` for as long as it `goes_on`."""

@@ -4,6 +4,7 @@ Numbers may be traced, so nothing here branches on one; see `Control`.
 """
 
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -114,9 +115,17 @@ def unit_constant(vectors: Vectors) -> Array:
 
 def images_of_constants(A: Matvec, scales: RowScales | None, vectors: Vectors) -> list[Any]:
     """The lengths of the images of the unit constant, and of a random unit vector."""
-    u = vectors.random(seed=8) - 1.5
-    images = vectors.control.map(A, [unit_constant(vectors), u / vectors.norm(u)])
-    return [vectors.safe_norm(own, scales and scales.weights) for own in images]
+
+    def probes() -> Iterator[Array]:  # one at a time, or they would set the solve's peak memory
+        yield unit_constant(vectors)
+        u = vectors.random(seed=8)
+        u -= 1.5
+        u /= vectors.norm(u)
+        yield u
+
+    return vectors.control.map(
+        lambda v: vectors.safe_norm(A(v), scales and scales.weights), probes()
+    )
 
 
 def total_of(v: Array, vectors: Vectors) -> Any:

@@ -1,6 +1,6 @@
 """Vectors whose scalars are traced, and branches and loops on such scalars."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from enum import Enum
 from functools import partial, reduce
 from operator import or_
@@ -72,8 +72,8 @@ class TracedControl(Control):
         )
         return jax.lax.cond(_in_any_member(jnp.asarray(condition)), *branches)  # type: ignore[no-any-return]
 
-    def map(self, function: Callable[[T], T], vectors: list[T]) -> list[T]:
-        return list(jax.lax.map(function, jnp.stack(vectors)))
+    def map(self, function: Callable[[T], T], vectors: Iterable[T]) -> list[T]:
+        return list(jax.lax.map(function, jnp.stack(list(vectors))))
 
     def while_loop(self, goes_on: Callable[[T], Any], body: Callable[[T], T], state: T) -> T:
         # XLA compiles and launches a kernel for each array that a loop carries, however small.

@@ -238,6 +238,12 @@ def test_a_stencil_adds_no_memory(method, vectors):
     assert peak_vectors(lambda: ss.solve(A, b, method=method), b.size) <= vectors + 0.1
 
 
+@pytest.mark.parametrize("method", ["cg", "bbq"])
+def test_memory_when_b_may_be_that_of_a_singular_matrix(method):
+    A, b = ss.operators.Laplacian((50, 50, 50)), np.tile([1.0, -1.0], 62_500)
+    assert peak_vectors(lambda: ss.solve(A, b, method=method), b.size) <= 5.1
+
+
 def test_memory_of_minimize():
     w, buffer = np.linspace(1, 1000, 200_000), np.empty(200_000)
 
