@@ -42,10 +42,8 @@ class MatrixInfo(NamedTuple):
     bandwidth: int | None = None
     has_repeated_rows: bool = False
     """Whether the layout stores a few stencils in place of the entries, and so stays in cache."""
-    is_sampled: bool = False
-    """Whether the rest has been looked up, by `with_sample`."""
     least_iterations: float = 0.0
-    """A low estimate of the iterations of CG with Jacobi, from the matrix alone."""
+    """A low estimate of CG's iterations with Jacobi. `with_sample` finds it, and the next two."""
     is_diffusive: bool = True
     """Whether, in some scaling, the matrix nearly annihilates constants."""
     positive: float = 0.0
@@ -124,7 +122,6 @@ def _sampled(info: MatrixInfo, A: BoundOperator, row_sums: Array, vectors: Vecto
     positive = min(positive, 2.0)  # more is a sign of mixed units
     edges = 1 / max(float(sums.mean()), 1 / diameter)
     return info._replace(
-        is_sampled=True,
         least_iterations=min(
             _ITERATIONS_PER_EDGE * edges * (1 + 2 * min(positive, 1)), _iterations_for(shift)
         ),
