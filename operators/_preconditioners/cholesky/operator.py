@@ -32,6 +32,12 @@ from stepsizes.operators._preconditioners.cholesky.band import (
     natural_width,
     require_room,
 )
+from stepsizes.operators._preconditioners.cholesky.costs import (
+    NARROW,
+    band_cost,
+    cost_before_analysis,
+    sparse_cost,
+)
 from stepsizes.operators._preconditioners.cholesky.refinement import refined
 from stepsizes.operators._preconditioners.cholesky.selection import selected_inverse
 from stepsizes.operators._preconditioners.costs import LOADING_KERNELS, Cost, CostTable
@@ -42,17 +48,6 @@ if TYPE_CHECKING:
     from stepsizes.operators._preconditioners.cholesky.analysis import Outline
     from stepsizes.operators._preconditioners.cholesky.factor import Factor
 
-# Up to this bandwidth, LAPACK has factorised a large matrix before the analysis would have ended.
-_NARROW = 16
-# The analysis takes as long for each vertex of its graph as for this many entries. Before a look,
-# each so many entries of a row are taken to mean one more unknown at its vertex.
-_ENTRIES_PER_VERTEX, _ROW_PER_UNKNOWN = 68, 20
-# The entries in a row for a triangulation.
-_PLANE_ROW = 7
-# The outline's part of the analysis.
-_OUTLINE = 0.3
-# A substitution takes as long for each unknown as for this many entries of the factor.
-_FACTOR_ENTRIES_PER_UNKNOWN = 20
 # An asymmetry of up to this many epsilons does no more harm than the factorisation's own rounding.
 _SYMMETRIC_EPS = 32
 
@@ -201,27 +196,17 @@ class Cholesky(Preconditioner):
 
     @classmethod
     def _estimate(cls, info: MatrixInfo, table: CostTable) -> Cost | None:
-        if info.is_opaque or not info.may_factorise:
-            return None
-        if not _is_sparse_large(info):
-            # Finding a band takes about ten plain iterations, and factorising in it twice that.
-            least = 30 * table.plain_iteration(info)
-            return Cost(table.switch / 4 + least, least, table.call, 0)
-        if info.bandwidth is not None and info.bandwidth <= _NARROW:
-            return _band_cost(info, info.bandwidth, table)
-        # An irregular mesh is taken for a plane one. If that is worth it, its outline tells more.
-        plane = math.sqrt(info.entries / _PLANE_ROW)
-        return _mesh_cost(info, (info.bandwidth or 0) if info.is_regular else plane, table)
+        return cost_before_analysis(info, table)
 
     def _cost(self, info: MatrixInfo, table: CostTable) -> Cost:
         analysis = self._analysis
         if isinstance(analysis, Band):
-            cost = _band_cost(info, analysis.width, table)
+            cost = band_cost(info, analysis.width, table)
             return cost._replace(setup=cost.setup + LOADING_KERNELS * analysis.is_wasteful)
         if hasattr(analysis, "graph"):
             entries, flops = analysis.size
-            return _sparse_cost(info, entries, flops, table)
-        cost = _sparse_cost(info, analysis.entries, analysis.flops, table)
+            return sparse_cost(info, entries, flops, table)
+        cost = sparse_cost(info, analysis.entries, analysis.flops, table)
         return cost._replace(memory=2 * analysis.peak_bytes(self._precision))
 
     def _analyze(self, A: BoundOperator, vectors: Vectors, near_null: Array) -> None:
@@ -334,41 +319,12 @@ class _Substitution(NamedTuple):
         return self.factor.solve(rows.T, self.workers).T.astype(rows.dtype)
 
 
-def _is_sparse_large(info: MatrixInfo) -> bool:
-    return info.is_fused and info.entries > 0
-
-
 def _outlined(matrix: Any, has_kernels: bool) -> "Band | Outline":
     """A band needs no Numba. A small matrix tries one first, and a dense or narrow one keeps it."""
     if not (sparse.issparse(matrix) and (has_kernels or is_large(matrix.shape[0]))):
         return Band(matrix, reorders=True)
-    if natural_width(matrix, _NARROW) <= _NARROW or not numba_works():
+    if natural_width(matrix, NARROW) <= NARROW or not numba_works():
         return Band(matrix, reorders=False)
     from stepsizes.operators._preconditioners.cholesky.analysis import Outline
 
     return Outline(matrix)
-
-
-def _mesh_cost(info: MatrixInfo, separator: float, table: CostTable) -> Cost:
-    """Nested dissection, fitted to grids. The first terms hold in 2-D, and the second in 3-D."""
-    unknowns, separator = max(info.entries / 10, info.size), max(separator, 2.0)
-    entries = max(3.6 * unknowns * math.log2(separator), 4.5 * separator**2)
-    return _sparse_cost(info, entries, max(20 * unknowns * separator, 5 * separator**3), table)
-
-
-def _sparse_cost(info: MatrixInfo, entries: float, flops: float, table: CostTable) -> Cost:
-    vertices = info.size / max(info.entries / info.size / _ROW_PER_UNKNOWN, 1)
-    analysis = table.switch + table.analysis_entry * (info.entries + _ENTRIES_PER_VERTEX * vertices)
-    numeric = table.switch / 2 + table.factor_entry * entries + table.flop * flops
-    substitution = table.substitution_entry * (entries + _FACTOR_ENTRIES_PER_UNKNOWN * info.size)
-    iteration = substitution + table.plain_iteration(info)
-    return Cost(analysis + numeric, numeric, iteration, 0, 2 * 8 * entries, _OUTLINE * analysis)
-
-
-def _band_cost(info: MatrixInfo, width: int, table: CostTable) -> Cost:
-    """Fitted to LAPACK's times on bands of 1 to 1500, and on dense matrices up to 4000."""
-    stored, entries = info.size * (width + 1), info.entries
-    numeric = 15 * entries + stored * (8 + width / 50) if entries else stored * (3 + width / 120)
-    numeric += table.switch / 4
-    iteration = stored + 20 * info.size + table.plain_iteration(info)
-    return Cost(numeric, numeric, iteration, 0, 2 * 8 * stored)

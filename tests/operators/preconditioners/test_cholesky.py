@@ -18,7 +18,7 @@ from stepsizes import Status
 from stepsizes.operators import Cholesky
 from stepsizes.operators._engines import cpu
 from stepsizes.operators._preconditioners import info
-from stepsizes.operators._preconditioners.cholesky import analysis, band, factor, operator
+from stepsizes.operators._preconditioners.cholesky import analysis, band, costs, factor, operator
 from tests.support import (
     failing,
     grid,
@@ -36,7 +36,8 @@ PLANE, b = grid(tridiagonal(120)), noise(14_400)
 def either_form(request, monkeypatch):
     if request.param == "sparse":
         monkeypatch.setattr(cpu, "SMALLEST_SIZE", 1)
-        monkeypatch.setattr(operator, "_NARROW", -1)
+        monkeypatch.setattr(operator, "NARROW", -1)
+        monkeypatch.setattr(costs, "NARROW", -1)
 
 
 @settings(max_examples=40)
