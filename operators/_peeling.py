@@ -5,7 +5,7 @@ others multiply those by a digit of each unknown's place in the colour. Where a 
 in a single entry, the ratios of the responses spell that entry's column. Symmetry then takes the
 entry out of its mirror row, which may leave a single one there. This is how an invertible Bloom
 lookup table is peeled (Goodrich and Mitzenmacher 2011). The next round probes what is still
-unexplained, so it also undoes a wrong reading.
+unexplained, so it also undoes a wrong reading. Its entries leave the earlier rounds' tables too.
 
 All probes have entries between 0 and 1, so a difference can keep within bounds.
 """
@@ -26,15 +26,18 @@ _DEVIATIONS, _CLEAR = 6, 0.05
 _RESOLUTION, _LEAST_BASE = 1e-4, 3
 # A row is explained to within so many times its noise, or this fraction of its size.
 _EXPLAINED, _EXACT = 300, 1e-11
-# A colour that is unexplained in a row holds about so many entries after a round.
-_ENTRIES_LEFT = 2.3
+# A small row inherits the errors of large mirror rows, up to this fraction. No round removes those.
+_INHERITED = 1e-7
+# The first round has so many colours for each entry of a row, and a later one so many for each
+# colour that is unexplained in a row. On the benchmarks' meshes, the optimum is flat.
+_FIRST_COLOURS, _LATER_COLOURS = 0.6, 2
 # The unknowns of an element have this fraction of their neighbours in common, and a hub has so
 # many times the mean number.
 _IN_COMMON, _HUB = 0.3, 5
 # A round is slow if it leaves this fraction of its rows open, and reads fewer entries than that.
 # Below the next fraction of all rows, noisy peeling ends.
 _SLOW, _WIDENED = 0.6, 0.005
-_MOST_ROUNDS, _FEWEST_COLOURS = 12, 6
+_MOST_ROUNDS, _FEWEST_COLOURS = 14, 4
 
 
 class Peeled(NamedTuple):
@@ -79,87 +82,118 @@ def peel(
         return None
 
     matrix, is_open = sparse.csr_array((n, n), dtype=images.dtype), np.ones(n, bool)
+    tables, colours = list[_Table](), _FIRST_COLOURS * row_length
     enough, base, is_slow = max(_EXPLAINED * noise, _EXACT), _RESOLUTION / noise, False
     for number in range(_MOST_ROUNDS):
         # An entry may be lost in the noise of its mirror's row, or have no mirror.
         unknowns = np.flatnonzero(is_open | (is_slow or not has_mirrors))
-        table = _Table(unknowns.size, row_length, base, rng)
-        table.fill(product, matrix[unknowns], unknowns)
-        sizes = sizes if number else np.linalg.norm(table.responses[0], axis=1)
+        # Unknowns that still hide each other have shared all their colours, so those are dealt out.
+        order = np.lexsort([rng.random(unknowns.size), *(own.colours[unknowns] for own in tables)])
+        table = _Table(unknowns[order], n, colours, base, rng)
+        table.fill(product, matrix[table.members])
+        sizes = sizes if number else np.linalg.norm(table.responses[0], axis=1)[table.slots]
         deviations = np.maximum(noise * sizes, defects)
-        rows, columns, values = table.read(deviations[unknowns], has_mirrors)
-        found = sparse.csr_array((values, (unknowns[rows], unknowns[columns])), (n, n))
-        matrix = matrix + (found + found.conj().T if has_mirrors else found)
+        table.variances = np.repeat(deviations[table.members] ** 2, table.count)
+        tables = [table] if is_slow else [table, *tables]
+        rows, columns, values = _read_together(tables, has_mirrors)
+        found = sparse.csr_array((values, (rows, columns)), (n, n))
+        matrix = matrix + found
         allowed = np.maximum(enough * sizes, _DEVIATIONS * deviations)
         before = is_open.sum()
-        is_open = (abs(images[:2].T - matrix @ checks.T) > allowed[:, None]).any(axis=1)
-        busy = np.count_nonzero(abs(table.responses[0]) > allowed[unknowns, None])
-        row_length = _ENTRIES_LEFT * busy / max(is_open.sum(), 1)
+        gaps = np.maximum(*(abs(images[k] - matrix @ checks[k]) for k in range(2)))
+        is_open = gaps > allowed
+        busy = np.count_nonzero(abs(table.responses[0]) > allowed[table.members, None])
+        colours = _LATER_COLOURS * busy / max(is_open.sum(), 1)
         # What a round hardly shrinks is small entries, which a smaller base can read. Noise leaves
         # some rows open for good, and widening a few is cheaper than a round.
         is_slow = is_open.sum() > _SLOW * before > rows.size and number > 0
+        is_open &= gaps > is_slow * _INHERITED * sizes
         is_done = is_open.sum() <= _WIDENED * n * (noise > max(_DEVIATIONS * eps, _EXACT))
         if is_done or (is_slow and base <= _LEAST_BASE):
             break
-        base = max(min(base, table.base) ** 0.5, _LEAST_BASE) if is_slow else base
+        base = max(min(base, n / table.count) ** 0.5, _LEAST_BASE) if is_slow else base
+    matrix = (matrix + matrix.conj().T) / 2 if has_mirrors else matrix
     matrix.data[abs(matrix.data) <= np.repeat(enough * sizes, np.diff(matrix.indptr)) / 10] = 0
     matrix.eliminate_zeros()
     is_exact = enough == _EXACT and not is_open.any()
     return Peeled(matrix, is_open, is_exact) if is_open.sum() < n / 2 else None
 
 
-class _Table:
-    """The responses of one round, by probe, row and colour."""
+def _read_together(tables: "list[_Table]", has_mirrors: bool) -> list[Array]:
+    """Rows, columns and values, which leave all tables. The growing variances end any cycle."""
+    found: list[list[Array]] = []
+    while (source := max(tables, key=lambda own: own.waiting.size)).waiting.size or not found:
+        found.append(source.read(has_mirrors))
+        for table in tables:
+            if table is not source:
+                table.subtract(*found[-1])
+    return [np.concatenate(own) for own in zip(*found, strict=True)]
 
-    def __init__(self, m: int, row_length: float, most: float, rng: np.random.Generator) -> None:
-        self.count = min(m, max(_FEWEST_COLOURS, round(row_length)))
-        self.members = rng.permutation(m)
+
+class _Table:
+    """The responses of one round, by probe, row and colour. Its rows are those of the `members`."""
+
+    variances: Array
+
+    def __init__(
+        self, members: Array, n: int, colours: float, most: float, rng: np.random.Generator
+    ) -> None:
+        self.members, m = members, members.size
         """The unknown at each place in each colour, with the colours varying fastest."""
-        order = np.empty(m, int)
-        order[self.members] = np.arange(m)
-        places, self.colours = np.divmod(order, self.count)
-        digits = max(math.ceil(math.log(places.max() + 1, most)), 1)
-        self.base = math.ceil((places.max() + 1) ** (1 / digits) + 1e-9)
+        count = max(_FEWEST_COLOURS, round(colours))
+        # A few unknowns get a colour each, which needs no digit and hides nothing.
+        self.count, self.slots = count if m > 4 * count else m, np.full(n, -1)
+        self.slots[members] = np.arange(m)
+        places, self.colours = np.arange(m) // self.count, self.slots % self.count
+        digits = math.ceil(math.log(places[-1] + 1, most))
+        self.base = math.ceil((places[-1] + 1) ** (1 / max(digits, 1)) + 1e-9)
         self.powers = self.base ** np.arange(digits)
         codes = (places // self.powers[:, None] % self.base + 0.5) / self.base
         self.weights = np.vstack([np.ones(m), codes]) * rng.uniform(0.5, 1, m)
 
-    def fill(self, product: Callable[[Array], Array], known: Sparse, unknowns: Array) -> None:
+    def fill(self, product: Callable[[Array], Array], known: Sparse) -> None:
         """Probe for what the `known` rows leave unexplained."""
-        self.responses = np.empty((len(self.weights), unknowns.size, self.count), known.dtype)
+        self.responses = np.empty((*self.weights.shape, self.count), known.dtype)
         for colour in range(self.count):
-            members = self.members[colour :: self.count]
             for responses, weights in zip(self.responses, self.weights, strict=True):
                 v = np.zeros(known.shape[1])
-                v[unknowns[members]] = weights[members]
-                responses[:, colour] = product(v)[unknowns] - known @ v
+                v[self.members[colour :: self.count]] = weights[colour :: self.count]
+                responses[:, colour] = product(v)[self.members] - known @ v
+        self.waiting = np.flatnonzero(self.responses[0])
+        """The cells that have changed since they were last read."""
 
-    def read(self, deviations: Array, has_mirrors: bool) -> list[Array]:
-        """Rows, columns and values, which leave the table. With mirrors, add their adjoint."""
+    def subtract(self, rows: Array, columns: Array, values: Array) -> None:
+        """Take out entries that another table has read."""
+        rows, columns = self.slots[rows], self.slots[columns]
+        here = np.flatnonzero((rows >= 0) & (columns >= 0))
+        self._subtract(rows[here], columns[here], values[here], None)
+
+    def _subtract(self, rows: Array, columns: Array, values: Array, variances: Array) -> None:
+        cells = rows * self.count + columns % self.count
+        for responses, weights in zip(self.responses, self.weights, strict=True):
+            np.subtract.at(responses.reshape(-1), cells, values * weights[columns])
+        np.add.at(self.variances, cells, self.variances[cells] if variances is None else variances)
+        self.waiting = np.append(self.waiting, cells)
+
+    def read(self, has_mirrors: bool) -> list[Array]:
+        """The entries of the waiting cells that hold a single one, which leave this table."""
         table, count = self.responses.reshape(len(self.weights), -1), self.count
-        variances, found = np.repeat(deviations**2, count), list[tuple[Array, ...]]()
-        cells = np.flatnonzero(table[0])
-        while not found or cells.size:
-            first = table[0, cells]
-            errors = _DEVIATIONS * np.sqrt(2 * variances[cells]) / abs(first) * self.base
-            spelled = table[1:, cells] / first * self.base - 0.5
-            digits = np.rint(spelled.real)
-            are_digits = (abs(spelled - digits) <= errors) & (digits >= 0) & (digits < self.base)
-            slots = (
-                self.powers @ np.where(are_digits, digits, 0).astype(int) * count + cells % count
-            )
-            is_single = (errors < _CLEAR) & are_digits.all(axis=0) & (slots < self.members.size)
-            cells, columns = cells[is_single], self.members[slots[is_single]]
-            rows, values = cells // count, first[is_single] / self.weights[0, columns]
-            table[:, cells] = 0
-            mirrors = columns * count + self.colours[rows]
-            # An entry whose mirror was read at the same time counts half.
-            is_new = has_mirrors & (table[0, mirrors] != 0)
-            found.append((rows, columns, np.where(is_new | (not has_mirrors), values, values / 2)))
-            cells, rows, columns, mirrors = (own[is_new] for own in (cells, rows, columns, mirrors))
-            for responses, weights in zip(table, self.weights, strict=True):
-                np.subtract.at(responses, mirrors, values[is_new].conj() * weights[rows])
-            np.add.at(variances, mirrors, variances[cells])
-            cells = np.sort(mirrors)
-            cells = cells[(np.diff(cells, prepend=-1) > 0) & (table[0, cells] != 0)]
-        return [np.concatenate(own) for own in zip(*found, strict=True)]
+        cells, self.waiting = np.sort(self.waiting), self.waiting[:0]
+        cells = cells.compress((np.diff(cells, prepend=-1) > 0) & (table[0][cells] != 0))
+        first, rows = table[0][cells], cells // count
+        errors = _DEVIATIONS * self.base * np.sqrt(2 * self.variances[cells]) / abs(first)
+        is_single, columns = errors < _CLEAR, cells - rows * count
+        for responses, power in zip(table[1:], self.powers, strict=True):
+            spelled = responses[cells] / first * self.base - 0.5
+            digits = np.rint(spelled.real).clip(0, self.base - 1)
+            is_single &= abs(spelled - digits) <= errors
+            columns += power * count * digits.astype(int)
+        single = np.flatnonzero(is_single & (columns < self.members.size))
+        cells, rows, columns = cells[single], rows[single], columns[single]
+        values, table[:, cells] = first[single] / self.weights[0][columns], 0
+        if has_mirrors:  # unless they were read at the same time
+            new = np.flatnonzero(table[0][columns * count + rows % count])
+            mirrors = columns[new], rows[new], values[new].conj()
+            self._subtract(*mirrors, self.variances[cells[new]])
+            rows, columns, values = map(np.append, (rows, columns, values), mirrors)
+        return [self.members[rows], self.members[columns], values]

@@ -30,9 +30,9 @@ _AGREEMENT_EPS = 64
 _PEELED_AGREEMENT = 0.03
 # So many impulses show the mean length of a row, if they lie at least so far apart.
 _IMPULSES, _IMPULSE_SPACING = 32, 1000
-# Peeling takes so many matvecs for each entry of a row, and so many more, on the benchmarks' meshes
-# and graphs. Beyond the third number of entries, it would cost more than most solves.
-_MATVECS_PER_ENTRY, _MORE_MATVECS, _LONGEST_ROW = 4, 40, 400
+# Peeling takes about so many matvecs for each entry of a row, and so many more, on the
+# benchmarks' meshes and graphs. Beyond the third number, it would cost more than most solves.
+_MATVECS_PER_ENTRY, _MORE_MATVECS, _LONGEST_ROW = 2, 40, 400
 # At its peak it holds so many numbers for each entry, and it may take half of the free memory.
 _NUMBERS_PER_ENTRY = 2 * 20
 

@@ -93,6 +93,9 @@ class HostVectors(Vectors):
             return self._dot(x, y).real
         return sum([self._dot(x[piece], y[piece]).real for piece in self._pieces], 0.0)
 
+    def sum(self, x: Array) -> Any:
+        return np.add.reduce(x)
+
     def weighted_square(self, x: Array, weights: Array) -> Any:
         return sum([self._dot(x[p], weights[p] * x[p]).real for p in self._pieces], 0.0)
 

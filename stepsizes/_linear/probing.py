@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stepsizes.operators._arrays import Array, Vectors
+from stepsizes.operators._arrays import Array, Vectors, type_name
 from stepsizes.operators._engines import BoundOperator, Matvec
 
 ROUNDING_EPS = 4
@@ -131,7 +131,7 @@ def images_of_constants(A: Matvec, scales: RowScales | None, vectors: Vectors) -
 def total_of(v: Array, vectors: Vectors) -> Any:
     """The sum of a whole vector's entries."""
     xp, total = vectors.xp, vectors.sum(v)
-    if "complex" not in str(v.dtype):
+    if "complex" not in type_name(v.dtype):
         return vectors.reduce([total])[0]
     real, imaginary = vectors.reduce([xp.real(total), xp.imag(total)])
     return real + 1j * imaginary

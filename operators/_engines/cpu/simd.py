@@ -10,12 +10,16 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.core.registry import cpu_target
 from numba.extending import models, register_model
+from numba.np.arrayobj import populate_array
 
 from stepsizes.operators._engines.cpu.jit import intrinsic
 
 # With AVX-512 a mask is free. Elsewhere it is slow, and full vectors branch round it.
 _HAS_MASKS = "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2]
 WIDTH = 8
+# A tile of a matrix product has so many vectors in each of so many columns. Its sums then fill
+# three quarters of the registers, as in BLIS (Van Zee and van de Geijn 2015).
+TILE_VECTORS, TILE_COLUMNS = 4 if _HAS_MASKS else 1, 6
 
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
 
@@ -132,23 +136,71 @@ def conjugate(_: Any, a: Any) -> Any:
     return a(a), lambda _, builder, __, args: _conjugate(builder, a, *args)
 
 
+def _minus_product(builder: Any, kind: _Vector, result: Any, x: Any, y: Any) -> Any:
+    terms = [(x, y)]
+    if kind.parts == 2:
+        real, imag = (_shuffle(builder, y, [k & ~1 | part for k in kind.lanes]) for part in (0, 1))
+        times_i = _shuffle(builder, _conjugate(builder, kind, x), [k ^ 1 for k in kind.lanes])
+        terms = [(x, real), (times_i, imag)]
+    for term in terms:
+        result = builder.fsub(result, builder.fmul(*term, flags=["contract"]), flags=["contract"])
+    return result
+
+
 @intrinsic
 def minus_product(_: Any, c: Any, a: Any, b: Any) -> Any:
     """Return ``c - a * b``."""
+    return c(c, c, c), lambda _, builder, __, args: _minus_product(builder, c, *args)
+
+
+@intrinsic
+def minus_tile(_: Any, strip: Any, source: Any, B: Any, depth: Any, last: Any, conj: Any) -> Any:
+    """Return the vectors of minus a tile's product, column by column.
+
+    The left factor is a contiguous `strip`. The right one lies in `source`, and B is its start and
+    its steps across and down. Its `last` column stands in for later ones.
+    """
+    kind = _Vector(strip.dtype)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        result, x, y = args
-        terms = [(x, y)]
-        if c.parts == 2:
-            real, imag = (_shuffle(builder, y, [k & ~1 | part for k in c.lanes]) for part in (0, 1))
-            times_i = _shuffle(builder, _conjugate(builder, c, x), [k ^ 1 for k in c.lanes])
-            terms = [(x, real), (times_i, imag)]
-        for term in terms:
-            product = builder.fmul(*term, flags=["contract"])
-            result = builder.fsub(result, product, flags=["contract"])
-        return result
+        left, right = (context.make_array(strip)(context, builder, own).data for own in args[:2])
+        (start, across, down), vector = (
+            cgutils.unpack_tuple(builder, args[2]),
+            context.get_value_type(kind),
+        )
+        left, columns = builder.bitcast(left, vector.as_pointer()), []
+        for j in map(_INT64, range(TILE_COLUMNS)):
+            j = builder.select(builder.icmp_signed("<", j, args[4]), j, args[4])
+            columns.append(builder.gep(right, [builder.add(start, builder.mul(j, across))]))
+        sums = [cgutils.alloca_once_value(builder, vector(None)) for _ in columns * TILE_VECTORS]
+        with cgutils.for_range(builder, args[3]) as loop:
+            row = builder.gep(left, [builder.mul(loop.index, _INT64(TILE_VECTORS))])
+            for t, own in enumerate(sums):
+                j, v = divmod(t, TILE_VECTORS)
+                x = builder.load(builder.gep(row, [_INT64(v)]), align=4)
+                y = builder.load(builder.gep(columns[j], [builder.mul(loop.index, down)]))
+                y = builder.select(
+                    args[5], _conjugate(builder, kind, y := _copies(builder, kind, y)), y
+                )
+                builder.store(_minus_product(builder, kind, builder.load(own), x, y), own)
+        return cgutils.pack_array(builder, list(map(builder.load, sums)))
 
-    return c(c, c, c), generate
+    result = types.containers.UniTuple(kind, TILE_COLUMNS * TILE_VECTORS)
+    return result(strip, source, B, types.int64, types.int64, types.boolean), generate
+
+
+@intrinsic
+def on_stack(_: Any, like: Any, size: Any) -> Any:
+    """Return an array of a constant size, for a kernel, which cannot allocate one."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        room = cgutils.alloca_once(builder, context.get_data_type(like.dtype), size.literal_value)
+        room.align, array = 64, context.make_array(like)(context, builder)
+        itemsize = _INT64(like.dtype.bitwidth // 8)
+        populate_array(array, room, [args[1]], [itemsize], itemsize, None)
+        return array._getvalue()
+
+    return like(like, size), generate
 
 
 @intrinsic

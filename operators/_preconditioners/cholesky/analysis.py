@@ -27,7 +27,7 @@ _TASK_FLOPS = 1e7, 2e9
 _TASK_ENTRIES = 1e5
 # On the tests' meshes and graphs, `estimate` is too high by less than the first factor. On the
 # benchmarks' 30 systems it is so by the second, in the mean.
-_OVERESTIMATE, _USUAL_EXCESS = 3, 1.35
+_OVERESTIMATE, _USUAL_EXCESS = 3, 1.5
 
 
 class Outline:

@@ -27,8 +27,12 @@ def require_room(nbytes: float) -> None:
         )
 
 
+def _lengths(matrix: Sparse) -> Array:
+    return matrix.indptr[1:] - matrix.indptr[:-1]
+
+
 def _rows(matrix: Sparse) -> Array:
-    return np.repeat(np.arange(matrix.shape[0], dtype=matrix.indices.dtype), np.diff(matrix.indptr))
+    return np.arange(matrix.shape[0], dtype=matrix.indices.dtype).repeat(_lengths(matrix))
 
 
 def natural_width(matrix: Sparse, enough: int) -> int:
@@ -53,7 +57,7 @@ class Band:
         self._rows, self._columns = _rows(matrix), matrix.indices
         self.width = int((self._rows - self._columns).max(initial=0))
         # No order helps a dense row, on which reverse Cuthill-McKee takes quadratic time.
-        least_width = int(np.diff(matrix.indptr).max(initial=0)) // 2
+        least_width = int(_lengths(matrix).max(initial=0)) // 2
         if reorders and self.width * n > 2 * matrix.nnz and least_width * n <= self._most:
             from scipy.sparse.csgraph import reverse_cuthill_mckee
 
@@ -117,7 +121,7 @@ class BandFactor:
         # Pivots that are only the shift's would amplify rounding errors, so they are replaced, as
         # in the sparse factor. That needs exact null vectors, which a smooth kernel does not have.
         largest = abs(self._values[:, null]).max(axis=0, initial=0)
-        if np.all(largest**2 < NULL * shift * n * diagonal[null]):
+        if null.size and np.all(largest**2 < NULL * shift * n * diagonal[null]):
             self._values[pivots[0][null], null] = np.sqrt(diagonal[null])
         self.is_indefinite = bool(failure)
         self.logdet = math.nan if failure else -math.inf
@@ -130,7 +134,7 @@ class BandFactor:
         for count in (1, PROBES):
             probes = np.sqrt(diagonal) * generator.standard_normal((count, diagonal.size))
             images = self._forward(self._values, probes.T.astype(self._values.dtype))[0]
-            ratios = least * np.mean(abs(images) ** 2, axis=1)
+            ratios = least / count * (abs(images) ** 2).sum(axis=1)
             if ratios.max() * _UNLUCKY < 1:
                 break
         return np.flatnonzero(ratios > 1)

@@ -35,7 +35,10 @@ def cost_before_analysis(info: MatrixInfo, table: CostTable) -> Cost | None:
 
 def _mesh_cost(info: MatrixInfo, separator: float, table: CostTable) -> Cost:
     """Nested dissection, fitted to grids. The first terms hold in 2-D, and the second in 3-D."""
-    unknowns, separator = max(info.entries / 10, info.size), max(separator, 2.0)
+    unknowns, separator = (
+        max(info.entries / (10 if info.is_regular else 30), info.size),
+        max(separator, 2.0),
+    )
     entries = max(3.6 * unknowns * math.log2(separator), 4.5 * separator**2)
     return sparse_cost(info, entries, max(20 * unknowns * separator, 5 * separator**3), table)
 

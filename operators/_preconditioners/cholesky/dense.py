@@ -2,24 +2,30 @@
 
 from stepsizes.operators._arrays import Array
 from stepsizes.operators._engines.cpu.jit import subroutine
+from stepsizes.operators._engines.cpu.lanes import prefetch
 from stepsizes.operators._engines.cpu.simd import (
+    TILE_COLUMNS,
+    TILE_VECTORS,
     WIDTH,
     broadcast,
     conjugate,
     load,
     minus_product,
+    minus_tile,
+    on_stack,
     splat,
     store,
 )
-from stepsizes.operators._preconditioners.cholesky.blas import Blas, gemm
 
 Matrix = tuple[int, int]
 """The place of the first entry, and the leading dimension."""
 
 PLAIN, ADJOINT = ord("N"), ord("C")
-# From this many multiplications, columns and depth on, the BLAS repays its call and its packing of
-# the operands. With OpenBLAS on finite-element meshes, the optimum is flat.
-_BLAS_WORK, _BLAS_SIDE = 16_000, 12
+# From this many columns and this depth on, packing the left factor pays.
+_PACKED_FROM = 12
+# So many of its rows and columns are packed at a time, which stay in the second cache.
+_TILE_ROWS, _ROWS, _DEPTH = TILE_VECTORS * WIDTH, 96, 128
+_PACKED = _ROWS * _DEPTH
 
 
 @subroutine
@@ -50,7 +56,6 @@ def copy_multiple(
 
 @subroutine
 def subtract_product(
-    blas: Blas,
     form: int,
     shape: tuple[int, int, int],
     work: Array,
@@ -67,15 +72,8 @@ def subtract_product(
     rows, columns, depth = shape
     (c, c_step), (a, a_step), (b, b_step) = C, A, B
     across, down = (1, b_step) if form == ADJOINT else (b_step, 1)
-    if min(columns, depth) >= _BLAS_SIDE and rows * columns * depth >= _BLAS_WORK:
-        address, side = blas
-        for i in range(0, rows, side):
-            for j in range(0, min(columns, i + 1) if is_lower else columns, side):
-                for k in range(0, depth, side):
-                    tile = min(rows - i, side), min(columns - j, side), min(depth - k, side)
-                    target, left = (c + i + j * c_step, c_step), (a + i + k * a_step, a_step)
-                    right = b + j * across + k * down, b_step
-                    gemm(address, form, tile, work, target, left, source, right)
+    if min(columns, depth) >= _PACKED_FROM:
+        _by_tiles(form == ADJOINT, shape, work, C, A, source, (b, across, down), is_lower)
         return
     for j0 in range(0, columns, 4):
         # Four columns stay in registers. At the edge, the last one is repeated.
@@ -98,3 +96,47 @@ def subtract_product(
             store(work, at1, count, c1)
             store(work, at2, count, c2)
             store(work, at3, count, c3)
+
+
+@subroutine
+def _by_tiles(
+    conj: bool,
+    shape: tuple[int, int, int],
+    work: Array,
+    C: Matrix,
+    A: Matrix,
+    source: Array,
+    B: tuple[int, int, int],
+    is_lower: bool,
+) -> None:
+    """The same by Goto's (2008) method. The BLAS's threads would compete with ours."""
+    (rows, columns, depth), (c, c_step), (a, a_step), (b, across, down) = shape, C, A, B
+    packed, minus_one = on_stack(work, _PACKED), splat(-1, work)
+    for front in range(0, depth, _DEPTH):
+        deep = min(depth - front, _DEPTH)
+        for top in range(0, rows, _ROWS):
+            high = min(rows - top, _ROWS)
+            for k in range(deep):
+                for i in range(0, -(-high // _TILE_ROWS) * _TILE_ROWS, WIDTH):
+                    x = load(work, a + top + i + (front + k) * a_step, high - i)
+                    store(packed, i * deep + k * _TILE_ROWS - i % _TILE_ROWS * (deep - 1), WIDTH, x)
+            for j in range(0, columns, TILE_COLUMNS):
+                right, last = (b + j * across + front * down, across, down), columns - j - 1
+                first = max(j - top, 0) // _TILE_ROWS * _TILE_ROWS if is_lower else 0
+                for i in range(first, high, _TILE_ROWS):
+                    corner = c + top + i + j * c_step
+                    for t in range(TILE_COLUMNS):
+                        prefetch(work, corner + t * c_step + WIDTH - 1, _TILE_ROWS)
+                    tile = minus_tile(packed[i * deep :], source, right, deep, last, conj)
+                    for t in range(len(tile)):
+                        column, row = t // TILE_VECTORS, t % TILE_VECTORS * WIDTH
+                        at, count = (
+                            corner + row + column * c_step,
+                            (high - i - row) * (column <= last),
+                        )
+                        store(
+                            work,
+                            at,
+                            count,
+                            minus_product(load(work, at, count), tile[t], minus_one),
+                        )

@@ -24,7 +24,7 @@ def estimate(graph: Graph) -> tuple[float, float]:
     One branch of a nested dissection is followed, and each of its fronts stands for all those of
     its level (Knuth 1975).
     """
-    is_dense, bisect = dense_vertices(graph), Bisector(graph)
+    is_dense, bisect = dense_vertices(graph), Bisector(graph, [])
     vertices, marks = np.flatnonzero(~is_dense).astype(np.uint32), np.zeros(is_dense.size, np.int32)
     dense = int(graph.weights[is_dense].sum())
     fronts, copies = [(1.0, dense, 0)], 1.0

@@ -8,7 +8,6 @@ from stepsizes.operators._arrays import Array, DType, Sparse, together, worth_wa
 from stepsizes.operators._engines.cpu.layout import for_kernels
 from stepsizes.operators._preconditioners.cholesky.analysis import Analysis
 from stepsizes.operators._preconditioners.cholesky.band import require_room
-from stepsizes.operators._preconditioners.cholesky.blas import blas_for
 from stepsizes.operators._preconditioners.cholesky.fronts import Numbers, factorise
 from stepsizes.operators._preconditioners.cholesky.inversion import invert
 from stepsizes.operators._preconditioners.cholesky.pivots import PROBES
@@ -52,7 +51,6 @@ class Factor:
             diagonal=diagonal,
             signs=1 - 2 * np.unpackbits(random_bytes).astype(self.dtype),
             epsilon=float(np.finfo(self.dtype).eps),
-            blas=blas_for(self.dtype),
             work=memory,
             factor=memory,
             pivots=np.empty(n),
@@ -99,9 +97,7 @@ class Factor:
         require_room(schedule.workspace(workers) * self.dtype.itemsize)
         memory = np.empty(schedule.workspace(workers), self.dtype), _signals(schedule, True)
         given = self.analysis.structure, schedule, self._values, entries, *memory
-        together(
-            [partial(invert, *given, blas_for(self.dtype), k) for k in range(workers)], workers
-        )
+        together([partial(invert, *given, k) for k in range(workers)], workers)
         return entries
 
     def _substitute(self, b: Array, workers: int, is_half: bool) -> Array:
@@ -120,7 +116,6 @@ class Factor:
             b.flatten() if is_half else np.empty(b.size, self.dtype),
             np.empty(schedule.workspace(workers) * count, self.dtype),
             _signals(schedule, is_half),
-            blas_for(self.dtype),
             count if count > 1 else None,
         )
         together([partial(work, worker) for worker in range(workers)], workers)

@@ -16,7 +16,6 @@ from numba import int64, uint64
 from stepsizes.operators._arrays import Array
 from stepsizes.operators._engines.cpu.atomics import increment
 from stepsizes.operators._engines.cpu.jit import inlined, kernel, subroutine
-from stepsizes.operators._preconditioners.cholesky.blas import Blas
 from stepsizes.operators._preconditioners.cholesky.dense import (
     ADJOINT,
     copy_multiple,
@@ -51,7 +50,6 @@ class Numbers(NamedTuple):
     diagonal: Array  # in the factor's order, and positive
     signs: Array
     epsilon: float
-    blas: Blas
     work: Array
     factor: Array
     pivots: Array  # 0 for a null pivot, and NaN for one that shows A to be indefinite
@@ -147,9 +145,7 @@ def factorise(
                     size - earlier + PROBES,
                 )
                 shape = height, width, min(PANEL, pivots - earlier)
-                subtract_product(
-                    numbers.blas, ADJOINT, shape, work, (panel, height), source, work, source, True
-                )
+                subtract_product(ADJOINT, shape, work, (panel, height), source, work, source, True)
             _eliminate(numbers, structure.rows, node, left, panel, height, width, own)
     increment(is_done, task)
     return task
@@ -233,7 +229,7 @@ def _eliminate(
         columns = min(depth, own - done) if done < own else width - own
         source = panel + (done - depth) * height + done, height
         shape, target = (height - done, columns, depth), (corner + height + 1, height)
-        subtract_product(numbers.blas, ADJOINT, shape, work, target, source, work, source, True)
+        subtract_product(ADJOINT, shape, work, target, source, work, source, True)
 
 
 @inlined

@@ -9,7 +9,6 @@ from numba import int64, uint64
 from stepsizes.operators._arrays import Array
 from stepsizes.operators._engines.cpu.atomics import increment
 from stepsizes.operators._engines.cpu.jit import inlined, kernel
-from stepsizes.operators._preconditioners.cholesky.blas import Blas
 from stepsizes.operators._preconditioners.cholesky.dense import (
     PLAIN,
     subtract_multiple,
@@ -29,7 +28,6 @@ def invert(
     entries: Array,
     work: Array,
     signals: Array,
-    blas: Blas,
     worker: int,
 ) -> None:
     """Take the tasks that run down, and write one triangle of `entries`, in the order of A's."""
@@ -46,7 +44,7 @@ def invert(
             for left in range((pivots - 1) // PANEL * PANEL, -1, -PANEL):
                 own, at = min(PANEL, pivots - left), node.values + stored_before(size, left)
                 corner, height = front + left * (size + 1), size - left
-                _invert_panel(work, corner, size, factor, at, own, height, blas)
+                _invert_panel(work, corner, size, factor, at, own, height)
                 for j in range(own):
                     column = corner + j * (size - height - PROBES)
                     for k in range(starts[first + left + j], starts[first + left + j + 1]):
@@ -66,7 +64,7 @@ def invert(
 
 @inlined
 def _invert_panel(
-    work: Array, corner: int, size: int, factor: Array, at: int, own: int, height: int, blas: Blas
+    work: Array, corner: int, size: int, factor: Array, at: int, own: int, height: int
 ) -> None:
     """Add `own` rows and columns to the square of Z that lies beyond them."""
     rectangle, below = at + stored_before(own, own), height - own
@@ -74,9 +72,7 @@ def _invert_panel(
         for i in range(height):
             work[uint64(corner + j * size + i)] = 0
     C, Z = (corner + own, size), (corner + own * (size + 1), size)
-    subtract_product(
-        blas, PLAIN, (below, own, below), work, C, Z, factor, (rectangle, below), False
-    )
+    subtract_product(PLAIN, (below, own, below), work, C, Z, factor, (rectangle, below), False)
     for j in range(own - 1, -1, -1):
         top, triangle = corner + j * (size + 1), at + stored_before(own, j) - j
         reciprocal, diagonal = factor[triangle + j].real, factor[triangle + j].real

@@ -1,4 +1,8 @@
-"""Small vertex separators: a level of a breadth-first search (George and Liu 1978), refined."""
+"""Small vertex separators: a level of a breadth-first search (George and Liu 1978), refined.
+
+With coarser graphs, the search is in the coarsest, and its separator is refined in each finer one.
+That halves the flops on irregular meshes in 3-D, but on grids the levels themselves are better.
+"""
 
 from typing import NamedTuple
 
@@ -9,6 +13,7 @@ from stepsizes.operators._arrays import Array
 from stepsizes.operators._engines.cpu.jit import inlined, kernel, subroutine
 from stepsizes.operators._preconditioners.cholesky.buckets import clear, push, remove
 from stepsizes.operators._preconditioners.cholesky.graph import Graph
+from stepsizes.operators._preconditioners.cholesky.matching import COARSEST, Levels
 
 # A vertex is on side 0 or 1, in the separator, or outside the subgraph.
 _SEPARATOR, _OUTSIDE = 2, 3
@@ -21,9 +26,10 @@ _BALANCE = 0.09
 class Bisector:
     """Bisects subgraphs of one graph, in one thread."""
 
-    def __init__(self, graph: Graph) -> None:
+    def __init__(self, graph: Graph, levels: Levels) -> None:
         n = graph.weights.size
         self._graph = graph
+        self._coarse = (levels[0][0], Bisector(levels[0][1], levels[1:])) if levels else None
         self._space = _Workspace(
             np.full(n, _OUTSIDE, np.uint8),
             np.ones(n, np.uint8),
@@ -38,7 +44,16 @@ class Bisector:
         Each search starts where the last one ended. If none finds a balanced separator, both parts
         are empty. The third result is the length of the separator before its refinement.
         """
-        return _bisect(self._graph, vertices, self._space, searches)
+        low = high = 0
+        if self._coarse and vertices.size > COARSEST:
+            pair_of, bisect = self._coarse
+            pairs, places = np.unique(pair_of[vertices].view(np.uint32), return_inverse=True)
+            low, high, _ = bisect(order := pairs.copy(), searches)
+            counts = low, high - low, pairs.size - high
+            sides = np.array([0, 2, 1], "u1").repeat(counts)[order.argsort()][places]
+            self._space.best[: vertices.size] = vertices[sides.argsort(kind="stable")]
+            low, high = np.bincount(sides, minlength=2).cumsum()[:2].tolist()
+        return _bisect(self._graph, vertices, self._space, 0 if low else searches, low, high)
 
 
 class _Workspace(NamedTuple):
@@ -53,13 +68,14 @@ class _Workspace(NamedTuple):
 
 @kernel
 def _bisect(
-    graph: Graph, vertices: Array, space: _Workspace, searches: int
+    graph: Graph, vertices: Array, space: _Workspace, searches: int, low: int, high: int
 ) -> tuple[int, int, int]:
+    """Refine the separator ``best[low:high]``, or the best that the searches find."""
     side, is_reached, _, _, queue, best, _ = space
     count, total = vertices.size, 0
     for v in vertices:
         total += graph.weights[v]
-    root, least, low, high = int64(vertices[0]), np.inf, 0, 0
+    root, least = int64(vertices[0]), np.inf
     for _ in range(searches):
         for v in vertices:
             is_reached[v] = 0

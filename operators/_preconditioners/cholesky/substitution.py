@@ -20,7 +20,6 @@ from stepsizes.operators._engines.cpu.simd import (
     store,
     total,
 )
-from stepsizes.operators._preconditioners.cholesky.blas import Blas
 from stepsizes.operators._preconditioners.cholesky.dense import (
     ADJOINT,
     PLAIN,
@@ -48,7 +47,6 @@ def substitute(
     y: Array,
     work: Array,
     signals: Array,
-    blas: Blas,
     columns: int | None,
     worker: int,
 ) -> None:
@@ -85,7 +83,7 @@ def substitute(
                     if columns is None:
                         _back(work, top, factor, at, own, below)
                     else:
-                        _back_block(work, top, factor, at, own, below, blas, c)
+                        _back_block(work, top, factor, at, own, below, c)
             child = s - 1
             while child > s - node.subtree:
                 other = supernodes[child]
@@ -104,7 +102,7 @@ def substitute(
                     if columns is None:
                         _forward(work, top, factor, at, own, below)
                     else:
-                        _forward_block(work, top, factor, at, own, below, blas, c)
+                        _forward_block(work, top, factor, at, own, below, c)
             copy_multiple(y, first * c, work, front * c, pivots * c, 1.0)
         increment(signals, task)
         if not is_forward:
@@ -130,32 +128,32 @@ def _add_row(work: Array, to: int, row: int, columns: int | None) -> None:
 
 @subroutine
 def _forward_block(
-    work: Array, top: int, factor: Array, at: int, own: int, below: int, blas: Blas, c: int
+    work: Array, top: int, factor: Array, at: int, own: int, below: int, c: int
 ) -> None:
-    """As `_forward`, for `c` columns. To the BLAS, their rows are the columns of a matrix."""
+    """As `_forward`, for `c` columns. Their rows are the columns of a matrix."""
     for j in range(own):
         row, rest = (top + j) * c, own - j - 1
         copy_multiple(work, row, work, row, c, factor[at].real)
         C, A, B = (row + c, c), (row, c), (at + 1, rest)
-        subtract_product(blas, ADJOINT, (c, rest, 1), work, C, A, factor, B, False)
+        subtract_product(ADJOINT, (c, rest, 1), work, C, A, factor, B, False)
         at += own - j
     C, A, B = ((top + own) * c, c), (top * c, c), (at, below)
-    subtract_product(blas, ADJOINT, (c, below, own), work, C, A, factor, B, False)
+    subtract_product(ADJOINT, (c, below, own), work, C, A, factor, B, False)
 
 
 @subroutine
 def _back_block(
-    work: Array, top: int, factor: Array, at: int, own: int, below: int, blas: Blas, c: int
+    work: Array, top: int, factor: Array, at: int, own: int, below: int, c: int
 ) -> None:
     """As `_back`, for `c` columns."""
     at += stored_before(own, own)
     C, A, B = (top * c, c), ((top + own) * c, c), (at, below)
-    subtract_product(blas, PLAIN, (c, own, below), work, C, A, factor, B, False)
+    subtract_product(PLAIN, (c, own, below), work, C, A, factor, B, False)
     for j in range(own - 1, -1, -1):
         at -= own - j
         row, rest = (top + j) * c, own - j - 1
         C, A, B = (row, c), (row + c, c), (at + 1, rest)
-        subtract_product(blas, PLAIN, (c, 1, rest), work, C, A, factor, B, False)
+        subtract_product(PLAIN, (c, 1, rest), work, C, A, factor, B, False)
         copy_multiple(work, row, work, row, c, factor[at].real)
 
 

@@ -17,7 +17,6 @@ from asv_benchmarks import cases
 from stepsizes import Status
 from stepsizes.operators import Cholesky
 from stepsizes.operators._engines import cpu
-from stepsizes.operators._preconditioners import info
 from stepsizes.operators._preconditioners.cholesky import analysis, band, costs, factor, operator
 from tests.support import (
     failing,
@@ -168,7 +167,9 @@ def test_a_factorisation_takes_over_on_rubber(monkeypatch, is_foreseen):
     A, load = skfem.condense(stiffness, weight, D=basis.get_dofs(lambda x: x[0] == 0), expand=False)
     if not is_foreseen:
         monkeypatch.setattr("stepsizes.operators._preconditioners.multigrid.operator._RISK", -2)
-        monkeypatch.setattr(info, "_ITERATIONS_PER_EDGE", 6)
+        monkeypatch.setattr(
+            "stepsizes.operators._preconditioners.cholesky.costs._ENTRIES_PER_VERTEX", 500
+        )
     result = ss.solve(A, load)
     assert (result.success, result.preconditioner, result.nit < 100) == (True, "cholesky", True)
     assert ("Chose M='amg'" in result.message) != is_foreseen
