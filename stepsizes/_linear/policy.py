@@ -20,6 +20,9 @@ FIRST_REVIEW, GROWTH = 12, 1.5
 # A slow start may end suddenly, so a forecast counts up to this many times the iterations so far.
 # Multigrid's slow starts are short: at 6, elasticity left it for a factor that took thrice as long.
 TRUST, TRUST_IN_SET_UP = 6, 2
+# Once a set-up is due, a solver that is kept takes the one that is best for so many solves. With 1,
+# three of the benchmarks' jobs set up multigrid, only to leave it for a factor.
+_FEWEST_SOLVES = 4
 # Laying a matrix out for the kernels takes as long as so many plain iterations, and recovering it
 # first as so many. The Python of each step has the fixed cost. `cost_table` measures the first.
 LAYOUT_ITERATIONS, _PROBING_ITERATIONS, _FIXED = 12, 40, 1e6
@@ -78,13 +81,14 @@ def gain(forecast: Forecast, cost: Cost, past: Work) -> float:
     return forecast.columns * now + later - cost.setup
 
 
-def choose(forecast: Forecast, candidates: dict[str, Cost], past: Work) -> str | None:
+def choose(forecast: Forecast, candidates: dict[str, Cost], past: Work, is_reused: bool) -> str | None:
     """The candidate that gains most in spite of its risk, once any gains at all.
 
     A matrix on which one does badly is slow without it too, so a dearer and surer one is then due.
     """
     if not any(gain(forecast, own, past) > 0 for own in candidates.values()):
         return None
+    forecast = forecast._replace(columns=forecast.columns * (_FEWEST_SOLVES if is_reused else 1))
     at_risk = {
         name: gain(forecast, own._replace(iterations=own.iterations + own.risk), past)
         for name, own in candidates.items()

@@ -207,8 +207,8 @@ class Selector:
 
     def _switch(self, forecast: Forecast, info: MatrixInfo, when: str) -> None:
         """Set up the best candidate. Its analysis shows its cost, so `choose` is asked again."""
-        memory, ranks, past = self._memory, self._ranks, self._past
-        while name := policy.choose(forecast, candidates := self._candidates(info), past):
+        memory, ranks, past, is_reused = self._memory, self._ranks, self._past, self._method.is_reused
+        while name := policy.choose(forecast, candidates := self._candidates(info), past, is_reused):
             with self._setting_up(name):
                 with ranks.agreeing():
                     if not fits_in_memory(candidates[name].memory * ranks.on_this_machine):
