@@ -44,11 +44,6 @@ def count(name: str, value: Any, least: int = 0) -> int:
     return int(real)
 
 
-def evaluation_limit(maxfev: Any) -> float:
-    """Return a checked `maxfev`."""
-    return math.inf if maxfev is None else count("maxfev", maxfev, 1)
-
-
 def optional_step(first_step: Any) -> float | None:
     """Return a checked `first_step`."""
     return None if first_step is None else number("first_step", first_step, strict=True)
@@ -59,6 +54,12 @@ def optional_workers(workers: Any) -> int | None:
     if workers is None:
         return None
     return available_cores() if workers == -1 else count("workers", workers, 1)
+
+
+def limits(maxfev: Any, first_step: Any, workers: Any) -> tuple[float, float | None, int | None]:
+    """Return these three checked."""
+    most = math.inf if maxfev is None else count("maxfev", maxfev, 1)
+    return most, optional_step(first_step), optional_workers(workers)
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:

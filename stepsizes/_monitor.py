@@ -1,11 +1,11 @@
 """What every loop shares: the iteration limit, history, callbacks, progress and the warning."""
 
+import math
 import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
@@ -13,7 +13,7 @@ import numpy as np
 from stepsizes._arguments import count
 from stepsizes._result import History, Result, State
 from stepsizes._status import ConvergenceWarning, Status
-from stepsizes.operators._arrays import Vectors, type_name
+from stepsizes.operators._arrays import Array, Vectors, type_name
 
 Callback = Callable[[State], Any]
 
@@ -36,33 +36,6 @@ def warn_the_caller(message: str, category: type[Warning]) -> None:
     while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] == "stepsizes":
         level, frame = level + 1, frame.f_back
     warnings.warn(message, category, stacklevel=level)
-
-
-@dataclass
-class Trace:
-    """A history while it grows."""
-
-    step: list[float] = field(default_factory=list)
-    grad_norm: list[float] = field(default_factory=list)
-    fun: list[float] = field(default_factory=list)
-    backtracked: list[bool] = field(default_factory=list)
-
-    def add(
-        self, grad_norm: float, fun: float, step: float | None = None, backtracked: bool = False
-    ) -> None:
-        """Record an iterate, and the step that led to it unless it is the start."""
-        self.grad_norm.append(grad_norm)
-        self.fun.append(fun)
-        if step is not None:
-            self.step.append(step)
-            self.backtracked.append(backtracked)
-
-    def history(self) -> History:
-        """The finished record."""
-        numbers = (
-            np.array(values, dtype=float) for values in (self.step, self.grad_norm, self.fun)
-        )
-        return History(*numbers, np.array(self.backtracked, dtype=bool))  # type: ignore[call-arg]
 
 
 class Monitor:
@@ -115,10 +88,6 @@ class Monitor:
         finally:
             describe("")
 
-    def trace(self) -> Trace | None:
-        """A new record, if the user wants one."""
-        return Trace() if self.keeps_history else None
-
     def stops(
         self,
         x: Callable[[], Any],
@@ -155,3 +124,28 @@ class Monitor:
         if not (result.success or self.was_users_choice(result.status) or _SILENT.get()):
             warn_the_caller(result.message, ConvergenceWarning)
         return result
+
+
+class Watch(Monitor):
+    """For `minimize` and `root`, whose iterations it counts and records."""
+
+    def __init__(self, vectors: Vectors, shape: tuple[int, ...], asked: tuple[Any, Any, Any, Any]):
+        super().__init__(vectors, *asked, max(10 * vectors.total_size, 20_000))
+        self._shown: Callable[[Array], Array] = lambda x: vectors.xp.reshape(vectors.copy(x), shape)
+        self.nit, self._rows = 0, list[tuple[float, ...]]()
+
+    def record(self, norm: float, f: float | None, step: float = math.nan, trials: int = 1) -> None:
+        """Note an iterate. Equations have no `f`, and show half their squared norm."""
+        if self.keeps_history:
+            self._rows.append((norm, norm * norm / 2 if f is None else f, step, trials))
+
+    def stops_at(self, x: Array, norm: float, f: float | None, step: float, trials: int) -> bool:
+        """Count, record and report an iteration, and return whether the callback ends the run."""
+        self.nit += 1
+        self.record(norm, f, step, trials)
+        return self.is_watching and self.stops(lambda: self._shown(x), self.nit, norm, step, f)
+
+    def history(self) -> History | None:
+        """None unless the user wants one."""
+        norms, values, steps, trials = np.array(self._rows, float).reshape(-1, 4).T.copy()
+        return History(steps[1:], norms, values, trials[1:] > 1) if self._rows else None

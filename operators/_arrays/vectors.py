@@ -162,6 +162,14 @@ class Vectors:
         totals: Array = np.array(self.reduce(values), self.real_type)
         return [self.xp.asarray(np.asarray(total), device=self.space.device) for total in totals]
 
+    def inner(self, x: Array, y: Array) -> float:
+        """`dot` of two whole vectors."""
+        return self.reduce([self.dot(x, y)])[0]
+
+    def any(self, mask: Array) -> bool:
+        """Whether an entry of a whole Boolean vector is true."""
+        return self.reduce([self.xp.count_nonzero(mask)])[0] > 0
+
     def peak(self, x: Array) -> float:
         """The infinity norm of a whole vector."""
         return self.reduce([self.largest(x)], maxima=1)[0]
@@ -176,7 +184,7 @@ class Vectors:
     def norm(self, x: Array, square: float | None = None) -> float:
         """The 2-norm of a whole vector, also where its `square` overflows or underflows."""
         if square is None:
-            (square,) = self.reduce([self.dot(x, x)])
+            square = self.inner(x, x)
         if self.tiny / self.eps**2 < square < math.inf:
             return math.sqrt(square)
         peak = self.peak(x)
@@ -184,7 +192,7 @@ class Vectors:
             return peak
         scale = self.normaliser(peak)
         x = x * scale
-        return math.sqrt(self.reduce([self.dot(x, x)])[0]) / scale
+        return math.sqrt(self.inner(x, x)) / scale
 
     def safe_norm(self, x: Array, weights: Array = None) -> float:
         """That of ``weights * x``. Only this one guards against overflow in traced vectors."""

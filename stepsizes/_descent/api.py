@@ -4,14 +4,24 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from stepsizes._arguments import with_hints
-from stepsizes._descent.call import Arguments, run_minimize
-from stepsizes._monitor import Callback
+from stepsizes._arguments import limits, number, with_hints
+from stepsizes._descent.convergence import ConvergenceTest
+from stepsizes._descent.feasible import feasible_set
+from stepsizes._descent.hessian import hessian_of
+from stepsizes._descent.loop import Descent, Observer
+from stepsizes._descent.objective import Objective
+from stepsizes._descent.optimality import with_derivatives
+from stepsizes._descent.pairing import pair_up, refuse_unfit
+from stepsizes._descent.path import Path
+from stepsizes._descent.plan import plan_for
+from stepsizes._monitor import Callback, Watch
+from stepsizes._nonlinear.local import checked_pattern
+from stepsizes._nonlinear.start import Start
 from stepsizes._pytrees import call_flat
 from stepsizes._result import Result
 from stepsizes.directions._base import Direction
 from stepsizes.line_searches import LineSearch
-from stepsizes.operators._arrays import Array, Tree
+from stepsizes.operators._arrays import Array, Tree, ranks_of
 from stepsizes.rules import Rule
 
 
@@ -139,7 +149,36 @@ def minimize(
     >>> ss.minimize(rosen, [-1.2, 1.0], jac=rosen_der).x.round(5)
     array([1., 1.])
     """
-    given = dict(locals())
     if tree := Tree.of(x0, "x0"):
-        return call_flat(minimize, tree, given, ("jac",))
-    return run_minimize(Arguments(**given))
+        return call_flat(minimize, tree, locals(), ("jac",))
+    observer, ranks = callback if isinstance(callback, Observer) else None, ranks_of(comm)
+    with ranks.agreeing():
+        gtol, rtol = (v if v is None else number(k, v) for k, v in (("gtol", gtol), ("rtol", rtol)))
+        norm = norm if norm == math.inf else number("norm", norm, 1)
+        most_evaluations, first_step, workers = limits(maxfev, first_step, workers)
+        has_hessian = hess is not None or hessp is not None
+        how = pair_up(method, line_search, M, first_step, has_hessian, regularizer is not None)
+    ranks.require_same(
+        method=(how.name, how.is_auto, how.may_change), line_search=how.search, gtol=gtol,
+        rtol=rtol, norm=norm, maxfev=maxfev, first_step=first_step, jac=bool(jac),
+        M=M if isinstance(M, str) else M is None, hess=(hess is None, hessp is None),
+        bounds=bounds is None, project=(project is None, regularizer is None),
+    )  # fmt: skip
+    with Start(x0, ranks, workers) as start:
+        vectors, shape = start.vectors, start.shape
+        with ranks.agreeing():
+            region = feasible_set(bounds, project, regularizer, vectors, shape)
+            objective = Objective(fun, jac, args, start, most_evaluations, region.box)
+            objective.pattern = checked_pattern(hess_sparsity, vectors, "hess_sparsity")
+            hessian = hessian_of(hess, hessp, args, objective)
+        inverse = None if how.name == "newton" else start.bound(M, is_symmetric=True)
+        with ranks.agreeing():
+            refuse_unfit(how, region, inverse)
+        plan = plan_for(path := Path(start.x, objective, region, inverse, norm), how, hessian)
+        test = ConvergenceTest(path, gtol, rtol, how.takes_scaling and not inverse, how.is_patient)
+        watching = maxiter, observer.callback if observer else callback, history, progress
+        with Watch(vectors, shape, watching) as watch:
+            result = Descent(path, plan, test, watch, observer).result(start)
+    if start.dependence:
+        result = with_derivatives(result, objective, region, bounds, regularizer, start)
+    return watch.announce(result)

@@ -4,7 +4,6 @@ An active-set method alone moves the edge of a contact region by one row of the 
 So a first step finds that region under a penalty, which is soft at first and then grows.
 """
 
-from stepsizes._nonlinear.masks import anywhere
 from stepsizes._nonlinear.model import Model
 from stepsizes.operators._arrays import Array
 
@@ -26,17 +25,17 @@ def bounded_step(
             return None
         relaxed = d + (g - model.times(d)) / model.scales
         is_free = (low < relaxed) & (relaxed < high)
-        if was_free is not None and not anywhere(vectors, is_free != was_free):
+        if was_free is not None and not vectors.any(is_free != was_free):
             break
         d, was_free = xp.where(is_free, d, vectors.clip(relaxed, low, high)), is_free
         residual = xp.where(is_free, g - model.times(d), vectors.zeros())
-        step = model.solve(residual, rtol, is_free=is_free if anywhere(vectors, ~is_free) else None)
+        step = model.solve(residual, rtol, is_free=is_free if vectors.any(~is_free) else None)
         d = None if step is None else xp.where(is_free, d + step, d)
         first = d if first is None else first
     if d is None:
         return None
     d = vectors.clip(d, low, high)
-    if vectors.reduce([vectors.dot(d, g - model.times(d) / 2)])[0] > 0:
+    if vectors.inner(d, g - model.times(d) / 2) > 0:
         return d
     # Away from meshes that method may cycle, but a search along the projection of its first step
     # from zero always gains (Bertsekas 1982).
@@ -52,7 +51,7 @@ def _under_penalties(model: Model, g: Array, low: Array, high: Array, rtol: floa
     penalty = max(energy / (mass or 1.0), vectors.eps)  # about the least curvature
     while (penalty := penalty * _GROWTH) < 1:
         outside = d - vectors.clip(d, low, high)
-        if not anywhere(vectors, outside != 0):
+        if not vectors.any(outside != 0):
             break
         weights = xp.where(outside != 0, penalty * scales, vectors.zeros())
         if (step := model.solve(g - model.times(d) - weights * outside, rtol, weights)) is None:

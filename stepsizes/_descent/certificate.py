@@ -14,7 +14,6 @@ from stepsizes._descent.feasible import Scaling
 from stepsizes._descent.path import Path, Point
 from stepsizes._descent.scales import measure_scales
 from stepsizes._nonlinear.krylov import project
-from stepsizes._nonlinear.masks import anywhere
 from stepsizes._status import RunEnded, Status
 from stepsizes.operators._arrays import Array
 
@@ -50,7 +49,7 @@ class Certificate:
         vectors, xp, start = path.vectors, path.vectors.xp, path.here
         self._path, self._first_f, self._found_f = path, start.f, math.inf
         sizes = xp.where(start.x == 0, xp.ones_like(start.x), xp.abs(start.x))
-        (terms,) = vectors.reduce([vectors.dot(xp.abs(start.g), sizes)])
+        terms = vectors.inner(xp.abs(start.g), sizes)
         self._most_excused = _MOST_EXCUSED * (abs(start.f) + terms / start.scale)
 
     def examine(self, point: Point, passes: bool, errors: Array) -> Finding:
@@ -73,7 +72,7 @@ class Certificate:
         landing = region.landing(target, scaling, 1.0)
         slopes = xp.where(landing == target, g, (x - landing) / scaling.entries)
         is_free = (landing == target) | (landing != x) if region.is_proximal else landing == target
-        (offered,) = vectors.reduce([vectors.dot(g, x - landing)])
+        offered = vectors.inner(g, x - landing)
         offered += point.penalty - region.penalty(landing) if region.is_proximal else 0.0
         trials = [landing - x] if offered > gain else []
 
@@ -83,7 +82,7 @@ class Certificate:
         lower = next((p for d in trials + descents if (p := self._along(point, d, gain))), None)
 
         def energy_of(v: Array) -> float:
-            return vectors.reduce([vectors.dot(v := xp.where(is_free, v, 0 * v), v / steps)])[0]
+            return vectors.inner(v := xp.where(is_free, v, 0 * v), v / steps)
 
         travelled = energy_of(xp.minimum(xp.abs(x), xp.abs(x - path.x0)))
         has_run_off = vectors.eps * travelled > _RUN_OFF * (decrease + gain)
@@ -104,7 +103,7 @@ class Certificate:
         if box := path.region.box:  # the differences need room on both sides
             moves = xp.minimum(moves, (box.upper - box.lower) / 2)
             centre = vectors.clip(centre, box.lower + moves, box.upper - moves)
-            g = path.gradient_at(centre) - 0 if anywhere(vectors, centre != point.x) else g
+            g = path.gradient_at(centre) - 0 if vectors.any(centre != point.x) else g
 
         def product(v: Array) -> Array:
             peak = vectors.peak(v)
@@ -135,7 +134,7 @@ class Certificate:
             for length in (1 / _LONGER, 1.0)
         )
         gap = vectors.xp.abs(short - long) - vectors.xp.abs(long)
-        return not anywhere(vectors, ~(gap <= energy / _PROBE))
+        return not vectors.any(~(gap <= energy / _PROBE))
 
     def _along(self, point: Point, move: Array, gain: float) -> tuple[Array] | None:
         """A point along the move that is lower by `gain`, and about the lowest of those."""

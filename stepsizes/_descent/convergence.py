@@ -1,10 +1,8 @@
 """Whether a run of `minimize` has succeeded, has failed, or goes on."""
 
 import math
-from typing import NamedTuple
 
 from stepsizes._descent.certificate import Certificate, Finding
-from stepsizes._descent.noise import measure_noise
 from stepsizes._descent.path import Path, Point
 from stepsizes._nonlinear.stagnation import Stagnation
 from stepsizes._status import KINK, Status
@@ -26,29 +24,21 @@ _NOISE_MARGIN = 10
 _OVER = Status.CONVERGED, Status.STALLED, Status.LINE_SEARCH_FAILED
 
 
-class Tolerances(NamedTuple):
-    """The user's `gtol` and `rtol`, either of which may be None."""
-
-    gtol: float | None
-    rtol: float | None
-
-    def target(self, start: float, eps: float) -> float:
-        """The norm to reach, from the norm at the `start`."""
-        if self == (None, None):
-            return (1e-6 if eps < 1e-10 else 1e-3) * min(1.0, start)
-        return max(self.gtol or 0.0, (self.rtol or 0.0) * start)
-
-
 class ConvergenceTest:
     """Follows the accepted points. `end` is the one to return: that which passed, or the lowest."""
 
     end: Point
 
     def __init__(
-        self, path: Path, tolerances: Tolerances, may_rescale: bool, is_patient: bool
+        self,
+        path: Path,
+        gtol: float | None,
+        rtol: float | None,
+        may_rescale: bool,
+        is_patient: bool,
     ) -> None:
-        self._is_patient = is_patient
-        self._path, self._tolerances, self._may_rescale = path, tolerances, may_rescale
+        self._path, self._gtol, self._rtol = path, gtol, rtol
+        self._may_rescale, self._is_patient = may_rescale, is_patient
         self._certificate: Certificate | None = None
         self._differences, self._refusal = path.objective.differences, Finding()
         self.reason = ""
@@ -58,8 +48,14 @@ class ConvergenceTest:
         self._set_target(1.0)
 
     def _set_target(self, first_norm: float) -> None:
-        self._first_norm = first_norm
-        self.target = self._tolerances.target(first_norm, self._path.objective.precision)
+        self._first_norm, self.target = (
+            first_norm,
+            max(self._gtol or 0.0, (self._rtol or 0.0) * first_norm),
+        )
+        if self._gtol is self._rtol is None:
+            self.target = (1e-6 if self._path.objective.precision < 1e-10 else 1e-3) * min(
+                1.0, first_norm
+            )
         if self._differences:
             self._differences.target = self.target
 
@@ -78,7 +74,7 @@ class ConvergenceTest:
         self._first_f = start.f
         self._watch_for_stagnation()
         self._set_target(start.norm)
-        if self._tolerances == (None, None):
+        if self._gtol is self._rtol is None:
             self._certificate = Certificate(self._path)
         return None
 
@@ -88,8 +84,7 @@ class ConvergenceTest:
         if scaling is None:
             return True
         landing = path.region.landing(here.x - scaling.apply(here.g / here.scale), scaling, 1.0)
-        square = path.vectors.dot(s := landing - here.x, s / scaling.entries)
-        return path.vectors.reduce([square])[0] <= self._refusal.limit
+        return path.vectors.inner(s := landing - here.x, s / scaling.entries) <= self._refusal.limit
 
     def _watch_for_stagnation(self) -> None:
         patience = [_DIFFERENCED_PATIENCE] if self._differences else [math.inf] * self._is_patient
@@ -114,10 +109,8 @@ class ConvergenceTest:
         if here.f < self._floor < 0:
             return Status.UNBOUNDED
         # A slightly wrong gradient can lower f by a hair for ever.
-        least = (
-            self._rounding_in_f() if self._differences else 4 * self._path.vectors.eps * abs(here.f)
-        )
-        has_decreased = here.f < lowest.f - least
+        least = 4 * self._path.vectors.eps * abs(here.f)
+        has_decreased = here.f < lowest.f - (self._rounding_in_f() if self._differences else least)
         if self._stagnation.is_final(here.norm, has_decreased, here.x):
             has_grown = here.norm > self._first_norm and not has_search
             return Status.DIVERGED if has_grown else Status.STALLED
@@ -232,7 +225,7 @@ class ConvergenceTest:
         assumed = objective.rounding * abs(self.end.f) + objective.noise
         if status is Status.STALLED:  # no search has failed, so only clear noise is the cause
             assumed = self._rounding_in_f()
-        noise = measure_noise(self._path, self.end)
+        noise = self._path.noise_near(self.end.x)
         if is_noisier := noise > assumed + objective.noise:
             objective.noise = noise
         return is_noisier
@@ -264,9 +257,7 @@ class ConvergenceTest:
                 "it iterates, give it more iterations or a tighter tolerance."
             )
         if self._differences:
-            return (
-                "Stalled: finite differences limit the accuracy. Give a looser gtol, or pass jac."
-            )
+            return "Stalled: finite differences limit the accuracy. Loosen gtol, or pass jac."
         if self._is_noisy():
             return (
                 f"Stalled: f has noise of about {self._path.objective.noise / 10:.0e}, which keeps "

@@ -105,11 +105,11 @@ class Given(Curvature):
 
     def predicts(self, here: Point, s: Array) -> bool:
         path, vectors = self._path, self._path.vectors
-        sHs, sy = vectors.reduce([vectors.dot(s, self.model.times(s))])[0], here.sy / here.scale
+        sHs, sy = vectors.inner(s, self.model.times(s)), here.sy / here.scale
         # On a long move, even the true Hessian may miss.
         if not _FOLD * min(sy, sHs) > max(sy, sHs) and not path.objective.differences:
             change = here.g / here.scale - path.gradient_at(here.x - _SHORT * s)
-            sy = vectors.reduce([vectors.dot(s, change)])[0] / _SHORT
+            sy = vectors.inner(s, change) / _SHORT
         is_near = _FOLD * min(sy, sHs) > max(sy, sHs)
         self.problem = "" if is_near else "hess does not match the gradient"
         return is_near

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from stepsizes._descent.bounds import box_of
-from stepsizes._nonlinear.masks import anywhere
 from stepsizes.operators._arrays import Array, Box, Vectors, backend_of, type_name
 from stepsizes.operators._internal import UserFunction
 
@@ -127,7 +126,7 @@ class Proximal(FeasibleSet):
         is_separable = greatest > _LEVEL * least and self._is_separable(x, least)
         while is_separable and (level := level * _LEVEL) <= greatest:
             entries = xp.where(steps >= level, 0 * x + level, entries)
-            levels += [level] * anywhere(vectors, (steps >= level) & (steps < _LEVEL * level))
+            levels += [level] * vectors.any((steps >= level) & (steps < _LEVEL * level))
         return Scaling(entries, tuple(levels))
 
     def _is_separable(self, x: Array, step: float) -> bool:
@@ -137,7 +136,7 @@ class Proximal(FeasibleSet):
         for seed in range(1, _SPLITS + 1):
             is_moved = vectors.random(seed) > 1.5
             other = self.prox(xp.where(is_moved, z + (-1) ** seed * size / vectors.eps, z), step)
-            if anywhere(vectors, (other != image) & ~is_moved):
+            if vectors.any((other != image) & ~is_moved):
                 return False
         return True
 

@@ -70,7 +70,7 @@ def check_gradient(
         raise TypeError("jac must be the gradient to check, or True if fun returns it.")
     with Start(x, Ranks(), None) as start:
         vectors, xp, x = start.vectors, start.vectors.xp, start.x
-        objective = Objective(fun, jac, args, vectors, start.shape, math.inf, None)
+        objective = Objective(fun, jac, args, start, math.inf, None)
 
         def value(point: Array) -> float:
             return vectors.reduce([objective.value(vectors.copy(point))])[0]
@@ -90,7 +90,5 @@ def check_gradient(
         error = max(errors) if math.isfinite(typical) else math.inf
         noise = vectors.eps ** (2 / 3) * abs(f) / typical / 10
     matches = error <= max(vectors.eps**_AGREEMENT, min(noise, 0.1))
-    outcome = "matches" if matches else "does not match"
-    return GradientReport(
-        matches, error, f"The gradient {outcome} the function: the relative error is {error:.1e}."
-    )
+    outcome = f"The gradient {'matches' if matches else 'does not match'} the function"
+    return GradientReport(matches, error, f"{outcome}: the relative error is {error:.1e}.")

@@ -1,22 +1,22 @@
 """The Hessian that the user gives, or that automatic differentiation does."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any
 
 from stepsizes._arguments import as_args
 from stepsizes._descent.objective import Objective
-from stepsizes.operators._arrays import Array, Vectors, common_space
+from stepsizes.operators._arrays import Array, common_space
 from stepsizes.operators._internal import Operand, is_matrix
 
 
 class Hessian:
     """It stays an operator, with its entries if it has any, and is evaluated once at a point."""
 
-    def __init__(self, hess: Any, hessp: Any, args: Any, vectors: Vectors, shape: tuple[int, ...]):
+    def __init__(self, hess: Any, hessp: Any, args: Any, objective: Objective, is_given: bool):
         self._hess, self._hessp, self._args = hess, hessp, as_args(args)
-        self._vectors, self._shape = vectors, shape
+        self._vectors, self._shape = objective.vectors, objective.shape
         self.is_constant = hess is not None and (is_matrix(hess) or hasattr(hess, "shape"))
-        self.has_only_products, self.is_given = hess is None, True
+        self.has_only_products, self.is_given = hess is None, is_given
         self.count = 0
         """The calls of `hess` or of `hessp`."""
         self._x: Array = None
@@ -25,25 +25,6 @@ class Hessian:
         for name, given in () if self.is_constant else (("hess", hess), ("hessp", hessp)):
             if given is not None and not callable(given):
                 raise TypeError(f"{name} must be a function or an operator, but got {given!r}.")
-
-    @classmethod
-    def of(
-        cls,
-        hess: Any,
-        hessp: Any,
-        args: Any,
-        objective: Objective,
-        vectors: Vectors,
-        shape: tuple[int, ...],
-    ) -> Self | None:
-        """None if there is none to be had."""
-        if hess is not None or hessp is not None:
-            return cls(hess, hessp, args, vectors, shape)
-        if (automatic := objective.hessian_product()) is None:
-            return None
-        own = cls(None, automatic, (), vectors, shape)
-        own.is_given = False
-        return own
 
     def _checked(self, matrix: Any) -> Operand:
         operand = Operand.of(matrix, "hess", self._shape)
@@ -90,3 +71,11 @@ class Hessian:
         name = "hessp" if self.has_only_products else "hess"
         self._product = self._product or operand.bind(self._vectors, name, check=False).apply
         return self._product(v)
+
+
+def hessian_of(hess: Any, hessp: Any, args: Any, objective: Objective) -> Hessian | None:
+    """None if there is none to be had."""
+    if hess is not None or hessp is not None:
+        return Hessian(hess, hessp, args, objective, is_given=True)
+    automatic = objective.hessian_product()
+    return Hessian(None, automatic, (), objective, is_given=False) if automatic else None

@@ -36,11 +36,6 @@ class NewtonRun:
         self.failures = 0
         """How many Hessians in a row have been of no use."""
 
-    @property
-    def preconditioner(self) -> str | None:
-        """That of the latest solve."""
-        return self.curvature.model.preconditioner
-
     def moves(self, target: float) -> Iterator[Move]:
         """Yield a direction each time that the path has moved."""
         path, first_norm, self._latest = self._path, self._path.here.norm, None
@@ -90,7 +85,7 @@ class NewtonRun:
         if self._latest is None or self.curvature.is_small:
             return 1.0
         model, (s, sy) = self.curvature.model, self._latest
-        (sHs,) = model.vectors.reduce([model.vectors.dot(s, model.times(s))])
+        sHs = model.vectors.inner(s, model.times(s))
         return sHs / sy if 0 < sHs < math.inf else 1.0
 
     def _direction(self, rtol: float) -> Array:
@@ -111,5 +106,5 @@ class NewtonRun:
             return vectors.zeros() + math.nan if d is None else curvature.outward(d)
 
         d = self._memory.corrected(here.g, solved) if self._memory else solved(here.g)
-        (slope,) = vectors.reduce([vectors.dot(here.g, d)])
+        slope = vectors.inner(here.g, d)
         return d if 0 < slope < math.inf else None

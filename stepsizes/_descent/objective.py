@@ -7,8 +7,9 @@ import numpy as np
 
 from stepsizes._arguments import with_args
 from stepsizes._descent.differences import Differences, Differencing
+from stepsizes._nonlinear.start import Start
 from stepsizes._status import RunEnded, Status
-from stepsizes.operators._arrays import Array, Box, Vectors, backend_of, type_name
+from stepsizes.operators._arrays import Array, Box, backend_of, type_name
 from stepsizes.operators._internal import UserFunction
 
 # This power of epsilon is 1e-10 in double precision: room for the rounding of a long sum in f.
@@ -20,31 +21,24 @@ class Objective:
     """Evaluates and counts. Under MPI, the value of `fun` is this rank's term of f."""
 
     def __init__(
-        self,
-        fun: Callable[..., Any],
-        jac: Any,
-        args: Any,
-        vectors: Vectors,
-        shape: tuple[int, ...],
-        maxfev: float,
-        box: Box | None,
-        differencing: Differencing | None = None,
+        self, fun: Any, jac: Any, args: Any, start: Start, maxfev: float, box: Box | None
     ) -> None:
-        differencing = differencing or Differencing()
+        """A drop-in may pass its `Differencing` as `jac`."""
+        differencing, jac = (jac, None) if isinstance(jac, Differencing) else (Differencing(), jac)
+        self.vectors, self.shape = vectors, shape = start.vectors, start.shape
+        if vectors.is_complex:
+            raise TypeError(
+                "x0 is complex, but minimize takes real variables: stack the real and imaginary "
+                "parts in one real array."
+            )
         if not (jac is None or isinstance(jac, bool) or callable(jac)):
             raise TypeError(f"jac must be True, a function or None, but got {jac!r}.")
-        self.vectors, self._shape = vectors, shape
-        self._maxfev, self._differencing = maxfev, differencing
-        self.nfev = self.njev = 0
-        self._plain = bound = with_args(fun, args)
-        self._autodiff = (
-            None if jac or vectors.ranks.count > 1 else vectors.backend.value_and_gradient(bound)
-        )
-        self._fun = UserFunction(self._autodiff or bound, vectors, shape, "fun")
-        self._jac = (
-            UserFunction(with_args(jac, args), vectors, shape, "jac") if callable(jac) else None
-        )
-        self._has_own_gradient = jac is True
+        self.maxfev, self._mapper, self.nfev, self.njev = maxfev, differencing.mapper, 0, 0
+        self.fun, self.jac = with_args(fun, args), with_args(jac, args) if callable(jac) else jac
+        is_given = jac or vectors.ranks.count > 1
+        self._autodiff = None if is_given else vectors.backend.value_and_gradient(self.fun)
+        self._fun = UserFunction(self._autodiff or self.fun, vectors, shape, "fun")
+        self._jac = UserFunction(self.jac, vectors, shape, "jac") if callable(jac) else None
         self.is_joint = jac is True or self._autodiff is not None
         is_differenced = not (self.is_joint or self._jac)
         if is_differenced and (vectors.size > differencing.most or vectors.ranks.count > 1):
@@ -55,9 +49,8 @@ class Objective:
                 "PyTorch or JAX for automatic differentiation."
             )
         self._waiting_gradient: Any = None
-        self.differences = (
-            Differences(self._values, vectors, box, differencing) if is_differenced else None
-        )
+        given = self._values, vectors, box, differencing
+        self.differences = Differences(*given) if is_differenced else None
         self.rounding: float = vectors.eps**_ROUNDING
         """A change in f below this fraction of it may be rounding."""
         self.pattern: Any = None
@@ -72,7 +65,7 @@ class Objective:
 
     def value(self, x: Array) -> Any:
         """F at `x`, as a scalar that may still be on the device."""
-        if self.nfev >= self._maxfev:
+        if self.nfev >= self.maxfev:
             raise RunEnded(Status.MAX_EVALUATIONS)
         self.nfev += 1
         self._waiting_gradient = None
@@ -94,9 +87,7 @@ class Objective:
             raise TypeError("fun returned a pair; if it is (value, gradient), pass jac=True.")
         answer = answer if backend else np.asarray(answer)
         if any(length != 1 for length in answer.shape):
-            raise ValueError(
-                f"fun must return one number, but returned shape {tuple(answer.shape)}."
-            )
+            raise ValueError(f"fun must return one number, not shape {tuple(answer.shape)}.")
         if not any(kind in type_name(answer.dtype) for kind in ("float", "int")):
             raise TypeError(f"fun must return a real number, but returned {answer!r:.60}.")
         if type_name(answer.dtype) == "float32":
@@ -104,7 +95,7 @@ class Objective:
         if isinstance(answer, np.ndarray | np.generic):
             return float(answer.item())
         assert backend is not None
-        if self._has_own_gradient:
+        if self.jac is True:
             answer = backend.without_own_graph(answer, vectors.size)
         answer = backend.detach(answer)
         if backend.name != vectors.backend.name:
@@ -129,15 +120,15 @@ class Objective:
 
     def _values(self, points: Iterator[Array]) -> list[float]:
         """F at points on the host."""
-        vectors, mapper = self.vectors, self._differencing.mapper
+        vectors, mapper = self.vectors, self._mapper
         if mapper is None:
             return vectors.reduce([self.value(vectors.space.convert(x, "x")) for x in points])
-        listed = [x.reshape(self._shape) for x in points]
-        if self.nfev + len(listed) > self._maxfev:
+        listed = [x.reshape(self.shape) for x in points]
+        if self.nfev + len(listed) > self.maxfev:
             raise RunEnded(Status.MAX_EVALUATIONS)
         self.nfev += len(listed)
-        return [self._scalar(answer) for answer in mapper(self._plain, listed)]
+        return [self._scalar(answer) for answer in mapper(self.fun, listed)]
 
     def hessian_product(self) -> Callable[[Array, Array], Array] | None:
         """The Hessian at x times v, if the gradient too comes from automatic differentiation."""
-        return self._autodiff and self.vectors.backend.hessian_product(self._plain)
+        return self._autodiff and self.vectors.backend.hessian_product(self.fun)

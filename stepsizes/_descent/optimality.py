@@ -1,12 +1,13 @@
-"""The equation that a minimiser solves, in the array library's own differentiable terms."""
+"""The derivatives of a minimiser, from its equation in the array library's own terms."""
 
 from collections.abc import Callable
 from typing import Any
 
 from stepsizes._descent.bounds import box_of
-from stepsizes._descent.feasible import FeasibleSet, Proximal
+from stepsizes._descent.feasible import FeasibleSet, Proximal, is_indicator
+from stepsizes._descent.objective import Objective
 from stepsizes._equations.api import root
-from stepsizes._nonlinear.implicit import by_cg, by_root, equation_of
+from stepsizes._nonlinear.implicit import CountedCalls, by_cg, by_root, equation_of, tied
 from stepsizes._nonlinear.start import Start
 from stepsizes._result import Result
 from stepsizes.operators._arrays import Array, Equation, tracking_derivatives
@@ -15,7 +16,27 @@ from stepsizes.operators._arrays import Array, Equation, tracking_derivatives
 _MOVE = 1e-2
 
 
-def optimality(
+def with_derivatives(
+    result: Result, objective: Objective, region: FeasibleSet, bounds: Any, R: Any, start: Start
+) -> Result:
+    """The result with a differentiable `x`, `fun` and `jac`."""
+    fun, vectors = CountedCalls(objective.fun, objective.maxfev - objective.nfev), start.vectors
+    value: Callable[[Array], Any] = (lambda x: fun(x)[0]) if objective.jac is True else fun
+    jac = (lambda x: fun(x)[1]) if objective.jac is True else objective.jac or None
+
+    def gradient(x: Array) -> Array:
+        return start.shaped(vectors.backend.differentiable_gradient(value, jac, x))
+
+    def total(x: Array) -> Array:
+        penalty = 0.0 if R is None else R(x)
+        return vectors.xp.reshape(value(x) if is_indicator(penalty) else value(x) + penalty, ())
+
+    # Without constraints, the gradient is zero whatever the parameters.
+    fields: dict[str, Any] = {"fun": total} | ({} if region.is_free else {"jac": gradient})
+    return tied(result, start, _optimality(gradient, region, bounds, result, start), fields, fun)
+
+
+def _optimality(
     gradient: Callable[[Array], Array], region: FeasibleSet, bounds: Any, end: Result, start: Start
 ) -> Equation:
     """The gradient is zero, but for variables on a bound; or a proximal step stands still."""

@@ -1,14 +1,17 @@
 """Which line search, constraints and preconditioner go with a method."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from stepsizes import line_searches as searches
 from stepsizes._arguments import suggestion
 from stepsizes._descent.feasible import FeasibleSet
+from stepsizes._methods import choose_method, is_auto
+from stepsizes._nonlinear.start import checked_name
+from stepsizes.directions import LBFGS
 from stepsizes.directions._base import Direction
 from stepsizes.line_searches import LineSearch, Shortened
 from stepsizes.operators._engines import BoundOperator
-from stepsizes.rules import BB1, SD, SS1, SS2
+from stepsizes.rules import BB1, SD, SS1, SS2, Rule
 
 _SEARCHES: dict[str, LineSearch | None] = {
     "dai-fletcher": searches.DaiFletcher(),
@@ -22,31 +25,64 @@ _SEARCHES: dict[str, LineSearch | None] = {
 }
 
 
-def pair_up(method: Any, line_search: Any, has_hessian: bool) -> tuple[Any, LineSearch | None]:
+class Pairing(NamedTuple):
+    """The user's arguments on how to minimise, checked."""
+
+    name: str
+    method: Rule | Direction
+    search: LineSearch | None
+    M: Any
+    first_step: float | None
+    is_auto: bool
+    may_change: bool
+    """Whether another method may take over. A line search and a first step are meant for a rule."""
+
+    @property
+    def takes_scaling(self) -> bool:
+        """Whether the method can go on with a diagonal M that the run has measured."""
+        return isinstance(self.method, Rule) or self.method._takes_scaling
+
+    @property
+    def is_patient(self) -> bool:
+        """Whether it is nonmonotone by design."""
+        return isinstance(self.method, Rule) and not self.method.needs_line_search
+
+
+def pair_up(
+    method: Any, search: Any, M: Any, first_step: float | None, has_hessian: bool, has_R: bool
+) -> Pairing:
     """The method to run, and its line search."""
-    windows = _slope_windows(method)
-    if isinstance(line_search, str):
-        word = line_search.lower().replace("_", "-")
-        if word == "auto" and isinstance(method, Direction):
-            line_search = method._default_search
-        elif word == "auto" and not method.needs_line_search:
-            line_search = None
-        elif windows and (word == "shortened" or (word == "auto" and not has_hessian)):
-            line_search = Shortened(windows)
-        elif word == "auto":
-            line_search = _SEARCHES["sweep" if method.gradients_kept else "dai-fletcher"]
-        elif word in _SEARCHES:
-            line_search = _SEARCHES[word]
-        else:
-            raise ValueError(
-                f"line_search={line_search!r} is unknown.{suggestion(word, _SEARCHES)} "
-                f"The names are: {', '.join(_SEARCHES)}."
-            )
-    elif not isinstance(line_search, LineSearch | None):
-        raise TypeError(f"line_search must be a name, an instance or None, not {line_search!r}.")
+    automatic = is_auto(method)
+    may_change = automatic and is_auto(search) and first_step is None
+    # On lassos, BBQ's published tau takes an eighth fewer evaluations than that of `auto`.
+    name, method = choose_method("bbq" if automatic and has_R else method, "minimize")
+    M = checked_name(M, automatic or name == "newton", "newton")
+    if name == "newton" or isinstance(M, str):
+        name, method = "newton", LBFGS()  # whose search and constraints it shares
+    if isinstance(search, str):
+        search = _named_search(search, method, has_hessian)
+    elif not isinstance(search, LineSearch | None):
+        raise TypeError(f"line_search must be a name, an instance or None, not {search!r}.")
     # The search then finds the step, and the last Cauchy step is only its first trial.
-    found_by_search = windows and isinstance(line_search, Shortened) and not has_hessian
-    return BB1() if found_by_search else method, line_search
+    is_found = _slope_windows(method) and isinstance(search, Shortened) and not has_hessian
+    return Pairing(
+        name, BB1() if is_found else method, search, M, first_step, automatic, may_change
+    )
+
+
+def _named_search(name: str, method: Any, has_hessian: bool) -> LineSearch | None:
+    word, windows = name.lower().replace("_", "-"), _slope_windows(method)
+    if windows and (word == "shortened" or (word == "auto" and not has_hessian)):
+        return Shortened(windows)
+    if word == "auto" and isinstance(method, Direction):
+        return method._default_search
+    if word == "auto":
+        word = "sweep" if method.gradients_kept else "dai-fletcher"
+        return _SEARCHES[word] if method.needs_line_search else None
+    if word not in _SEARCHES:
+        hint = f"{suggestion(word, _SEARCHES)} The names are: {', '.join(_SEARCHES)}."
+        raise ValueError(f"line_search={name!r} is unknown.{hint}")
+    return _SEARCHES[word]
 
 
 def _slope_windows(method: Any) -> tuple[tuple[float, float], ...]:
@@ -60,21 +96,12 @@ def _slope_windows(method: Any) -> tuple[tuple[float, float], ...]:
     return ()
 
 
-def takes_scaling(method: Any, M: BoundOperator | None) -> bool:
-    """Whether the run is free to measure a diagonal M of its own."""
-    is_fit = method._takes_scaling if isinstance(method, Direction) else True
-    return is_fit and M is None
-
-
-def refuse_unfit(name: str, method: Any, region: FeasibleSet, M: BoundOperator | None) -> None:
+def refuse_unfit(how: Pairing, region: FeasibleSet, M: BoundOperator | None) -> None:
     """Projection is Euclidean, so it goes only with scalings that treat each variable alone."""
-    if isinstance(method, Direction):
-        if region.is_proximal:
-            raise ValueError(
-                f"method {name!r} does not take project or regularizer; use a rule such as 'bbq'."
-            )
-        if M is not None and not method._takes_M:
-            raise ValueError(f"method {name!r} learns its own scaling, so it does not take M.")
+    if isinstance(how.method, Direction) and region.is_proximal:
+        raise ValueError(f"method {how.name!r} does not take project or regularizer; use 'bbq'.")
+    if isinstance(how.method, Direction) and M is not None and not how.method._takes_M:
+        raise ValueError(f"method {how.name!r} learns its own scaling, so it does not take M.")
     if M is not None and (region.is_proximal or (region.box and not M.is_diagonal)):
         raise ValueError(
             "M cannot be used with project or regularizer, and with bounds it must be diagonal: "

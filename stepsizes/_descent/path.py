@@ -5,6 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from stepsizes._descent.feasible import FeasibleSet, Scaling
 from stepsizes._descent.objective import Objective
 from stepsizes._status import RunEnded, Status
@@ -17,6 +19,8 @@ _CLEAR_OF_ROUNDING = 1e3
 _MOST_INEXACT = 10
 # Measured curvatures scatter by up to this factor on problems that are well scaled.
 _BADLY_SCALED = 1e4
+# Seven points give four third differences. All lie on one side of x, where a kink may be.
+_POINTS = 7
 
 
 @dataclass(slots=True, eq=False)
@@ -124,6 +128,18 @@ class Path:
         (f,) = self.vectors.reduce([self.objective.value(x)])
         return self.objective.gradient(x, f) if math.isfinite(f) else math.nan * x
 
+    def noise_near(self, x: Array) -> float:
+        """A change in f that noise alone can explain, or 0 (More and Wild 2011)."""
+        vectors, nearest = self.vectors, self.region.nearest
+        # So short a spacing leaves only rounding of a smooth function's third differences.
+        span = 4 * _POINTS * math.sqrt(vectors.eps) * x * (2 * vectors.random(seed=0) - 3)
+        span = nearest(x + span) - x
+        points = (nearest(x + (k + 1) / _POINTS * span) for k in range(_POINTS))
+        values = vectors.reduce([self.objective.value(*vectors.settle(own)) for own in points])
+        # A third difference has 4.5 standard deviations, so this allows for about ten.
+        noise = 3 * float(np.median(np.abs(np.diff(values, 3))))
+        return noise if math.isfinite(noise) else 0.0
+
     def rescale(self, raw: Array) -> None:
         """Measure the current point anew, with its gradient scaled so that no square overflows."""
         scale, zeros = self.vectors.scale_for(self.vectors.peak(raw)), self.vectors.zeros()
@@ -177,9 +193,8 @@ class Path:
     def complete(self, trial: Point) -> Point:
         """Add the gradient to the latest trial."""
         if trial.g is None:
-            self._take_gradient(
-                trial, self.objective.gradient(trial.x, trial.f - trial.penalty), []
-            )
+            raw = self.objective.gradient(trial.x, trial.f - trial.penalty)
+            self._take_gradient(trial, raw, [])
         return trial
 
     def change(self, trial: Point, rounding: float) -> tuple[float, bool]:

@@ -1,13 +1,12 @@
 """The method that a run follows, and how ``"auto"`` chooses it. Only counts decide."""
 
 import math
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterator
 
 from stepsizes._descent.curvature import Finding, asked_for, look_at
 from stepsizes._descent.hessian import Hessian
-from stepsizes._descent.loop import Moves, Plan
 from stepsizes._descent.newton import NewtonRun
+from stepsizes._descent.pairing import Pairing
 from stepsizes._descent.path import Move, Path, Point
 from stepsizes._descent.scales import measure_scales
 from stepsizes._descent.view import DescentRun
@@ -16,7 +15,6 @@ from stepsizes._status import sentences
 from stepsizes.directions import LBFGS, DiagonalLBFGS
 from stepsizes.directions._base import Direction
 from stepsizes.directions._learnt import OwnSecants
-from stepsizes.line_searches import LineSearch
 from stepsizes.operators._arrays import Array
 from stepsizes.operators._engines import BoundOperator
 from stepsizes.rules import Rule
@@ -36,49 +34,50 @@ _MOST_FAILURES = 3
 _LONG_WITH_PROX = 200
 
 
-@dataclass
-class FixedPlan(Plan):
+class Plan:
     """One method from start to end."""
 
-    _path: Path
-    name: str
-    _method: Rule | Direction
-    search: LineSearch | None
-    _hessian: Hessian | None
-    _first_step: float | None
+    remark = ""
+    newton: NewtonRun | None = None
+    """The run that uses the Hessian, if one does."""
+
+    def __init__(self, path: Path, how: Pairing, hessian: Hessian | None) -> None:
+        self._path, self._how, self.hessian = path, how, hessian
+        self.name, self._method, self.search = how[:3]
 
     @property
     def restarts(self) -> bool:
+        """As `Direction._restarts`."""
         return isinstance(self._method, Direction) and self._method._restarts
 
-    def moves(self, target: float, is_first: bool) -> Moves:
-        path, method, step = self._path, self._method, self._first_step if is_first else None
+    def moves(self, target: float, is_first: bool) -> Iterator[Move]:
+        """Start the method from the current point."""
+        path, how, method = self._path, self._how, self._method
+        if how.name == "newton" and self.newton is None:
+            self.newton = NewtonRun(path, asked_for(self.hessian, path, how.M), how.is_auto)
+        if self.newton:
+            return self.newton.moves(target)
+        step = how.first_step if is_first else None
         if isinstance(method, Rule):
-            product = self._hessian.times if self._hessian else None
-            return DescentRun(method, path, self.search, product, step, target).moves()
+            return DescentRun(method, path, self.search, self.hessian, step, target).moves()
         return (Move(direction, 1.0) for direction in method._directions(path, step))
 
+    def has_other_method(self) -> bool:
+        """Change to it, now that this one can get no further."""
+        return False
 
-@dataclass
-class NewtonPlan(Plan):
-    """Newton's method from the start: by name, or because `M` names its preconditioner."""
-
-    _path: Path
-    search: LineSearch | None
-    _hessian: Hessian | None
-    _M: Any
-    _is_lazy: bool
-
-    name = "newton"
-
-    def moves(self, target: float, is_first: bool) -> Moves:
-        if self.newton is None:
-            curvature = asked_for(self._hessian, self._path, self._M)
-            self.newton = NewtonRun(self._path, curvature, self._is_lazy)
-        return self.newton.moves(target)
+    def changes_at(self, here: Point, target: float) -> bool:
+        """Note an iteration, and say whether another method takes over."""
+        return False
 
 
-class ProximalPlan(FixedPlan):
+def plan_for(path: Path, how: Pairing, hessian: Hessian | None) -> Plan:
+    """The one that the user's arguments allow."""
+    kind = ProximalPlan if path.region.is_proximal else AutomaticPlan
+    return (kind if how.may_change and how.name != "newton" else Plan)(path, how, hessian)
+
+
+class ProximalPlan(Plan):
     """The given rule, which a long run preconditions with the Hessian's diagonal."""
 
     _nit, _due = 0, _LONG_WITH_PROX
@@ -92,22 +91,21 @@ class ProximalPlan(FixedPlan):
         return path.adopt(path.region.scaling(measure_scales(path, here, energy)[1], here.x))
 
 
-@dataclass
-class AutomaticPlan(FixedPlan):
+class AutomaticPlan(Plan):
     """A quasi-Newton method, or on a huge problem the given rule, until a long run is foreseen.
 
     Then the Hessian preconditions it, if one is given or can be recovered.
     """
 
-    def __post_init__(self) -> None:
-        vectors = self._path.vectors
+    def __init__(self, path: Path, how: Pairing, hessian: Hessian | None) -> None:
+        super().__init__(path, how, hessian)
+        vectors = path.vectors
         self._secants, self._progress = OwnSecants(vectors), Forecast()
         # An odd stride meets every kind of variable in pairs and fours, and this one in threes.
         self._sample = slice(None, None, 6 * (vectors.total_size // _SAMPLE // 6) + 1)
         self._earlier: tuple[Array, Array] | None = None
-        self._rule, self._keeps_rule_until = (self.name, self._method, self.search), 0
         self._found: Finding | None = None if self._path.M is None else Finding()
-        self._nit, self._needed = 0, 0.0
+        self._nit, self._needed, self._keeps_rule_until = 0, 0.0, 0
         if vectors.total_size <= HUGE:
             self._choose_quasi_newton()
 
@@ -117,9 +115,6 @@ class AutomaticPlan(FixedPlan):
 
     def _say(self, remark: str) -> None:
         self.remark = sentences(self.remark, remark)
-
-    def moves(self, target: float, is_first: bool) -> Moves:
-        return self.newton.moves(target) if self.newton else super().moves(target, is_first)
 
     def has_other_method(self) -> bool:
         if not self.newton:
@@ -138,9 +133,10 @@ class AutomaticPlan(FixedPlan):
             return False
         self._progress.note(here.norm)
         is_long = self._progress.exceeds(LONG_RUN, target)
-        is_due = is_long or self._matrix_may_pay(target)
+        has_matrix = self.hessian and not self.hessian.has_only_products
+        is_due = self._progress.exceeds(_LONG_WITH_HESSIAN, target) if has_matrix else is_long
         if not self._found and is_due and (most := self._progress.affords(target)) >= self._needed:
-            found = look_at(self._hessian, self._path, most)
+            found = look_at(self.hessian, self._path, most)
             self._found, self._needed = None if found.needed < math.inf else found, found.needed
             if self._follows(found):
                 return True
@@ -152,12 +148,9 @@ class AutomaticPlan(FixedPlan):
         return True
 
     def _say_hessian_is_left(self, problem: str = "") -> None:
-        reason = problem or "it did not help"
-        self._say(f"Left the Hessian after iteration {self._nit}, as {reason}.")
-
-    def _matrix_may_pay(self, target: float) -> bool:
-        has_matrix = self._hessian is not None and not self._hessian.has_only_products
-        return has_matrix and self._progress.exceeds(_LONG_WITH_HESSIAN, target)
+        self._say(
+            f"Left the Hessian after iteration {self._nit}, as {problem or 'it did not help'}."
+        )
 
     def _follows(self, found: Finding) -> bool:
         """Choose the method that suits the Hessian, and say whether that is another one."""
@@ -173,7 +166,7 @@ class AutomaticPlan(FixedPlan):
         self._keeps_rule_until = _PATIENCE_WITH_BLOCKS
         if is_other := not isinstance(self._method, Rule):
             self._say(f"Changed from {self.name} after iteration {self._nit}.")
-            self.name, self._method, self.search = self._rule
+            self.name, self._method, self.search = self._how[:3]
         return is_other
 
     def _looks_separable(self, here: Point) -> bool:
@@ -181,7 +174,5 @@ class AutomaticPlan(FixedPlan):
             return False
         copy, earlier = self._path.vectors.copy, self._earlier
         x, g = self._earlier = copy(here.x[self._sample]), here.g[self._sample] / here.scale
-        return (
-            earlier is not None
-            and self._secants.steady((g - earlier[1]) / (x - earlier[0])) is not None
-        )
+        quotients = earlier and (g - earlier[1]) / (x - earlier[0])
+        return earlier is not None and self._secants.steady(quotients) is not None

@@ -6,7 +6,6 @@ Neither x nor the gradient shows it: a huge variable may start at 0, and has a t
 import math
 
 from stepsizes._descent.path import Path, Point
-from stepsizes._nonlinear.masks import anywhere
 from stepsizes.operators._arrays import Array
 
 # As powers of epsilon times a variable's size: its first move; its shortest, which keeps some
@@ -27,7 +26,7 @@ def measure_scales(path: Path, point: Point, energy: float) -> tuple[Array, Arra
     usual = eps**_LONGEST * sizes
     is_open, steps = region.free_part(x, g, zeros + 1) > 0, usual / energy * usual
     for seed in range(_MOST_ROUNDS):
-        if not anywhere(vectors, is_open):
+        if not vectors.any(is_open):
             break
         # Random factors keep the moves of coupled variables from cancelling each other's effect.
         tried = xp.where(is_open, xp.where(g > 0, -moves, moves), zeros) * vectors.random(seed % 3)

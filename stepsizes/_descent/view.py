@@ -2,19 +2,18 @@
 
 import math
 from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from typing import Any
 
 import numpy as np
 
 from stepsizes._descent.feasible import Scaling
+from stepsizes._descent.hessian import Hessian
 from stepsizes._descent.path import Move, Path, Point
 from stepsizes.line_searches import LineSearch
 from stepsizes.operators._arrays import Array
 from stepsizes.rules import Curvature, Rule, Run
 from stepsizes.rules._base import in_units, next_step, no_previous_step
-
-HessianProduct = Callable[[Array, Array], Array]
 
 # A move by 1 takes a variable below the first size out of any basin. The second keeps a start such
 # as 1e-300 from costing hundreds of trials.
@@ -46,18 +45,20 @@ def nonconvex_step(move: Point, step: float) -> float:
 class DescentRun(Run):
     """Turns a rule into moves, and owns the safeguards: the rule sees only positive curvature."""
 
+    first_step = math.nan
+
     def __init__(
         self,
         rule: Rule,
         path: Path,
         search: LineSearch | None,
-        hessian: HessianProduct | None,
+        hessian: Hessian | None,
         first_step: float | None,
         target: float,
     ) -> None:
         self._rule, self._path, self._hessian, self._target = rule, path, hessian, target
         self._unit, self.is_proximal = path.here.scale, not path.region.is_free
-        self._first_step = first_step or safe_first_step(path) * self._unit
+        self.first_step = first_step or safe_first_step(path) * self._unit
         self._fixed_fallback = search and search.nonconvex_step
         limited = search is not None and (search.min_step > 0 or search.max_step < math.inf)
         self._limits = (search.min_step, search.max_step) if search and limited else None
@@ -82,12 +83,11 @@ class DescentRun(Run):
                 step = self._fixed_fallback  # the rule sits this one out, as in di Serafino et al.
             else:
                 step, steps = self._ask(steps)
-            if self._limits:
-                step = self._limited(step)
-            yield Move(path.here.Mg, step / self._unit, self._unit, self._continues_sweep)
+            yield Move(
+                path.here.Mg, self._limited(step) / self._unit, self._unit, self._continues_sweep
+            )
             if g is not None:
-                y, vectors = path.here.g - g, path.vectors
-                (path.here.yy,) = vectors.reduce([vectors.dot(y, self._precondition(y))])
+                path.here.yy = path.vectors.inner(y := path.here.g - g, self._precondition(y))
             self._learn(path.here, gg)
 
     def _ask(self, steps: Iterator[float]) -> tuple[float, Iterator[float]]:
@@ -96,11 +96,10 @@ class DescentRun(Run):
                 return next_step(steps, self._rule), steps
             except _NotConvex:
                 steps = iter(self._rule.steps(self))
-        return self._first_step, steps
+        return self.first_step, steps
 
     def _limited(self, step: float) -> float:
-        assert self._limits is not None
-        return min(max(step, self._limits[0]), self._limits[1])
+        return min(max(step, self._limits[0]), self._limits[1]) if self._limits else step
 
     def _learn(self, move: Point, old_gg: float) -> None:
         step, unit = move.step, self._unit
@@ -111,7 +110,7 @@ class DescentRun(Run):
         last = in_units(move.ss / step / step, move.sy / step / step, move.yy / step / step, unit)
         if not (0 < last.dd < math.inf and 0 < last.dHd < math.inf and 0 < last.HdHd < math.inf):
             self._last = None
-            self._first_step = self._fixed_fallback or nonconvex_step(move, step) * unit
+            self.first_step = self._fixed_fallback or nonconvex_step(move, step) * unit
             return
         if self._limits:
             long, short = self._limited(last.long), self._limited(last.short)
@@ -124,7 +123,7 @@ class DescentRun(Run):
         path, here = self._path, self._path.here
         if path.region.is_free:
             return here.g, here.Mg
-        step = (self.last_step if self._moved else self._first_step) / self._unit
+        step = (self.last_step if self._moved else self.first_step) / self._unit
         g = path.region.reduced(here.x, here.g, step, self._unit)
         return g, self._precondition(g)
 
@@ -138,12 +137,8 @@ class DescentRun(Run):
                 "Hessian: pass hess or hessp, or choose a secant method such as 'bbq'."
             )
         here = self._path.here
-        image = self._path.region.free_part(here.x, here.g, self._hessian(here.x, v))
+        image = self._path.region.free_part(here.x, here.g, self._hessian.times(here.x, v))
         return image if self._unit == 1 else self._unit * image
-
-    @property
-    def first_step(self) -> float:
-        return self._first_step
 
     @property
     def last(self) -> Curvature:
@@ -160,7 +155,7 @@ class DescentRun(Run):
             dd, dq, qq = vectors.reduce(vectors.dots((g, d), (d, q), (q, Mq)))
             if not (dd > 0 and 0 < dq < math.inf and 0 < qq < math.inf):
                 if dd > 0 and 0 < qq < math.inf:
-                    self._first_step = math.sqrt(dd / qq) * self._unit
+                    self.first_step = math.sqrt(dd / qq) * self._unit
                 raise _NotConvex
             self._now = in_units(dd, dq, qq, self._unit), Mq
             self._observe(dq / dd / self._unit, qq / dq / self._unit)
@@ -178,9 +173,7 @@ class DescentRun(Run):
     @property
     def gradient_norm(self) -> float:
         here, vectors = self._path.here, self._path.vectors
-        square = (
-            vectors.reduce([vectors.dot(*self._reduced())])[0] if self.is_proximal else here.gMg
-        )
+        square = vectors.inner(*self._reduced()) if self.is_proximal else here.gMg
         return math.sqrt(square) / here.scale or vectors.tiny
 
     def probe(self) -> float:

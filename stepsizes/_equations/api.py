@@ -1,43 +1,24 @@
 """`root`: its arguments and its result."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
-from stepsizes._arguments import (
-    evaluation_limit,
-    number,
-    optional_step,
-    optional_workers,
-    with_args,
-    with_hints,
-)
+from stepsizes._arguments import limits, number, with_args, with_hints
 from stepsizes._equations.anderson import AndersonRun, ContractionRun
 from stepsizes._equations.convergence import ConvergenceTest
 from stepsizes._equations.jacobian import JacobianPreconditioner
-from stepsizes._equations.loop import EquationLoop
+from stepsizes._equations.loop import EquationLoop, Turn
 from stepsizes._equations.system import Equations
 from stepsizes._equations.view import EquationRun
 from stepsizes._methods import choose_method, is_auto
-from stepsizes._monitor import Callback, Monitor
+from stepsizes._monitor import Callback, Watch
 from stepsizes._nonlinear.implicit import CountedCalls, by_root, equation_of, tied
 from stepsizes._nonlinear.local import checked_pattern
-from stepsizes._nonlinear.start import Start, bound_preconditioner, checked_name
+from stepsizes._nonlinear.start import Start, checked_name
 from stepsizes._pytrees import call_flat
 from stepsizes._result import Result
-from stepsizes._status import Status, sentences
 from stepsizes.operators._arrays import Array, Tree, ranks_of
-from stepsizes.operators._internal import UserFunction
 from stepsizes.rules import BB1, Rule
-
-_STALL_REMARK = (
-    "The residual stopped decreasing. There may be no root nearby, or the Jacobian may need "
-    "another solver, such as SciPy's newton_krylov."
-)
-_UNSOLVED_REMARK = (
-    "That is small beside the start, but some equation is not shown to be solved: scale the "
-    "equations and the variables to similar sizes, or start nearer."
-)
 
 
 @with_hints(
@@ -134,74 +115,36 @@ def root(
         name, rule = choose_method(method, "root")
         bound = with_args(fun, args)
         rtol, atol = None if rtol is None else number("rtol", rtol), number("atol", atol)
-        most_evaluations = evaluation_limit(maxfev)
-        first_step, workers = optional_step(first_step), optional_workers(workers)
-        automatic = is_auto(method)
-        M = checked_name(M, automatic or rule is None, "anderson")
+        most_evaluations, first_step, workers = limits(maxfev, first_step, workers)
+        M = checked_name(M, (automatic := is_auto(method)) or rule is None, "anderson")
     named = M if isinstance(M, str) else None
     ranks.require_same(
         method=(name, automatic), M=named or M is None, rtol=rtol, atol=atol, maxfev=maxfev,
         first_step=first_step,
     )  # fmt: skip
-    with Start(x0, ranks, workers) as start:
-        vectors = start.vectors
-        function = UserFunction(bound, vectors, start.shape, "fun")
-        with Monitor(
-            vectors, maxiter, callback, history, progress, start.default_maxiter
-        ) as monitor:
-            x, inverse = (
-                vectors.copy(start.x),
-                None if named else bound_preconditioner(M, start, is_symmetric=False),
-            )
-            equations = Equations(function, vectors, x, inverse, most_evaluations)
-            test = ConvergenceTest(equations, rtol, atol)
-            tolerance, runs = test.tolerance, []
-            may_recover = named or (automatic and M is None)
-            known = named, checked_pattern(jac_sparsity, vectors, "jac_sparsity"), tolerance
-            jacobian = JacobianPreconditioner(equations, *known) if may_recover else None
-            if automatic or rule is None:
-                runs.append(("anderson", AndersonRun(equations, first_step, jacobian).move))
-            if automatic:
-                runs.append(("anderson", ContractionRun(equations).move))
-            if rule:
-                runs.append((name, EquationRun(equations, rule, first_step, tolerance).move))
-            if automatic:
-                runs.append(
-                    ("bb1", EquationRun(equations, BB1(), first_step or 1.0, tolerance).move)
-                )
-            loop = EquationLoop(equations, test, monitor, start.shaped)
-            status = loop.run(runs)
-        best = loop.best
-        remark = _STALL_REMARK if status is Status.STALLED else ""
-        remark = remark if math.isfinite(best.norm) else "fun is not finite at x0."
-        sizes = f"The residual is {best.norm:.2g}, for a tolerance of {tolerance:.2g}."
-        if status is not Status.CONVERGED and best.norm <= tolerance:
-            sizes = f"The residual is {best.norm:.2g}. {_UNSOLVED_REMARK}"
-        elif status is Status.CONVERGED and best.norm > tolerance:
-            sizes = f"The residual is {best.norm:.2g}, which is as small as rounding x allows."
-        jacobian = jacobian if loop.method == "anderson" else None
-        result = Result(
-            x=start.shaped(best.x),
-            success=status is Status.CONVERGED,
-            status=status,
-            message=sentences(
-                remark,
-                status.message,
-                jacobian.remark if jacobian else "",
-                sizes if math.isfinite(best.norm) else "",
-            ),
-            method=loop.method,
-            preconditioner=jacobian.name if jacobian else None,
-            nit=loop.nit,
-            fun=start.shaped(best.F),
-            residual_norm=best.norm,
-            nfev=equations.nfev,
-            history=loop.trace.history() if loop.trace else None,
-        )
+    watching = maxiter, callback, history, progress
+    with Start(x0, ranks, workers) as start, Watch(start.vectors, start.shape, watching) as watch:
+        equations = Equations(bound, start, start.bound(M, is_symmetric=False), most_evaluations)
+        test = ConvergenceTest(equations, rtol, atol)
+        known = named, checked_pattern(jac_sparsity, start.vectors, "jac_sparsity"), test.tolerance
+        may_recover = named or (automatic and M is None)
+        jacobian = JacobianPreconditioner(equations, *known) if may_recover else None
+        runs = []
+        if automatic or rule is None:
+            runs.append(Turn("anderson", AndersonRun(equations, first_step, jacobian).move))
+        if automatic:
+            runs.append(Turn("anderson", ContractionRun(equations).move))
+        if rule:
+            runs.append(Turn(name, EquationRun(equations, rule, first_step, test.tolerance).move))
+        if automatic:
+            last = EquationRun(equations, BB1(), first_step or 1.0, test.tolerance)
+            runs.append(Turn("bb1", last.move))
+        result = EquationLoop(equations, test, watch, runs).result(start, jacobian)
     if start.dependence:
-        counted = CountedCalls(bound)
-        equation = equation_of(
-            lambda x: start.shaped(counted(x)), by_root(root, start), result.x, start
+        counted, solved = (
+            CountedCalls(bound, most_evaluations - equations.nfev),
+            by_root(root, start),
         )
-        result = tied(result, start, equation, {}, counted, most_evaluations - equations.nfev)
-    return monitor.announce(result)
+        equation = equation_of(lambda x: start.shaped(counted(x)), solved, result.x, start)
+        result = tied(result, start, equation, {}, counted)
+    return watch.announce(result)

@@ -6,7 +6,6 @@ import numpy as np
 
 from stepsizes._equations.system import Equations, Point
 from stepsizes._nonlinear.krylov import project
-from stepsizes._nonlinear.masks import anywhere
 from stepsizes.operators._arrays import Array
 
 # As powers of epsilon: the relative error that x may have, and the length of a difference.
@@ -69,7 +68,7 @@ class ConvergenceTest:
         if vectors.peak(terms) > _ROUNDINGS * vectors.peak(own_terms):
             return math.inf  # a variable that moves the equations so far is not tiny in their units
         is_flat = (terms == 0) & (xp.abs(x) > xp.abs(start.x))
-        if self._refused and anywhere(vectors, is_flat & (self._refused.F != 0)):
+        if self._refused and vectors.any(is_flat & (self._refused.F != 0)):
             return math.inf  # it has run off until an equation underflowed
         terms = xp.where(point.F == 0, xp.maximum(terms, 0 * terms + vectors.tiny), terms)
         backward = vectors.peak(residual := point.F / terms)

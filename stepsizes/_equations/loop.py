@@ -4,68 +4,90 @@ import math
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 from stepsizes._equations.convergence import ConvergenceTest
+from stepsizes._equations.jacobian import JacobianPreconditioner
 from stepsizes._equations.system import Equations, Point
-from stepsizes._monitor import Monitor
-from stepsizes._status import RunEnded, Status
-from stepsizes.operators._arrays import Array
-
-Move = Callable[[], Point]
-"""Does one iteration of a run."""
+from stepsizes._monitor import Watch
+from stepsizes._nonlinear.start import Start
+from stepsizes._result import Result
+from stepsizes._status import RunEnded, Status, sentences
 
 # A run gives way once it has spent this many evaluations without halving its residual.
 _PATIENCE = 40
 # A step within this many roundings of x suggests that F has reached its own.
 _SETTLED = 100
+_STALL_REMARK = (
+    "The residual stopped decreasing. There may be no root nearby, or the Jacobian may need "
+    "another solver, such as SciPy's newton_krylov."
+)
+_UNSOLVED_REMARK = (
+    ". That is small beside the start, but some equation is not shown to be solved: scale the "
+    "equations and the variables to similar sizes, or start nearer."
+)
 
 
 @dataclass
-class _Turn:
+class Turn:
+    """A run, whose `move` does one iteration."""
+
     name: str
-    move: Move
-    halved_to: float
+    move: Callable[[], Point]
+    halved_to: float = math.inf
     waited: int = 0
 
 
 class EquationLoop:
-    """Iterates one run, or several in turns. Afterwards `best` is the point to return.
+    """Iterates one run, or several in turns.
 
     No rule solves every system that the others do, and a run that has moved far from the root
     seldom returns. So a second run from the start is worth more than more iterations of the first.
     """
 
-    def __init__(
-        self,
-        equations: Equations,
-        test: ConvergenceTest,
-        monitor: Monitor,
-        shaped: Callable[[Array], Array],
-    ) -> None:
-        self._equations, self._test, self._monitor, self._shaped = equations, test, monitor, shaped
-        self.best, self.nit, self.trace = equations.start, 0, monitor.trace()
+    def __init__(self, equations: Equations, test: ConvergenceTest, watch: Watch, runs: list[Turn]):
+        self._equations, self._test, self._watch = equations, test, watch
+        self._turns, self.best, self._method = deque(runs), equations.start, runs[0].name
 
-    def run(self, runs: list[tuple[str, Move]]) -> Status:
-        """Iterate until the test holds. `method` names the run that did best."""
-        norm = self.best.norm
-        turns = deque(_Turn(name, run, norm) for name, run in runs)
-        self.method = turns[0].name
-        if self.trace:
-            self.trace.add(norm, norm * norm / 2)
-        if not math.isfinite(norm):
-            return Status.NON_FINITE
-        if norm and not 0 < self.best.merit < math.inf:
-            raise ValueError("M times F(x0) is zero or not finite, so M is singular or broken.")
+    def result(self, start: Start, jacobian: JacobianPreconditioner | None) -> Result:
+        """Run, and report on the best point and on the run that found it."""
         try:
-            return self._iterate(turns)
+            status = self._iterate()
         except RunEnded as ending:  # the test ran out of evaluations
-            return ending.status
+            status = ending.status
+        best, tolerance, success = self.best, self._test.tolerance, status is Status.CONVERGED
+        remark, sizes = (
+            _STALL_REMARK * (status is Status.STALLED),
+            f", for a tolerance of {tolerance:.2g}.",
+        )
+        if success != (best.norm <= tolerance):
+            sizes = ", which is as small as rounding x allows." if success else _UNSOLVED_REMARK
+        sizes = f"The residual is {best.norm:.2g}{sizes}"
+        if not math.isfinite(best.norm):
+            remark, sizes = "fun is not finite at x0.", ""
+        jacobian = jacobian if self._method == "anderson" else None
+        return Result(
+            x=start.shaped(best.x),
+            success=success,
+            status=status,
+            message=sentences(remark, status.message, jacobian.remark if jacobian else "", sizes),
+            method=self._method,
+            preconditioner=jacobian.name if jacobian else None,
+            nit=self._watch.nit,
+            fun=start.shaped(best.F),
+            residual_norm=best.norm,
+            nfev=self._equations.nfev,
+            history=self._watch.history(),
+        )
 
-    def _iterate(self, turns: deque[_Turn]) -> Status:
-        equations, test, monitor = self._equations, self._test, self._monitor
+    def _iterate(self) -> Status:
+        equations, test, watch, turns = self._equations, self._test, self._watch, self._turns
+        watch.record(first := self.best.norm, None)
+        if not math.isfinite(first):
+            return Status.NON_FINITE
+        if first and not 0 < self.best.merit < math.inf:
+            raise ValueError("M times F(x0) is zero or not finite, so M is singular or broken.")
         while not test.passes(self.best):
-            if self.nit >= monitor.maxiter:
+            if watch.nit >= watch.maxiter:
                 return Status.MAX_ITERATIONS
             if not self.best.norm:
                 return Status.STALLED
@@ -79,20 +101,13 @@ class EquationLoop:
                 if not turns or ending.status is Status.MAX_EVALUATIONS:
                     return ending.status
                 continue
-            self.nit += 1
             if here.norm < self.best.norm:
-                self.best, self.method = here, turn.name
-            if self.trace:
-                self.trace.add(
-                    here.norm, here.norm * here.norm / 2, here.step, equations.trials > spent + 1
-                )
-            if monitor.is_watching and monitor.stops(
-                partial(self._shown, here.x), self.nit, here.norm, here.step
-            ):
+                self.best, self._method = here, turn.name
+            if watch.stops_at(here.x, here.norm, None, here.step, equations.trials - spent):
                 return Status.CONVERGED if test.passes(self.best) else Status.CALLBACK
             turn.waited += equations.trials - spent
             has_stalled = here is not self.best and self._has_settled(here)
-            if here.norm < turn.halved_to / 2:
+            if here.norm < min(turn.halved_to, first) / 2:
                 turn.halved_to, turn.waited = here.norm, 0
             elif turn.waited > _PATIENCE:
                 has_stalled, turn.waited = has_stalled or self.best.norm <= test.tolerance, 0
@@ -103,8 +118,5 @@ class EquationLoop:
 
     def _has_settled(self, here: Point) -> bool:
         """Whether a step has hardly moved x. The first is a guess, and says nothing."""
-        vectors = self._equations.vectors
-        return self.nit > 1 and math.sqrt(here.ss) <= _SETTLED * vectors.eps * vectors.norm(here.x)
-
-    def _shown(self, x: Array) -> Array:
-        return self._shaped(self._equations.vectors.copy(x))
+        vectors, nit = self._equations.vectors, self._watch.nit
+        return nit > 1 and math.sqrt(here.ss) <= _SETTLED * vectors.eps * vectors.norm(here.x)

@@ -1,10 +1,11 @@
 """The user's equations, and the points at which they have been evaluated."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from stepsizes._nonlinear.start import Start
 from stepsizes._status import RunEnded, Status
-from stepsizes.operators._arrays import Array, Vectors
+from stepsizes.operators._arrays import Array
 from stepsizes.operators._engines import BoundOperator
 from stepsizes.operators._internal import UserFunction
 
@@ -28,19 +29,13 @@ class Point(NamedTuple):
 class Equations:
     """Evaluates and counts. The methods solve M F = 0, and the test is on F."""
 
-    def __init__(
-        self,
-        function: UserFunction,
-        vectors: Vectors,
-        x0: Array,
-        M: BoundOperator | None,
-        maxfev: float,
-    ) -> None:
-        self._function, self.vectors, self._M = function, vectors, M
-        self._maxfev, self.nfev = maxfev, 1
+    def __init__(self, fun: Any, start: Start, M: BoundOperator | None, maxfev: float) -> None:
+        self.vectors = vectors = start.vectors
+        self._function = UserFunction(fun, vectors, start.shape, "fun")
+        self._M, self._maxfev, self.nfev = M, maxfev, 1
         self.trials = 0
         """The evaluations of the searches, without those of tests and of probing."""
-        F = function.image(x0)
+        F = self._function.image(x0 := vectors.copy(start.x))
         MF, norm = self._preconditioned(F), vectors.norm(F)
         self.start = Point(x0, F, norm, MF, norm if M is None else vectors.norm(MF))
 
@@ -67,9 +62,8 @@ class Equations:
         if unit != 1:
             y, scaled = unit * y, unit * MF
         square, ss, sy, yy = vectors.reduce(vectors.dots((scaled, scaled), (s, s), (s, y), (y, y)))
-        merit = (
-            math.sqrt(square) / unit if vectors.tiny / vectors.eps < square else vectors.norm(MF)
-        )
+        is_in_range = vectors.tiny / vectors.eps < square
+        merit = math.sqrt(square) / unit if is_in_range else vectors.norm(MF)
         merit = merit if math.isfinite(ss) else math.nan
         norm = vectors.norm(F) if self._M and math.isfinite(merit) else merit
         return Point(x, F, norm, MF, merit, step, ss, sy, yy, unit)

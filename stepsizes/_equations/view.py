@@ -19,22 +19,20 @@ _PATIENCE = 2000
 class EquationRun(Run):
     """One rule's run from the start. It owns the signs, so the rule sees positive curvature."""
 
+    first_step = math.nan
+
     def __init__(
         self, equations: Equations, rule: Rule, first_step: float | None, tolerance: float
     ) -> None:
         self._equations, self._rule, self._tolerance = equations, rule, tolerance
         self._here = here = equations.start
-        self._first_step = first_step or equations.first_step()
+        self.first_step = first_step or equations.first_step()
         self._last: Curvature | None = None
         self._steps, self._sign = iter(rule.steps(self)), 1.0
         self._recent = deque([here.merit], maxlen=_MEMORY)
         self._stagnation = Stagnation(equations.vectors, here.norm, _PATIENCE)
         self._count = self._flat_moves = 0
         self._has_stalled = False
-
-    @property
-    def first_step(self) -> float:
-        return self._first_step
 
     @property
     def last(self) -> Curvature:
@@ -66,7 +64,7 @@ class EquationRun(Run):
             return here
         # On a plateau every step passes the search, so steps grow slowly, and not at once.
         onward = self.last_step * min(self._flat_moves, 2)
-        self._first_step = math.sqrt(here.ss / here.yy) * here.unit if changed else onward
+        self.first_step = math.sqrt(here.ss / here.yy) * here.unit if changed else onward
         self._steps = iter(self._rule.steps(self))
         return here
 
@@ -74,9 +72,8 @@ class EquationRun(Run):
         """Try both ways along F, since either may lower |F|^2."""
         here, fractions = self._here, [1.0, 1.0]
         # A slack that shrinks with the count lets any short enough step pass.
-        allowed = (
-            math.hypot(max(self._recent), self._equations.start.merit / self._count) / here.merit
-        )
+        slack = self._equations.start.merit / self._count
+        allowed = math.hypot(max(self._recent), slack) / here.merit
         for trial in range(_MOST_TRIALS):
             side, t = trial % 2, fractions[trial % 2]
             point = self._equations.at(here, -t * step if side else t * step, here.MF)

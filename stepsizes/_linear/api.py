@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from stepsizes._arguments import with_hints
+from stepsizes._arguments import count, optional_step, with_hints
 from stepsizes._linear.linear_solver import solve_with
 from stepsizes._linear.options import TOL_HINT, checked_method, checked_request
 from stepsizes._linear.stack import solve_stack
@@ -129,6 +129,8 @@ def solve(
         return call_flat(solve, tree, locals(), ())
     ranks = ranks_of(Operand.comm_of(A) if comm is None else comm)
     with ranks.agreeing():
-        how = checked_method(method, M, check, workers, ranks, first_step, check_every)
+        how = checked_method(method, M, check, workers, ranks)
+        first_step, check_every = optional_step(first_step), count("check_every", check_every, 1)
+        how = how._replace(first_step=first_step, check_every=check_every)
         request = checked_request(rtol, atol, maxiter, callback, history, progress)
     return (solve_stack if is_stack(A) else solve_with)(A, b, x0, near_null, how, request)

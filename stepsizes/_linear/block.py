@@ -3,13 +3,12 @@
 It only gives their starts. Each is then checked, and finished if need be, like any other.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from stepsizes._linear.options import Request
 from stepsizes._linear.system import System
 from stepsizes.operators._arrays import Array
+from stepsizes.operators._engines import Matvec
 
 # Fewer columns gain too little from each other. More are taken in groups, since the small matrices
 # cost the square of their number.
@@ -19,15 +18,10 @@ _PATIENCE = 50
 
 
 def starts(
-    times: Callable[[Array], Array],
-    system: System,
-    bs: list[Array],
-    x0s: list[Array],
-    asked: Request,
+    times: Matvec, system: System, bs: list[Array], x0s: list[Array], asked: Request
 ) -> tuple[list[Array], int]:
     """A solution for each b, and the iterations that all have taken."""
     found, total, eps = list[Array](), 0, system.vectors.eps
-    most = asked.default_maxiter(system.vectors) if asked.maxiter is None else asked.maxiter
     for group in np.array_split(np.arange(len(bs)), -(-len(bs) // MOST_COLUMNS)):
         B = np.stack([bs[k] for k in group], axis=1)
         X = np.stack([x0s[k] for k in group], axis=1) if x0s else np.zeros_like(B)
@@ -36,13 +30,13 @@ def starts(
         # The check looks at the true residual, which lags behind.
         targets = np.maximum(max(asked.rtol or 0, eps**0.75) * norms, asked.atol / sizes) / 2 + eps
         R = (B - times(X) if x0s else B) / sizes
-        E, nit = block_cg(times, system, R, targets, most)
+        E, nit = block_cg(times, system, R, targets, asked.limit(system.vectors))
         found, total = found + list((X + E * sizes).T.copy()), total + nit
     return found, total
 
 
 def block_cg(
-    times: Callable[[Array], Array], system: System, R: Array, targets: Array, most: int
+    times: Matvec, system: System, R: Array, targets: Array, most: int
 ) -> tuple[Array, int]:
     """The X for which each column of R - A X is within its target, and the iterations."""
     X, M, lowest, since = np.zeros_like(R), system.M, np.inf, 0

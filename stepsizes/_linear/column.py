@@ -185,7 +185,7 @@ class Column(Equations):
 
     def _note_f(self, x: Array, g: Array, norm: float) -> None:
         if record := self.recurrence.record:
-            f = 0.0 if x is None else self.vectors.reduce([self.vectors.dot(x, g - self.b)])[0] / 2
+            f = 0.0 if x is None else self.vectors.inner(x, g - self.b) / 2
             record.verified.append((norm, f))
 
     def _found_flaw(self) -> diagnosis.Flaw:

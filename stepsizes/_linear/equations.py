@@ -4,6 +4,7 @@ Plain and traced runs share this. Numbers may be traced, so nothing here branche
 """
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 from stepsizes._linear import probing
@@ -137,12 +138,9 @@ class Equations:
             scaled = control.where((scales.spread > 1) & (of_b > 0), scaled, 0.0)
         if not self.is_bare:
             is_known = (stop.least < math.inf) & (reducible > 0) & (reducible < math.inf)
-            amplified = control.when(
-                is_known & (stop.gain <= 0), lambda: self.amplified(g, reducible), reducible
-            )
-            error = ratio(
-                control.where(stop.gain > 0, stop.gain * reducible, amplified), stop.least
-            )
+            measure = partial(self.amplified, g, reducible)
+            amplified = control.when(is_known & (stop.gain <= 0), measure, stop.gain * reducible)
+            error = ratio(amplified, stop.least)
             if scales and self.system.M is None:  # CG may then never meet the small rows
                 error = control.maximum(error, sweep * (scales.spread > 1))
             error = ratio(error, size)

@@ -198,7 +198,7 @@ class LinearSolver:
         """
         from scipy.sparse.linalg import LinearOperator
 
-        A, request = self._A, checked_request(rtol, atol, maxiter)._replace(accepts_rounding=True)
+        A, request = self._A, checked_request(rtol, atol, maxiter, accepts_rounding=True)
         apply = partial(self._apply_inverse, request)
         dtype = common_space({"A": A.array}, (A.dtype,)).type_name
         return LinearOperator(A.shape, apply, apply, apply, dtype, apply)
@@ -285,8 +285,7 @@ def _solve_in_any_mode(
         return solve_plainly(operands, method, request, memories)[0]
     if is_differentiated(operands):
         return TiedSolve(operands, method, request, memories).result()
-    is_watched = request.callback is not None or request.history or request.progress
-    can_be_traced = method.rule is None and not is_watched
+    can_be_traced = method.rule is None and not request.is_watched
     if not (can_be_traced and backend.is_traced(operands.b, operands.x0, operands.A.array)):
         try:
             return solve_plainly(operands, method, request, memories)[0]

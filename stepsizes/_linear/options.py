@@ -3,9 +3,9 @@
 import math
 from typing import Any, NamedTuple
 
-from stepsizes._arguments import count, number, optional_step, optional_workers
+from stepsizes._arguments import count, number, optional_workers
 from stepsizes._linear.check import Tolerances
-from stepsizes._methods import choose_method
+from stepsizes._methods import choose_method, is_auto
 from stepsizes._monitor import Callback
 from stepsizes.operators._arrays import Array, Ranks, Vectors
 from stepsizes.operators._preconditioners import checked_name
@@ -45,24 +45,12 @@ class Method(NamedTuple):
         return *kind, self.check, self.workers
 
 
-def checked_method(
-    method: Any,
-    M: Any,
-    check: Any,
-    workers: Any,
-    ranks: Ranks,
-    first_step: Any = None,
-    check_every: Any = 1,
-) -> Method:
+def checked_method(method: Any, M: Any, check: Any, workers: Any, ranks: Ranks) -> Method:
     """The user's arguments on how to solve, or an error that names the wrong one."""
     name, rule = choose_method(method, "solve")
     M, named = (None, checked_name(M.lower())) if isinstance(M, str) else (M, None)
-    if not (type(check_every) is int and check_every == 1 and workers is first_step is None):
-        check_every = count("check_every", check_every, 1)
-        workers, first_step = optional_workers(workers), optional_step(first_step)
-    automatic = isinstance(method, str) and method.lower() == "auto"
-    chooses = automatic and M is None and named is None
-    rest = bool(check), workers, ranks, first_step, check_every
+    chooses = (automatic := is_auto(method)) and M is None and named is None
+    rest = bool(check), optional_workers(workers), ranks
     return Method(name, rule, automatic, chooses, M, named, *rest)
 
 
@@ -94,27 +82,23 @@ class Request(NamedTuple):
         rtol, is_default = math.sqrt(eps) if self.rtol is None else self.rtol, self.is_default
         return Tolerances(rtol, self.atol, is_default, is_default or self.accepts_rounding, is_auto)
 
-    @staticmethod
-    def default_maxiter(vectors: Vectors) -> int:
-        """SciPy's limit, raised for small systems, on which a rule may need far more than n."""
-        return max(10 * vectors.total_size, 10_000)
+    @property
+    def is_watched(self) -> bool:
+        """Whether anyone sees the iterations."""
+        return self.callback is not None or bool(self.history or self.progress)
+
+    def limit(self, vectors: Vectors) -> int:
+        """By default SciPy's, raised for small systems, on which a rule may need many times n."""
+        return max(10 * vectors.total_size, 10_000) if self.maxiter is None else self.maxiter
 
     def for_derivative(self, vectors: Vectors) -> "Request":
         """The default, since no one looks at the residual of a derivative."""
-        maxiter = max(self.maxiter or 0, self.default_maxiter(vectors))
+        maxiter = max(self.maxiter or 0, Request().limit(vectors))
         return Request(maxiter=maxiter, seeks_null_vector=True)
 
 
-def checked_request(
-    rtol: Any,
-    atol: Any,
-    maxiter: Any,
-    callback: Any = None,
-    history: Any = False,
-    progress: Any = False,
-    projects: bool = False,
-) -> Request:
+def checked_request(rtol: Any, atol: Any, maxiter: Any, *watching: Any, **rest: Any) -> Request:
     """The user's tolerances, limit and monitoring, or an error that names the wrong one."""
     rtol = None if rtol is None else number("rtol", rtol)
     maxiter = None if maxiter is None else count("maxiter", maxiter)
-    return Request(rtol, number("atol", atol), maxiter, callback, history, progress, projects)
+    return Request(rtol, number("atol", atol), maxiter, *watching, **rest)

@@ -22,7 +22,7 @@ FIRST_REVIEW, GROWTH = 12, 1.5
 TRUST, TRUST_IN_SET_UP = 6, 2
 # Once a set-up is due, a solver that is kept takes the one that is best for so many solves. With 1,
 # three of the benchmarks' jobs set up multigrid, only to leave it for a factor.
-_FEWEST_SOLVES = 4
+FEWEST_SOLVES = 4
 # Laying a matrix out for the kernels takes as long as so many plain iterations, and recovering it
 # first as so many. The Python of each step has the fixed cost. `cost_table` measures the first.
 LAYOUT_ITERATIONS, _PROBING_ITERATIONS, _FIXED = 12, 40, 1e6
@@ -62,6 +62,8 @@ class Forecast(NamedTuple):
     """The cost of one."""
     reduction: float
     """The residual reduction that is still needed, as a natural logarithm."""
+    solves: int = 1
+    """How many like it a set-up is taken to serve, once one is due."""
 
 
 def rate(work: Work, earlier: Work) -> float:
@@ -81,19 +83,16 @@ def gain(forecast: Forecast, cost: Cost, past: Work) -> float:
     return forecast.columns * now + later - cost.setup
 
 
-def choose(forecast: Forecast, candidates: dict[str, Cost], past: Work, is_reused: bool) -> str | None:
+def choose(forecast: Forecast, candidates: dict[str, Cost], past: Work) -> str | None:
     """The candidate that gains most in spite of its risk, once any gains at all.
 
     A matrix on which one does badly is slow without it too, so a dearer and surer one is then due.
     """
     if not any(gain(forecast, own, past) > 0 for own in candidates.values()):
         return None
-    forecast = forecast._replace(columns=forecast.columns * (_FEWEST_SOLVES if is_reused else 1))
-    at_risk = {
-        name: gain(forecast, own._replace(iterations=own.iterations + own.risk), past)
-        for name, own in candidates.items()
-    }
-    return max(at_risk, key=at_risk.__getitem__)
+    forecast = forecast._replace(columns=forecast.columns * forecast.solves)
+    at_risk = {k: c._replace(iterations=c.iterations + c.risk) for k, c in candidates.items()}
+    return max(at_risk, key=lambda name: gain(forecast, at_risk[name], past))
 
 
 def kernels_review(size: int) -> int:

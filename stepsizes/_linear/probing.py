@@ -123,9 +123,8 @@ def images_of_constants(A: Matvec, scales: RowScales | None, vectors: Vectors) -
         u /= vectors.norm(u)
         yield u
 
-    return vectors.control.map(
-        lambda v: vectors.safe_norm(A(v), scales and scales.weights), probes()
-    )
+    weights = scales and scales.weights
+    return vectors.control.map(lambda v: vectors.safe_norm(A(v), weights), probes())
 
 
 def total_of(v: Array, vectors: Vectors) -> Any:
@@ -161,9 +160,8 @@ class Constants(NamedTuple):
         vectors, shares = self.vectors, 1 / scales.weights if scales else 1.0
         if self.parts is None:
             whole = total_of(shares, vectors) if scales else vectors.total_size
-            return (
-                v - vectors.control.where(self.are_null, total_of(v, vectors), 0) / whole * shares
-            )
+            total = vectors.control.where(self.are_null, total_of(v, vectors), 0)
+            return v - total / whole * shares
         totals = np.zeros((2, self.parts.max() + 1), np.result_type(v.dtype, float))
         for total, own in zip(totals, (v, shares), strict=True):
             np.add.at(total, self.parts, own)

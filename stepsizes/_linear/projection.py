@@ -91,7 +91,7 @@ class Basis(NamedTuple):
     def _extended(self, rest: Array, known: Array, A: Matvec, vectors: Vectors) -> "Basis":
         """With one more solution: `rest`, which is given up, plus the `known` coordinates."""
         overlap = self._coordinates(image := A(rest), vectors)
-        (energy,) = vectors.reduce([vectors.dot(rest, image)])
+        energy = vectors.inner(rest, image)
         own_energy, basis = energy - overlap @ overlap, self.vectors
         coordinates, solutions = known + overlap, self.solutions
         if not np.isfinite(own_energy):

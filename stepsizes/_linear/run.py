@@ -20,7 +20,7 @@ from stepsizes._linear.view import RuleRun
 from stepsizes._monitor import Monitor
 from stepsizes._result import Result
 from stepsizes._status import Status
-from stepsizes.operators._arrays import Array, is_out_of_memory
+from stepsizes.operators._arrays import Array
 from stepsizes.operators._engines import engine_for, plain_vectors
 from stepsizes.operators._internal import ComplexOutputError
 
@@ -51,8 +51,8 @@ class Run:
         self._bs, self._counted = view.split(view.b, "b"), Work()
         self._vectors = plain_vectors(view.space, self._bs[0], method.ranks, method.workers)
         self._asked = request.tolerances(self._vectors.eps, method.is_auto)
-        watchers, limit = (callback, request.history, request.progress), Request.default_maxiter
-        self._monitor = Monitor(self._vectors, request.maxiter, *watchers, limit(self._vectors))
+        watching = request.maxiter, callback, request.history, request.progress
+        self._monitor = Monitor(self._vectors, *watching, request.limit(self._vectors))
 
     def solve(self, memories: Memories | None) -> tuple[Result, bool]:
         """As `solve_plainly`."""
@@ -116,8 +116,7 @@ class Run:
             self._iterate()
             reason = "The automatic set-up failed"
         except (MemoryError, RuntimeError) as error:
-            may_retry = selector.may_fall_back and is_out_of_memory(error)
-            if not (may_retry and self._vectors.ranks.have_all_met(error)):
+            if not (selector.may_fall_back and selector.is_short_of_memory(error)):
                 raise
             reason = "Memory ran short"
         is_final = method.needs_definite and any(own.status for own in columns)

@@ -71,12 +71,9 @@ class Selector:
         """By block CG, for many columns and a `matmat` whose matrix is not to be had."""
         system, request, k = self.system, self._request, len(bs)
         may_share = self._may_switch and system.vectors.on_host and system.vectors.ranks.count == 1
-        if not may_share or k < block.FEWEST_COLUMNS or system.A.matrix:
-            return []
+        may_share = may_share and k >= block.FEWEST_COLUMNS and registry.has_fast_blocks(system.A)
         usual = policy.TRUST * FIRST_REVIEW
-        if not registry.has_fast_blocks(system.A) or self._goes_on_with_matrix(
-            k * usual, "at once"
-        ):
+        if not may_share or system.A.matrix or self._goes_on_with_matrix(k * usual, "at once"):
             return []
         self._switch(Forecast(k, usual, system.cost.iteration, REDUCTION), system.info, "at once")
         times = registry.BlockProduct(self.system.A, system.vectors)
@@ -172,8 +169,9 @@ class Selector:
             if self._may_switch:
                 info = self.system.info if is_opaque else self._sampled_info()
                 bound = 0.0 if memory.chosen else info.least_iterations * needed / REDUCTION
-                iteration = self.system.cost.iteration
-                self._switch(Forecast(columns, max(to_come, bound), iteration, needed), info, when)
+                solves = policy.FEWEST_SOLVES if self._method.is_reused else 1
+                rest = max(to_come, bound), self.system.cost.iteration, needed
+                self._switch(Forecast(columns, *rest, solves), info, when)
 
     def _has_matrix(self, to_come: float, when: str) -> bool:
         """Whether it is known, or should be recovered for so many iterations."""
@@ -207,8 +205,8 @@ class Selector:
 
     def _switch(self, forecast: Forecast, info: MatrixInfo, when: str) -> None:
         """Set up the best candidate. Its analysis shows its cost, so `choose` is asked again."""
-        memory, ranks, past, is_reused = self._memory, self._ranks, self._past, self._method.is_reused
-        while name := policy.choose(forecast, candidates := self._candidates(info), past, is_reused):
+        memory, ranks, past = self._memory, self._ranks, self._past
+        while name := policy.choose(forecast, candidates := self._candidates(info), past):
             with self._setting_up(name):
                 with ranks.agreeing():
                     if not fits_in_memory(candidates[name].memory * ranks.on_this_machine):
@@ -235,12 +233,14 @@ class Selector:
             with self._monitor.busy(f"setting up {name}"):
                 yield
         except (MemoryError, RuntimeError) as error:
-            if self._method.named or not (
-                is_out_of_memory(error) and self._ranks.have_all_met(error)
-            ):
+            if self._method.named or not self.is_short_of_memory(error):
                 raise
             self._unavailable.add(name)
             self._say(f"Memory was too short for {name}.")
+
+    def is_short_of_memory(self, error: Exception) -> bool:
+        """Whether that is its cause, on all ranks."""
+        return is_out_of_memory(error) and self._ranks.have_all_met(error)
 
     def _may_load_kernels(self) -> bool:
         system, A, vectors = self.system, self.system.A, self.system.vectors

@@ -35,8 +35,7 @@ def solve_stack(
     A: Any, b: Array, x0: Array, near_null: Array, how: Method, asked: Request
 ) -> Result:
     """For an A of shape (..., n, n)."""
-    is_watched = asked.callback is not None or asked.history or asked.progress
-    if how.rule or is_watched or near_null is not None or how.ranks.count > 1:
+    if how.rule or asked.is_watched or near_null is not None or how.ranks.count > 1:
         raise ValueError(
             "A stack of systems is solved by CG or a factorisation, and without callback, "
             "history, progress, near_null or comm. For those, loop over its members."
@@ -119,35 +118,29 @@ class _Solves:
             apply = lambda g: g / diagonal  # noqa: E731
         settings = Settings(
             request.tolerances(vectors.eps, method.is_auto),
-            maxiter=Request.default_maxiter(vectors)
-            if request.maxiter is None
-            else request.maxiter,
+            maxiter=request.limit(vectors),
             has_own_maxiter=request.maxiter is not None and not is_derivative,
             is_matrix=is_dense,
             is_symmetric=is_dense,
             M_is_symmetric=M is None,
             M_is_diagonal=method.named == "jacobi",
             allowed_asymmetry=allowed_asymmetry(vectors.eps) if checks else None,
-            has_dirichlet_rows=False,
             preconditions_by_scales=method.chooses_preconditioner and not is_dense,
-            host=None,
         )
         diagonal = None if diagonal is None else vectors.zeros() + diagonal
-        system = TracedSystem(
-            A, apply, diagonal, None, (), None, A.solve if self._is_direct else None
-        )
-        x, outcome = run.solve(
-            settings, system, b, x0 if x0 is None else there(x0), vectors, is_traced
-        )
+        system = TracedSystem(A, apply, diagonal, solve=A.solve if self._is_direct else None)
+        given = settings, system, b, x0 if x0 is None else there(x0)
+        x, *_, outcome = run.solve(*given, vectors) if is_traced else run.solved(*given, 0, vectors)
         return x, Outcome._make(vectors.control.typed(own)[..., 0] for own in outcome), vectors
 
     def result(self, _: None, b: Array, x0: Array) -> Result:
         """Of an eager solve."""
-        result, vectors = self._result(*self._solved(self.A, b, x0, False, False))
+        x, outcome, vectors = self._solved(self.A, b, x0, False, False)
+        result = self._result(x, outcome, vectors)
         self._failure = "" if result.success else result.message
         return Monitor(vectors, self._request.maxiter, None, False, False, 0).announce(result)
 
-    def _result(self, x: Array, outcome: Outcome, vectors: StackVectors) -> tuple[Result, Any]:
+    def _result(self, x: Array, outcome: Outcome, vectors: StackVectors) -> Result:
         each, xp = Outcome._make(map(vectors.backend.to_host, outcome)), vectors.xp
         codes, statuses = each.status.astype(int), np.array(list(Status), object)
         status = statuses[codes.max(initial=0)]
@@ -164,13 +157,13 @@ class _Solves:
             residual_norm=float(each.norm.max(initial=0)),
             error_estimate=float(each.error.max(initial=0)),
             nmatvec=int(each.nmatvec.max(initial=0)),
-        ), vectors
+        )
 
     def again(self, _: None, rhs: Array, is_adjoint: bool) -> Array:
         """For a derivative of that."""
         with self._space.selected(), np.errstate(all="ignore"):
             A = self.A.adjoint() if is_adjoint else self.A
-            result = self._result(*self._solved(A, rhs, None, True, False))[0]
+            result = self._result(*self._solved(A, rhs, None, True, False))
         is_nan = result.status is Status.NON_FINITE  # loss scaling looks for NaN, and no error
         if self._failure or not (result.success or is_nan):
             cause = self._failure or result.message
@@ -181,9 +174,8 @@ class _Solves:
         """Under JAX's transformations. Its numbers have the stack's shape."""
 
         def inverse(rhs: Array, is_adjoint: bool) -> Array:
-            return self._solved(self.A.adjoint() if is_adjoint else self.A, rhs, None, True, True)[
-                0
-            ]
+            A = self.A.adjoint() if is_adjoint else self.A
+            return self._solved(A, rhs, None, True, True)[0]
 
         x, each, vectors = self._solved(self.A, b, x0, False, True)
         x, xp = engine().with_derivatives(x, self.A, b, inverse), vectors.xp

@@ -106,7 +106,7 @@ class RuleRun(RewindableRun):
         recurrence, system = self._recurrence, self._recurrence.engine.system
         qMq = self.now.HdHd * self._unit
         w = system.precondition(recurrence.engine.q(recurrence.index))
-        (wAw,) = system.vectors.reduce([system.vectors.dot(w, self._column.matvec(w))])
+        wAw = system.vectors.inner(w, self._column.matvec(w))
         return qMq / wAw * self._unit if 0 < wAw < math.inf else self.now.short
 
     def gram(self, count: int) -> tuple[Any, list[float]]:

@@ -5,7 +5,6 @@ adjoint of the Jacobian J, after which the array library differentiates T with r
 """
 
 import dataclasses
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -31,11 +30,11 @@ _MOST_FORMED = 1500
 class CountedCalls:
     """The user's function, outside the run that counts its evaluations."""
 
-    def __init__(self, function: Callable[[Array], Any]) -> None:
-        self._function, self.calls, self.limit = function, 0, math.inf
+    def __init__(self, function: Callable[[Array], Any], limit: float) -> None:
+        self._function, self.calls, self._limit = function, 0, limit
 
     def __call__(self, x: Array) -> Any:
-        if self.calls >= self.limit:
+        if self.calls >= self._limit:
             raise ValueError("maxfev does not leave the evaluations for it.")
         self.calls += 1
         return self._function(x)
@@ -78,20 +77,12 @@ def equation_of(
 
 
 def tied(
-    result: Result,
-    start: Start,
-    equation: Equation,
-    fields: dict[str, Function],
-    fun: CountedCalls,
-    evaluations_left: float,
+    result: Result, start: Start, equation: Equation, fields: dict[str, Function], fun: CountedCalls
 ) -> Result:
     """The result with a differentiable x, and with the `fields` as functions of that."""
-    backend, fun.limit = start.vectors.backend, evaluations_left
-    if not result.success:
-        tracked = _underivable(result, start, fields, f"the run has failed. {result.message}")
-    elif start.vectors.ranks.count > 1:
-        tracked = _underivable(result, start, fields, "that is not done across MPI ranks.")
-    else:
+    vectors, backend = start.vectors, start.vectors.backend
+    obstacle = "that is not done across MPI ranks." * (vectors.ranks.count > 1)
+    if not (obstacle := obstacle if result.success else f"the run has failed. {result.message}"):
         try:
             x = backend.implicit(result.x, equation)
             x = result.x if x is None else x
@@ -99,7 +90,10 @@ def tied(
             tracked = {name: own for name, own in tracked.items() if _has_derivatives(backend, own)}
         except (RuntimeError, TypeError, ValueError) as error:
             obstacle = f"its equation could not be differentiated: {error}"
-            tracked = _underivable(result, start, fields, obstacle)
+    if obstacle:
+        known = {k: own for k in ("x", *fields) if (own := getattr(result, k)) is not None}
+        why = start.dependence, f"x has no derivative, since {obstacle}"
+        tracked = {k: backend.underivable(vectors.space.convert(known[k], k), *why) for k in known}
     return dataclasses.replace(result, **tracked, nfev=(result.nfev or 0) + fun.calls)
 
 
@@ -107,19 +101,6 @@ def _has_derivatives(backend: Backend, array: Array) -> bool:
     with noting_dependence(True) as found:
         backend.detach(array)
     return bool(found)
-
-
-def _underivable(
-    result: Result, start: Start, fields: dict[str, Function], obstacle: str
-) -> dict[str, Any]:
-    vectors, message = start.vectors, f"x has no derivative, since {obstacle}"
-    known = {name: own for name in ("x", *fields) if (own := getattr(result, name)) is not None}
-    return {
-        name: vectors.backend.underivable(
-            vectors.space.convert(own, name), start.dependence, message
-        )
-        for name, own in known.items()
-    }
 
 
 def by_cg(is_free: Array, vectors: Vectors) -> LinearSolve:
@@ -182,7 +163,5 @@ def _dense_solution(A: Array, b: Array, eps: float) -> Array:
 
 
 def _unsolved(matrix: str, result: Result) -> RuntimeError:
-    return RuntimeError(
-        f"x has no derivative, since the solve with the {matrix} there failed: it may be singular. "
-        f"{result.message}"
-    )
+    cause = f"the solve with the {matrix} there failed: it may be singular."
+    return RuntimeError(f"x has no derivative, since {cause} {result.message}")

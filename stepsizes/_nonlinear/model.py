@@ -112,7 +112,7 @@ class Model:
             return None
         self.preconditioner = result.preconditioner
         x = vectors.space.convert(result.x, "x")  # the matrix may have more digits
-        (energy,) = vectors.reduce([vectors.dot(x, b)])
+        energy = vectors.inner(x, b)
         is_usable = result.status in _USABLE and (energy > 0 or not vectors.peak(b))
         return x if is_usable else None
 

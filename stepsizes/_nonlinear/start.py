@@ -32,7 +32,6 @@ class Start(ExitStack):
             self.x = space.xp.reshape(space.convert(x0, "x0"), (-1,))
             self.vectors = vectors_for(space, self.x, ranks, workers)
             require_finite(self.vectors, self.x, "x0")
-        self.default_maxiter = max(10 * self.vectors.total_size, 20_000)
 
     def __enter__(self) -> Self:
         self.enter_context(self._space.selected())
@@ -45,15 +44,14 @@ class Start(ExitStack):
         """A flat vector in the shape of x0."""
         return self._space.xp.reshape(x, self.shape)
 
-
-def bound_preconditioner(M: Any, start: Start, is_symmetric: bool) -> BoundOperator | None:
-    """The user's own M, ready for the vectors of this run."""
-    if M is None:
-        return None
-    with start.vectors.ranks.agreeing():
-        operand = Operand.of_preconditioner(M, start.shape)
-        common_space({"x0": start.x, "M": operand.array})
-    return operand.bind(start.vectors, "M", check=is_symmetric)
+    def bound(self, M: Any, is_symmetric: bool) -> BoundOperator | None:
+        """The user's own M, ready for the vectors of this run; None for a name."""
+        if M is None or isinstance(M, str):
+            return None
+        with self.vectors.ranks.agreeing():
+            operand = Operand.of_preconditioner(M, self.shape)
+            common_space({"x0": self.x, "M": operand.array})
+        return operand.bind(self.vectors, "M", check=is_symmetric)
 
 
 def checked_name(M: Any, may_be_named: bool, method: str) -> Any:
@@ -61,12 +59,7 @@ def checked_name(M: Any, may_be_named: bool, method: str) -> Any:
     if not isinstance(M, str):
         return M
     if M.lower() not in ("amg", "cholesky"):
-        raise ValueError(
-            f"M={M!r} is not for this solver: pass 'amg', 'cholesky', a matrix, an operator or a "
-            "function."
-        )
+        raise ValueError(f"M={M!r} is not for this solver: pass 'amg', 'cholesky' or an operator.")
     if not may_be_named:
-        raise ValueError(
-            f"M={M!r} is set up from a derivative, so it needs method 'auto' or {method!r}."
-        )
+        raise ValueError(f"M={M!r} comes from a derivative: it needs method 'auto' or {method!r}.")
     return M.lower()

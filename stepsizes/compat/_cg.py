@@ -101,7 +101,7 @@ def _bare_solve(
 ) -> Result:
     """As `solve` by CG, but with SciPy's test alone, and with x0's part in a null space kept."""
     method = checked_method("cg", M, check, None, ranks_of(Operand.comm_of(A)))
-    return solve_with(A, b, x0, None, method, checked_request(**limits)._replace(is_bare=True))
+    return solve_with(A, b, x0, None, method, checked_request(**limits, is_bare=True))
 
 
 class _Watch:

@@ -13,7 +13,6 @@ import numpy as np
 
 from stepsizes._arguments import count, number
 from stepsizes._descent.api import minimize
-from stepsizes._descent.call import Arguments, run_minimize
 from stepsizes._descent.differences import Differencing
 from stepsizes._descent.loop import Observer
 from stepsizes._descent.path import Point
@@ -24,8 +23,7 @@ from stepsizes.directions import LBFGS, DiagonalLBFGS
 from stepsizes.directions._lbfgs import afforded_memory
 from stepsizes.operators._arrays import Array
 
-DEFAULTS = {name: own.default for name, own in inspect.signature(minimize).parameters.items()}
-_OPTIONS = set(DEFAULTS) - {"fun", "x0"}
+_OPTIONS = set(inspect.signature(minimize).parameters) - {"fun", "x0"}
 _CODES = {
     Status.CONVERGED: 0,
     Status.MAX_ITERATIONS: 1,
@@ -104,23 +102,22 @@ def minimizer(
     if maxls is not None:
         count("maxls", maxls, 1)
     mapper = options.pop("workers") if callable(options.get("workers")) else None
-    options["jac"] = options.get("jac") or None
-    differencing = Differencing(math.inf, eps, finite_diff_rel_step, mapper)
+    options["jac"] = options.get("jac") or Differencing(math.inf, eps, finite_diff_rel_step, mapper)
     pairs = min(_MAXCOR, afforded_memory(len(x0)))
     if maxcor is not None:
         pairs = count("maxcor", maxcor, 1)
         if not {"method", "project"} & set(options):
             options["method"] = (DiagonalLBFGS if options.get("M") is None else LBFGS)(pairs)
-    moves = _Moves(ftol and number("ftol", ftol), pairs)
-    options.update(fun=fun, x0=x0, callback=callback and _in_scipy_style(callback))
+    moves: Any = _Moves(ftol and number("ftol", ftol), pairs)
+    moves.callback = callback and _in_scipy_style(callback)
     with silenced():
-        result = run_minimize(Arguments(**DEFAULTS | options), differencing, moves)
+        result = minimize(fun, x0, callback=moves, **options)
     shared = ("x", "fun", "jac", "nit", "nfev", "njev", "success", "message")
     answer = OptimizeResult({name: getattr(result, name) for name in shared})
     answer.update(status=_CODES.get(result.status, 2), hess_inv=moves.inverse_hessian(len(x0)))
     tolerance = _FTOL if ftol is None else ftol
     is_stuck = result.status in (Status.STALLED, Status.LINE_SEARCH_FAILED)
-    if not options["jac"]:  # differences may have been useless from the start
+    if isinstance(options["jac"], Differencing):  # they may have been useless from the start
         is_stuck &= moves.first - result.fun > _PROGRESS * tolerance * max(abs(result.fun), 1)
     if moves.has_ended or (is_stuck and moves.least_decrease <= tolerance):
         message = (

@@ -8,12 +8,11 @@ from typing import Any
 import torch
 
 from stepsizes._arguments import count, number
-from stepsizes._descent.call import Arguments, run_minimize
+from stepsizes._descent.api import minimize
 from stepsizes._descent.loop import Observer
 from stepsizes._descent.path import Path, Point
 from stepsizes._monitor import silenced, warn_the_caller
 from stepsizes._status import ConvergenceWarning, Status
-from stepsizes.compat._minimizer import DEFAULTS
 from stepsizes.directions._base import Direction
 from stepsizes.directions._lbfgs import InverseHessian
 from stepsizes.line_searches import Armijo, LineSearch, Wolfe
@@ -126,11 +125,10 @@ class TorchLBFGS(torch.optim.Optimizer):  # type: ignore[misc]
         method = _Resumed(group, stored if is_valid else None)
         x = model.vector([own.detach() for own in model.moving])
         settings = {"gtol": max(group["tolerance_grad"], 0), "maxiter": group["max_iter"]}
-        given: dict[str, Any] = DEFAULTS | settings
-        given.update(fun=model.evaluate, x0=x, jac=True, method=method)
+        settings.update(jac=True, method=method, callback=_Limits(group, model))
         try:
             with silenced():
-                result = run_minimize(Arguments(**given), observer=_Limits(group, model))
+                result = minimize(model.evaluate, x, **settings)
             x = result.x
         finally:
             model.assign(x)

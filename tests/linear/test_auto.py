@@ -12,6 +12,7 @@ from stepsizes import Status
 from stepsizes._linear import selector
 from stepsizes.operators._engines import BoundOperator
 from stepsizes.operators._preconditioners import Multigrid
+from stepsizes.operators._preconditioners.base import Preconditioner
 from stepsizes.operators._preconditioners.info import _diameter
 from stepsizes.operators._preconditioners.multigrid.cycle import Cycle
 from tests.support import (
@@ -113,11 +114,12 @@ def test_many_easy_solves_never_add_up_to_multigrid():
 
 
 def test_a_kept_operator_keeps_its_set_up_and_counts_all_solves_towards_one(monkeypatch):
-    made = Counted(Multigrid._update)
-    monkeypatch.setattr(Multigrid, "_update", lambda *given: made(*given))
+    made = Counted(Preconditioner._updated)
+    monkeypatch.setattr(Preconditioner, "_updated", lambda *given: made(*given))
     A = ss.operators.as_operator(PLANE)
     first, second = ss.solve(A, b), ss.solve(A, b[::-1])
-    assert (second.preconditioner, made.calls, second.nit < first.nit) == ("amg", 1, True)
+    assert (second.preconditioner, made.calls) == (first.preconditioner, 1)
+    assert second.nit < first.nit
     assert ss.solve(A, b, method="cg").preconditioner is None
     small = grid(tridiagonal(14))
     assert ss.solve(small, b[:196], rtol=1e-4).preconditioner is None

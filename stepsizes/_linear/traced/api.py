@@ -13,15 +13,10 @@ from stepsizes._linear.traced.result import Outcome, TracedResult, built, flatte
 from stepsizes._linear.traced.system import Settings, TracedSystem
 from stepsizes._result import Result
 from stepsizes.operators import _engines
+from stepsizes.operators import _preconditioners as registry
 from stepsizes.operators._arrays import Array, Ranks, TracedError, Vectors, tracking_derivatives
 from stepsizes.operators._engines import BoundOperator, is_large, plain_vectors, scaling
 from stepsizes.operators._internal import allowed_asymmetry
-from stepsizes.operators._preconditioners import (
-    BuiltIn,
-    requirements,
-    traced_convolution,
-    traced_nystrom,
-)
 
 
 @cache
@@ -54,9 +49,9 @@ def solve_traced(operands: Operands, method: Method, request: Request) -> Result
             # Dirichlet rows are found again in the program, which needs the matrix that has them.
             program = jax.Program.of(A.exact if A.set_dirichlet else A.apply, like)
             if method.named == "nystrom" and name is None:
-                M, name = traced_nystrom(program.on_columns, vectors), method.named
+                M, name = registry.traced_nystrom(program.on_columns, vectors), method.named
             if method.named == "convolution" and name is None:
-                M, name = traced_convolution(A, vectors, is_named=True), method.named
+                M, name = registry.traced_convolution(A, vectors, is_named=True), method.named
             b = operands.table(operands.b, "b")
             x0 = None if operands.x0 is None else operands.table(operands.x0, "x0")
             may_leave = name != method.named if method.named else method.chooses_preconditioner
@@ -68,10 +63,9 @@ def solve_traced(operands: Operands, method: Method, request: Request) -> Result
         if may_leave and not (plan or M or A.matrix) and is_large(n) and is_on_cpu:
             M, name = _convolution(A, vectors)
         checks_entries = operands.A.is_matrix and method.check and not prepared
-        maxiter = Request.default_maxiter(vectors) if request.maxiter is None else request.maxiter
         settings = Settings(
             request.tolerances(vectors.eps, method.is_auto),
-            maxiter=min(maxiter, 2**30),
+            maxiter=min(request.limit(vectors), 2**30),
             has_own_maxiter=request.maxiter is not None,
             is_matrix=bool(A.matrix),
             is_symmetric=A.is_symmetric and not A.set_dirichlet,
@@ -98,9 +92,9 @@ def _prepared(operands: Operands, vectors: Vectors, method: Method) -> _Operator
     try:
         system, named = System.of(operands, vectors, method, False), method.named
         if named and not _is_for_host(named, operands.b, vectors):
-            if requirements(named, system.A).entries:
+            if registry.requirements(named, system.A).entries:
                 system, _ = system.with_matrix(None, math.inf)
-            analysis = BuiltIn.analyzed(named, system.A, vectors, method.near_null)
+            analysis = registry.BuiltIn.analyzed(named, system.A, vectors, method.near_null)
             system = system.using(analysis.updated(system.A, vectors))
         elif method.chooses_preconditioner:
             system = system.with_jacobi()
@@ -117,13 +111,13 @@ def _convolution(A: BoundOperator, vectors: Vectors) -> tuple[BoundOperator | No
     """Unasked, for a function that is not sparse. If its values are traced, only on a grid."""
     try:
         with engine().at_once():
-            learnt = BuiltIn.analyzed("convolution", A, vectors, None).updated(A, vectors)
+            learnt = registry.BuiltIn.analyzed("convolution", A, vectors, None).updated(A, vectors)
         return (learnt.bind(vectors), learnt.name) if learnt.is_useful else (None, None)
     except TracedError:
         if len(A.grid or ()) < 2:
             return None, None
     with tracking_derivatives():
-        return traced_convolution(A, vectors, is_named=False), "convolution"
+        return registry.traced_convolution(A, vectors, is_named=False), "convolution"
 
 
 def _is_for_host(name: str, b: Array, vectors: Vectors) -> bool:

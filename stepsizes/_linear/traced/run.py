@@ -120,11 +120,11 @@ class _Run(Equations):
 
         def host_pays(batch: Batch, break_even: float) -> Any:
             log, nit = self.vectors.xp.log, batch.nit
-            to_come = control.ratio(nit, log(start.first / batch.lowest)) * log(
-                batch.lowest / floor
-            )
+            rate = control.ratio(nit, log(start.first / batch.lowest))
             most = control.minimum(policy.TRUST * nit, maxiter - nit)
-            return place.may_visit & (control.minimum(to_come, most) > break_even)
+            return place.may_visit & (
+                control.minimum(rate * log(batch.lowest / floor), most) > break_even
+            )
 
         def is_healthy(batch: Batch) -> Any:
             return batch.at.is_sound & control.negate(batch.spectrum.reaches(fraction))
@@ -155,7 +155,7 @@ class _Run(Equations):
         return Outcome(control.where(stands, status, cause), remark, *numbers, end.place.choice)
 
 
-def _solve(
+def solved(
     settings: Settings, system: TracedSystem, b: Array, x0: Array, choice: Any, vectors: Vectors
 ) -> tuple[Array, Array, Outcome]:
     """The best iterate, a null vector if one was sought, and the outcome."""
@@ -176,17 +176,10 @@ def _solve(
 
 
 def solve(
-    settings: Settings,
-    system: TracedSystem,
-    b: Array,
-    x0: Array,
-    vectors: Vectors,
-    is_traced: bool = True,
+    settings: Settings, system: TracedSystem, b: Array, x0: Array, vectors: Vectors
 ) -> tuple[Array, Outcome]:
-    """Nothing can warn of a failure that `is_traced`, so x is NaN, but for the user's limit."""
-    x, _, outcome = _solve(settings, system, b, x0, 0, vectors)
-    if not is_traced:
-        return x, outcome
+    """Nothing can warn of a failure, so x is then NaN, but for the user's own limit."""
+    x, _, outcome = solved(settings, system, b, x0, 0, vectors)
     usable = Status.CONVERGED, *[Status.MAX_ITERATIONS] * settings.has_own_maxiter
     return vectors.xp.where(vectors.control.is_among(outcome.status, *usable), x, math.nan), outcome
 
@@ -203,7 +196,7 @@ def solve_for_derivative(
     own = settings._replace(asked=asked, maxiter=request.maxiter or 0, seeks_null_vector=True)
 
     def attempt(rhs: Array) -> derivatives.Attempt:
-        x, null, outcome = _solve(own, system, rhs, None, of.choice, vectors)
+        x, null, outcome = solved(own, system, rhs, None, of.choice, vectors)
         is_singular = control.is_among(outcome.status, Status.SINGULAR)
         return derivatives.Attempt(control.where(is_singular, null, x), outcome.status)
 

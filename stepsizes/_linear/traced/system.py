@@ -37,11 +37,11 @@ class Settings(NamedTuple):
     M_is_diagonal: bool
     allowed_asymmetry: float | None
     """None unless the entries of A are still to be checked."""
-    has_dirichlet_rows: bool
-    """Whether they have been checked, and found to have some."""
     preconditions_by_scales: bool
     """Whether those that probing finds are to serve as M."""
-    host: HostPlan | None
+    has_dirichlet_rows: bool = False
+    """Whether the entries have been checked, and found to have some."""
+    host: HostPlan | None = None
     """None if the whole solve stays in the program."""
     seeks_null_vector: bool = False
 
@@ -52,11 +52,11 @@ class TracedSystem(NamedTuple):
     A: Any
     M: Any
     diagonal: Array
-    weights: Array
+    weights: Array = None
     """The diagonal of M, which shows the scales of the rows if A gives none."""
-    stored: tuple[Array, ...]
+    stored: tuple[Array, ...] = ()
     """The arrays of a matrix A, for the host."""
-    near_null: Array
+    near_null: Array = None
     solve: Any = None
     """The library's own solver, for a dense stack."""
 
