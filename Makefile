@@ -101,11 +101,11 @@ bench: .venv-bench/ready
 	$(UNTHROTTLED) .venv-bench/$(BIN)/python -m asv_benchmarks.peers $(ARGS)
 
 # Each workload runs once: `track_ratio` covers `time_ours`, `time_` covers `peakmem_`, and the gate
-# covers the suites that have counts.
+# covers the methods and the suites that have counts.
 asv-check: .venv-bench/ready
 	$(ASV) machine --yes > /dev/null
 	STEPSIZES_ROUNDS=1 $(ASV) run --python=same --quick --dry-run --show-stderr \
-		--bench '^(?!.*Methods|sequences).*\.(time_(?!ours)|track_(ratio|compilation|gain))'
+		--bench '(?<!methods)\.time_run|track_(ratio|seconds)'
 	.venv-bench/$(BIN)/python -m asv_benchmarks.gate $(ARGS)
 
 asv-history: .venv-bench/ready

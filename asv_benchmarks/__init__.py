@@ -1,1 +1,1 @@
-"""Benchmarks: asv tracks the classes here, and `make bench` runs the `peers` package."""
+"""Benchmarks: asv tracks the `suites`, and `make bench` runs the `peers` package."""

@@ -15,15 +15,25 @@ def grid_laplacian(*grid):
     return ss.operators.Laplacian(grid).tocsr()
 
 
+def differences(grid, axis, is_open=True):
+    """Between neighbouring cells, and if the boundary `is_open` also between them and zero."""
+    step = sparse.eye_array((n := grid[axis]) + 1, n) - sparse.eye_array(n + 1, n, k=-1)
+    before, after = (sparse.eye_array(int(np.prod(g))) for g in (grid[:axis], grid[axis + 1 :]))
+    step = step if is_open else step.tocsr()[1:-1]
+    return sparse.kron(sparse.kron(before, step, "csr"), after, "csr")
+
+
 def diffusion(grid, on_faces):
     """Finite volumes with Dirichlet boundaries. `on_faces(axis, count)` gives the coefficients."""
-    terms = []
-    for axis, n in enumerate(grid):
-        difference = sparse.eye_array(n + 1, n) - sparse.eye_array(n + 1, n, k=-1)
-        before, after = (sparse.eye_array(int(np.prod(g))) for g in (grid[:axis], grid[axis + 1 :]))
-        gradient = sparse.kron(sparse.kron(before, difference, "csr"), after, "csr")
-        terms.append(gradient.T @ sparse.diags_array(on_faces(axis, gradient.shape[0])) @ gradient)
-    return tidy(sum(terms))
+    each = enumerate(differences(grid, axis) for axis in range(len(grid)))
+    return tidy(sum(D.T @ sparse.diags_array(on_faces(axis, D.shape[0])) @ D for axis, D in each))
+
+
+def walled(cells):
+    """The same with a coefficient in each cell, and one open wall."""
+    D = sparse.vstack([differences(cells.shape, axis, False) for axis in range(cells.ndim)])
+    wall = sparse.diags_array(2 * cells.ravel() * (np.arange(cells.size) < cells[0].size))
+    return tidy(D.T @ sparse.diags_array(2 / (abs(D) @ (1 / cells.ravel()))) @ D + wall)
 
 
 def variable_diffusion(*grid):
@@ -81,13 +91,10 @@ def elasticity(points=40, axes=3):
     import skfem
     from skfem.models.elasticity import lame_parameters, linear_elasticity
 
-    kind, element = {
-        2: (skfem.MeshTri, skfem.ElementTriP1),
-        3: (skfem.MeshTet, skfem.ElementTetP1),
-    }[axes]
+    kind = {2: skfem.MeshTri, 3: skfem.MeshTet}[axes]
     mesh = kind.init_tensor(*[np.linspace(0, 1, points)] * axes)
     jitter = np.random.default_rng(0).uniform(-0.2, 0.2, mesh.p.shape) / (points - 1)
-    basis = skfem.Basis(kind(mesh.p + jitter, mesh.t), skfem.ElementVector(element()), intorder=1)
+    basis = skfem.Basis(kind(mesh.p + jitter, mesh.t), skfem.ElementVector(kind.elem()), intorder=1)
     stiffness = linear_elasticity(*lame_parameters(1.0, 0.3)).assemble(basis)
     free = np.sort(basis.nodal_dofs[:, mesh.p[0] > 0].ravel())
     return tidy(stiffness[free][:, free])
@@ -114,11 +121,6 @@ def hubs(n):
     rows = np.concatenate([nodes[:-1], linked])
     columns = np.concatenate([nodes[1:], (n * rng.random(linked.size) ** 6).astype(int)])
     return graph_laplacian(rows, columns, n, 1e-3)
-
-
-def shuffled(matrix):
-    order = np.random.default_rng(0).permutation(matrix.shape[0])
-    return matrix[order][:, order]
 
 
 def tidy(matrix):
@@ -242,24 +244,12 @@ def flow(k):
 
 def flow_matrix(k):
     """The same as CSR, assembled apart from that function."""
-    line, eye = sparse.eye_array(len(k), len(k) - 1), sparse.eye_array(len(k) - 1)
-    differences = line - sparse.eye_array(len(k), len(k) - 1, k=-1)
-    down, across = sparse.kron(differences, eye), sparse.kron(eye, differences)
-    pairs = (down, k[:, 1:]), (across, k[1:])
-    return tidy(sum(D.T @ sparse.diags_array(weights.ravel()) @ D for D, weights in pairs))
+    return diffusion((len(k) - 1,) * 2, lambda axis, _: (k[:, 1:], k[1:])[axis].ravel())
 
 
 def reservoir(side=80):
     """3-D diffusion, log-normal over some eight decades, with one open wall."""
-    field = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(side,) * 3), 3)
-    k = np.exp(2 * field / field.std())
-    wall = np.where(np.arange(side**3) < side**2, 2 * k.ravel(), 0)
-    line = sparse.eye_array(side - 1, side, k=1) - sparse.eye_array(side - 1, side)
-    eyes = [sparse.eye_array(side**power) for power in range(3)]
-    D = sparse.vstack([sparse.kron(eyes[i], sparse.kron(line, eyes[2 - i])) for i in range(3)])
-    return tidy(
-        D.T @ sparse.diags_array(2 / (abs(D) @ (1 / k.ravel()))) @ D + sparse.diags_array(wall)
-    )
+    return walled(np.exp(2 * smooth_noise((side,) * 3, 3)))
 
 
 def fixed_effects(workers):

@@ -47,14 +47,10 @@ def measured():
     plain, kept = call + entry * grid.nnz, ss.operators.as_operator(grid)
     dense = np.diag(np.geomspace(1, 1e4, 1500))
     analyses = [Analysis(A, workers) for A in (grid, cube)]
-    factorising = [
-        nanoseconds(partial(Factor, *pair, workers))
-        for pair in zip(analyses, (grid, cube), strict=True)
-    ]
-    factor_entry, flop = np.linalg.solve(
-        [(own.entries, own.flops) for own in analyses], factorising
-    )
-    factor = Factor(analyses[0], grid, workers)
+    times = [nanoseconds(partial(Factor, Analysis(A, workers), A, workers)) for A in (grid, cube)]
+    factor_entry, flop = np.linalg.solve([(own.entries, own.flops) for own in analyses], times)
+    substituting = nanoseconds(partial(Factor(analyses[0], grid, workers).solve, x, workers))
+    streaming = per_iteration(ss.operators.as_operator(large), 10**6)
     laying_out = nanoseconds(partial(ss.operators.as_operator, grid, check=False))
     cycle = per_iteration(kept, n, 2, 8, M="amg")
     multigrid = nanoseconds(partial(ss.solve, grid, x, M="amg", maxiter=0, check=False))
@@ -64,16 +60,13 @@ def measured():
         "dense_entry": (per_iteration(dense, 1500) - call) / dense.size,
         "function": (per_iteration(cases.by_slices(300), n) - call) / n,
         "fused_fraction": per_iteration(kept, n) / plain,
-        "streaming_fraction": per_iteration(ss.operators.as_operator(large), 10**6)
-        / entry
-        / large.nnz,
+        "streaming_fraction": streaming / entry / large.nnz,
         "multigrid_entry": (multigrid - laying_out) / grid.nnz,
         "cycle_entry": cycle / grid.nnz,
         "analysis_entry": nanoseconds(partial(Analysis, grid, workers)) / (grid.nnz + 68 * n),
         "factor_entry": factor_entry,
         "flop": flop,
-        "substitution_entry": nanoseconds(partial(factor.solve, x, workers))
-        / (analyses[0].entries + 20 * n),
+        "substitution_entry": substituting / (analyses[0].entries + 20 * n),
         "load_kernels": float(subprocess.check_output([sys.executable, "-c", _LOADING])),
         "layout_iterations": laying_out / plain,
     }
@@ -86,14 +79,8 @@ def main():
     is_ratio = {"fused_fraction", "streaming_fraction", "layout_iterations"}
     beside = {"load_kernels": costs.LOADING_KERNELS, "layout_iterations": policy.LAYOUT_ITERATIONS}
     in_use = costs.CPU._asdict() | beside
-    print_table(
-        {
-            "cost": name,
-            "measured": value / (1 if name in is_ratio else unit),
-            "in use": float(in_use[name]),
-        }
-        for name, value in found.items()
-    )
+    scaled = {name: own / (1 if name in is_ratio else unit) for name, own in found.items()}
+    print_table({"cost": k, "measured": scaled[k], "in use": float(in_use[k])} for k in found)
 
 
 if __name__ == "__main__":

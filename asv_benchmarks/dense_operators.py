@@ -7,6 +7,7 @@ from scipy import fft, ndimage, sparse
 from scipy.spatial.distance import cdist
 
 from asv_benchmarks.cases import noise, smooth_noise
+from asv_benchmarks.timing import by_name
 
 
 def picture(shape):
@@ -86,7 +87,5 @@ def kernel(n=4000):
     return lambda v: K @ v, np.sin(6 * X[:, 0]) + X[:, -1] + 0.1 * noise(n)
 
 
-OPERATORS = {
-    own.__name__: own
-    for own in (deblur, deblur_photons, deblur_hole, kriging, spectral, tomography, mri, kernel)
-} | {"deblur_zero_edges": partial(deblur, mode="constant")}
+OPERATORS = by_name(deblur, deblur_photons, deblur_hole, kriging, spectral, tomography, mri, kernel)
+OPERATORS["deblur_zero_edges"] = partial(deblur, mode="constant")

@@ -1,18 +1,18 @@
 """Discretised energies that give only a gradient. `auto` was tuned on TUNED, and not on FRESH."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import ndimage, optimize, sparse
 
 from asv_benchmarks import cases
+from asv_benchmarks.timing import by_name
 
 
 class Energy(NamedTuple):
     """`rtol` is on the projected gradient, and is looser where that is tiny at the start."""
 
-    evaluate: Callable
+    evaluate: Any
     x0: np.ndarray
     rtol: float = 1e-6
     bounds: Any = None
@@ -227,11 +227,7 @@ def poisson_deblurring(m=512):
     return Energy(evaluate, np.full(m * m, counts.mean()), 1e-4, optimize.Bounds(0, np.inf))
 
 
-def _by_name(*makers):
-    return {own.__name__: own for own in makers}
-
-
-TUNED = _by_name(
+TUNED = by_name(
     minimal_surface, combustion, p_laplace, double_well, total_variation, springs, torsion, obstacle
 )
-FRESH = _by_name(electrolyte, plate, condensate, inpainting, forchheimer)
+FRESH = by_name(electrolyte, plate, condensate, inpainting, forchheimer)

@@ -6,6 +6,8 @@ Each gives F and a start.
 import numpy as np
 from scipy import special
 
+from asv_benchmarks.timing import by_name
+
 
 def chandrasekhar(n=200, albedo=0.99):
     """The H-equation of radiative transfer, by the midpoint rule."""
@@ -27,10 +29,8 @@ def soft_bellman(states=200, actions=5, discount=0.95):
     rng = np.random.default_rng(0)
     moves = rng.dirichlet(np.full(states, 0.01), (actions, states))
     rewards = rng.random((actions, states))
-    return (
-        lambda v: v - 0.2 * special.logsumexp((rewards + discount * moves @ v) / 0.2, axis=0),
-        np.zeros(states),
-    )
+    x0 = np.zeros(states)
+    return lambda v: v - 0.2 * special.logsumexp((rewards + discount * moves @ v) / 0.2, axis=0), x0
 
 
 def mean_field(n=500):
@@ -72,14 +72,6 @@ def mixture(n=2000):
     return residual, np.array([-2.0, 0.5, 3.0])
 
 
-MAPS = {
-    own.__name__: own
-    for own in (
-        chandrasekhar, markov_chain, soft_bellman, mean_field, sinkhorn, equilibrium_layer, mixture
-    )
-}  # fmt: skip
-
-
 def bratu(m=200, wind=0.0):
     """-u'' + wind u_x = 5 exp(u) on the unit square, times the square of the spacing."""
     h = 1 / (m + 1)
@@ -90,3 +82,9 @@ def bratu(m=200, wind=0.0):
         return diffusion + wind * h * (u - U[:-2, 1:-1]) - 5 * h * h * np.exp(u)
 
     return residual, np.zeros((m, m))
+
+
+MAPS = by_name(
+    chandrasekhar, markov_chain, soft_bellman, mean_field, sinkhorn, equilibrium_layer, mixture
+)
+SYSTEMS = MAPS | by_name(bratu)

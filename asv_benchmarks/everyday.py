@@ -8,7 +8,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 import stepsizes as ss
 from asv_benchmarks import cases
-from asv_benchmarks.timing import Contest, Contested, solves
+from asv_benchmarks.timing import Contest, solves
 
 RTOL = 1e-6
 
@@ -27,24 +27,17 @@ def with_jacobi(matrix, reused=False):
     return Contest(ours, theirs, solves(matrix, b, RTOL))
 
 
-def plain(A, b):
+def plain(A, n):
+    b = cases.noise(n)
     ours = partial(ss.solve, A, b, method="cg", rtol=RTOL)
     same = A if hasattr(A, "shape") else LinearOperator((b.size,) * 2, A, dtype=b.dtype)
     return Contest(ours, lambda: cg(same, b, rtol=RTOL)[0], solves(same, b, RTOL))
 
 
-def function(side):
-    return plain(cases.by_slices(side), cases.noise(side * side))
-
-
-def grid(side):
-    return plain(cases.tidy(cases.grid_laplacian(side, side)), cases.noise(side * side))
-
-
 def cube(side=100):
     """The default on a stencil, where plain CG and multigrid are close. SciPy gets its CSR."""
     stencil, b = ss.operators.Laplacian((side,) * 3), cases.noise(side**3)
-    return plain(stencil.tocsr(), b)._replace(ours=partial(ss.solve, stencil, b, rtol=RTOL))
+    return plain(stencil.tocsr(), b.size)._replace(ours=partial(ss.solve, stencil, b, rtol=RTOL))
 
 
 def heat_steps(side, way):
@@ -64,9 +57,7 @@ def heat_steps(side, way):
         "as_operator": partial(march, ss.solve, ss.operators.as_operator),
         "LinearSolver": partial(march, ss.LinearSolver.solve, ss.LinearSolver),
     }
-    return Contest(
-        ours[way], partial(march, cg), lambda ends: solves(matrix, ends[0], RTOL)(ends[1])
-    )
+    return Contest(ours[way], partial(march, cg), lambda end: solves(matrix, end[0], RTOL)(end[1]))
 
 
 def rule_step(n, steps=400):
@@ -83,17 +74,13 @@ def rule_step(n, steps=400):
 CONTESTS = {
     "Jacobi, 2000 unknowns": lambda: with_jacobi(cases.delaunay(2000)),
     "Jacobi, 2000 unknowns, as_operator": lambda: with_jacobi(cases.delaunay(2000), reused=True),
-    **{f"function, {m}x{m}": partial(function, m) for m in (32, 100)},
+    **{f"function, {m}x{m}": partial(plain, cases.by_slices(m), m * m) for m in (32, 100)},
     **{
         f"time loop, {m}x{m}, {way}": partial(heat_steps, m, way)
         for way in ("compat.cg", "solve", "as_operator", "LinearSolver")
         for m in (100, 300)
     },
     "Laplacian, 100x100x100": cube,
-    "CSR, 100x100": partial(grid, 100),
+    "CSR, 100x100": lambda: plain(cases.tidy(cases.grid_laplacian(100, 100)), 10_000),
     **{f"an iteration of bbq, n = {n}": partial(rule_step, n) for n in (100, 1000, 10_000)},
 }
-
-
-class Everyday(Contested):
-    cases = CONTESTS

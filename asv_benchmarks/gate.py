@@ -5,30 +5,21 @@ fails early would otherwise look cheap.
 """
 
 import argparse
-import importlib
-import itertools
 import json
-import pkgutil
 import sys
 from pathlib import Path
 
-from asv_benchmarks.timing import Suite
+from asv_benchmarks.suites import GATED, work
 
 RECORD = Path(__file__).with_name("counts.json")
 
 
 def counts():
     """Each count's name, its value, and the factor by which another CPU's rounding may raise it."""
-    for module in pkgutil.iter_modules([str(RECORD.parent)]):
-        importlib.import_module(f"asv_benchmarks.{module.name}")
-    for suite in Suite.gated:
-        for values in itertools.product(*suite.params):
-            benchmark = suite()
-            benchmark.setup(*values)
-            for name in dir(suite):
-                if name.startswith("track_"):
-                    label = f"{suite.__module__.partition('.')[2]}.{name[6:]}({', '.join(values)})"
-                    yield label, round(getattr(benchmark, name)(*values), 2), suite.room
+    for suite, (makers, names, room) in GATED.items():
+        for case, make in makers.items():
+            found = work(make())
+            yield from ((f"{suite}.{own}({case})", round(found[own], 2), room) for own in names)
 
 
 def main():

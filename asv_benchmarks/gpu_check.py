@@ -43,9 +43,8 @@ class Check:
             done = subprocess.run([sys.executable, "-m", *command], timeout=limit, **settings)
         except subprocess.TimeoutExpired:
             return False, "out of time"
-        lines = done.stdout.splitlines()[-12:] + done.stderr.strip().splitlines()[-1:] * bool(
-            done.returncode
-        )
+        error = done.stderr.strip().splitlines()[-1:] if done.returncode else []
+        lines = done.stdout.splitlines()[-12:] + error
         return not done.returncode, "<br>".join(lines).replace("|", "/")
 
     def step(self, library, *step):

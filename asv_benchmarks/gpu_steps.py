@@ -58,6 +58,10 @@ def answers(target, shrink):
         rhs = on.array(b[:50])
         return lambda x: x + x**3 - rhs
 
+    def least_squares(on):
+        F, x0 = cubic(on), on.array(np.zeros(50))
+        return ss.minimize(lambda x: (F(x) @ F(x) / 2, F(x) * (1 + 3 * x**2)), x0, jac=True).x
+
     features = {
         "the default": solve,
         **{M: partial(solve, M=M) for M in ("amg", "cholesky")},
@@ -70,13 +74,7 @@ def answers(target, shrink):
         "update": updated,
         "a gradient": slope,
         "root": lambda on: ss.root(cubic(on), on.array(np.zeros(50))).x,
-        "minimize": lambda on: (
-            ss.minimize(
-                lambda x: ((y := cubic(on)(x)) @ y / 2, y * (1 + 3 * x**2)),
-                on.array(np.zeros(50)),
-                jac=True,
-            ).x
-        ),
+        "minimize": least_squares,
     }
     failures = []
     for name, feature in features.items():
@@ -96,9 +94,8 @@ def own_cg(target, A, b, weights):
         return partial(textbook_cg, A, b, weights)
     if target.name == "jax":
         jax, M = sys.modules["jax"], weights.__mul__
-        return partial(
-            jax.jit(lambda A, b: jax.scipy.sparse.linalg.cg(A, b, tol=RTOL, M=M)[0]), A, b
-        )
+        cg = jax.jit(lambda A, b: jax.scipy.sparse.linalg.cg(A, b, tol=RTOL, M=M)[0])
+        return partial(cg, A, b)
     from cupyx.scipy.sparse import diags
     from cupyx.scipy.sparse.linalg import cg
 

@@ -12,14 +12,8 @@ RESULTS = Path(".asv/results")
 
 
 def git(*words, check=True, **environment):
-    done = subprocess.run(
-        ["git", *words],
-        env=os.environ | environment,
-        stdout=subprocess.PIPE,
-        text=True,
-        check=check,
-    )
-    return done.stdout.strip()
+    settings = {"env": os.environ | environment, "stdout": subprocess.PIPE, "text": True}
+    return subprocess.run(["git", *words], check=check, **settings).stdout.strip()
 
 
 def asv(*words):
@@ -50,11 +44,8 @@ def store(index, parents):
     if len(parents) == 1 and tree == git("rev-parse", f"{parents[0]}^{{tree}}"):
         commit = parents[0]
     else:
-        nameless = (
-            []
-            if git("config", "user.email", check=False)
-            else ["-c", "user.name=asv", "-c", "user.email="]
-        )
+        has_name = git("config", "user.email", check=False)
+        nameless = [] if has_name else ["-c", "user.name=asv", "-c", "user.email="]
         follows = [word for parent in parents for word in ("-p", parent)]
         subject = f"Add results up to {git('rev-parse', '--short', 'HEAD')}"
         commit = git(*nameless, "commit-tree", *follows, "-m", subject, tree)
@@ -76,14 +67,8 @@ def main():
         parents = restore(index, given.remote)
         asv("machine", "--yes", "--machine", given.machine)
         # What did run is kept, even if a benchmark fails.
-        failed = asv(
-            "run",
-            "--machine",
-            given.machine,
-            "--skip-existing-successful",
-            *others,
-            f"HASHFILE:{commits}",
-        )
+        settings = "--machine", given.machine, "--skip-existing-successful"
+        failed = asv("run", *settings, *others, f"HASHFILE:{commits}")
         store(index, parents)
     if given.push:
         git("push", "--quiet", given.remote, BRANCH)

@@ -6,7 +6,7 @@ import numpy as np
 
 import stepsizes as ss
 from asv_benchmarks import cases
-from asv_benchmarks.timing import Contest, Contested, solves
+from asv_benchmarks.timing import Contest, by_name, solves
 
 
 def stack(count=3000, n=32):
@@ -28,5 +28,4 @@ def fixed_effects(workers=240_000):
     return Contest(*runs, solves(gram, b, 1e-8), "on the product")
 
 
-class Statistics(Contested):
-    cases = {own.__name__: own for own in (stack, variances, fixed_effects)}
+CONTESTS = by_name(stack, variances, fixed_effects)

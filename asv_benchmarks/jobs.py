@@ -3,19 +3,14 @@
 A fit's objective, start and bounds are those that the estimator hands to L-BFGS-B.
 """
 
-from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
 from unittest import mock
 
 import numpy as np
 from scipy import optimize
+from sklearn import datasets, gaussian_process, linear_model, neural_network, preprocessing
 
-
-class Job(NamedTuple):
-    evaluate: Callable
-    x0: np.ndarray
-    bounds: Any = None
+from asv_benchmarks.energies import Energy
 
 
 class _Caught(Exception):
@@ -25,7 +20,7 @@ class _Caught(Exception):
 def job_of(estimator, X, y):
     def catch(fun, x0, args=(), bounds=None, **_):
         box = None if bounds is None else optimize.Bounds(*np.array(bounds, float).T)
-        raise _Caught(Job(lambda x: fun(x, *args), np.array(x0), box))
+        raise _Caught(Energy(lambda x: fun(x, *args), np.array(x0), bounds=box))
 
     try:
         with mock.patch("scipy.optimize.minimize", catch):
@@ -36,33 +31,25 @@ def job_of(estimator, X, y):
 
 
 def data(name, standardised):
-    from sklearn import datasets, preprocessing
-
     options = {"scaled": False} if name == "diabetes" else {}
     X, y = getattr(datasets, f"load_{name}")(return_X_y=True, **options)
     return preprocessing.scale(X) if standardised else X, y
 
 
+def fit(estimator, name, standardised, **settings):
+    return [job_of(estimator(**settings), *data(name, standardised))]
+
+
 def regression(name, standardised):
-    from sklearn.linear_model import LogisticRegression, PoissonRegressor
-
-    estimator = PoissonRegressor() if name == "diabetes" else LogisticRegression()
-    return [job_of(estimator, *data(name, standardised))]
+    kind = linear_model.PoissonRegressor if name == "diabetes" else linear_model.LogisticRegression
+    return fit(kind, name, standardised)
 
 
-def gaussian_process():
-    from sklearn.gaussian_process import GaussianProcessRegressor, kernels
-
-    X, y = data("diabetes", standardised=True)
+def process():
+    (X, y), kernels = data("diabetes", standardised=True), gaussian_process.kernels
     kernel = kernels.ConstantKernel() * kernels.RBF(np.ones(10)) + kernels.WhiteKernel()
-    return [job_of(GaussianProcessRegressor(kernel, normalize_y=True), X[:150], y[:150])]
-
-
-def huber():
-    from sklearn.datasets import load_diabetes
-    from sklearn.linear_model import HuberRegressor
-
-    return [job_of(HuberRegressor(), *load_diabetes(return_X_y=True))]
+    estimator = gaussian_process.GaussianProcessRegressor(kernel, normalize_y=True)
+    return [job_of(estimator, X[:150], y[:150])]
 
 
 def lennard_jones(x):
@@ -80,18 +67,20 @@ def clusters(atoms, starts):
     side = int(np.ceil(atoms ** (1 / 3)))
     lattice = 1.1 * np.indices((side,) * 3).reshape(3, -1).T[:atoms]
     shakes = np.random.default_rng(atoms).uniform(-0.2, 0.2, (starts, atoms, 3))
-    return [Job(lennard_jones, (lattice + shake).ravel()) for shake in shakes]
+    return [Energy(lennard_jones, (lattice + shake).ravel()) for shake in shakes]
+
+
+def huber():
+    return [job_of(linear_model.HuberRegressor(), *datasets.load_diabetes(return_X_y=True))]
 
 
 REGRESSIONS = {
-    f"{'Poisson' if name == 'diabetes' else 'logistic'}, {name}, {form}": partial(
-        regression, name, form != "raw"
-    )
+    f"{name}, {form}": partial(regression, name, form != "raw")
     for name in ("digits", "breast_cancer", "wine", "diabetes")
     for form in ("raw", "standardised")
 }
 OTHERS = {
-    "Gaussian process, bounded": gaussian_process,
+    "Gaussian process, bounded": process,
     "Huber, bounded": huber,
     "38 atoms, 20 starts": partial(clusters, 38, 20),
 }
@@ -100,17 +89,9 @@ OTHERS = {
 # The jobs below were written after all tuning but that of when the diagonal is used.
 
 
-def network(name, **settings):
-    from sklearn.neural_network import MLPClassifier
-
-    X, y = data(name, standardised=True)
-    return [job_of(MLPClassifier(solver="lbfgs", alpha=1, random_state=0, **settings), X, y)]
-
-
-def linear_model(kind, name, standardised, **settings):
-    from sklearn import linear_model
-
-    return [job_of(getattr(linear_model, kind)(**settings), *data(name, standardised))]
+def network(name, width):
+    settings = {"solver": "lbfgs", "alpha": 1, "random_state": 0, "activation": "tanh"}
+    return fit(neural_network.MLPClassifier, name, True, hidden_layer_sizes=width, **settings)
 
 
 def calibration():
@@ -125,7 +106,8 @@ def calibration():
         value = np.sum(model - counts * np.log(model))
         return value, np.r_[misfit @ decays, -x[:3] * ((misfit * t) @ decays)]
 
-    return [Job(evaluate, np.array([500, 500, 100, 2, 1, 0.01]), optimize.Bounds(1e-3, 1e4))]
+    x0 = np.array([500, 500, 100, 2, 1, 0.01])
+    return [Energy(evaluate, x0, bounds=optimize.Bounds(1e-3, 1e4))]
 
 
 def charges(count):
@@ -140,7 +122,9 @@ def charges(count):
         along = np.sum(pushes * units, axis=1)[:, None] * units
         return inverse.sum() / 2, ((pushes - along) / radii).ravel()
 
-    return [Job(evaluate, x0) for x0 in np.random.default_rng(0).standard_normal((10, 3 * count))]
+    return [
+        Energy(evaluate, x0) for x0 in np.random.default_rng(0).standard_normal((10, 3 * count))
+    ]
 
 
 def completion():
@@ -154,17 +138,15 @@ def completion():
         gradient = np.vstack([misfit @ right, misfit.T @ left]).ravel() + 5 * x
         return (np.sum(misfit**2) + 5 * x @ x) / 2e3, gradient / 1e3
 
-    return [Job(evaluate, rng.standard_normal(364 * 8))]
+    return [Energy(evaluate, rng.standard_normal(364 * 8))]
 
 
 FRESH = {
-    "network, iris": partial(network, "iris", hidden_layer_sizes=10, activation="tanh"),
-    "network, digits": partial(network, "digits", hidden_layer_sizes=16, activation="tanh"),
-    "logistic, iris, raw": partial(linear_model, "LogisticRegression", "iris", False, C=100),
-    "gamma, diabetes, raw": partial(linear_model, "GammaRegressor", "diabetes", False),
-    "Tweedie, diabetes, raw": partial(
-        linear_model, "TweedieRegressor", "diabetes", False, power=1.5
-    ),
+    "network, iris": partial(network, "iris", 10),
+    "network, digits": partial(network, "digits", 16),
+    "logistic, iris, raw": partial(fit, linear_model.LogisticRegression, "iris", False, C=100),
+    "gamma, diabetes, raw": partial(fit, linear_model.GammaRegressor, "diabetes", False),
+    "Tweedie, raw": partial(fit, linear_model.TweedieRegressor, "diabetes", False, power=1.5),
     "three decays, bounded": calibration,
     "60 charges, 10 starts": partial(charges, 60),
     "matrix completion": completion,

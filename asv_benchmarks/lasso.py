@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg, ndimage
 
 import stepsizes as ss
-from asv_benchmarks.timing import Suite, evaluations, in_counts, tracked
+from asv_benchmarks.timing import evaluations, given, in_counts
 
 
 class Lasso(NamedTuple):
@@ -84,19 +84,9 @@ CASES = {
     "Gaussian, small weight": lambda: gaussian(0.005),
     "correlated": lambda: gaussian(0.02, correlation=0.9),
     "spikes": spikes,
-    "diabetes": lambda: bundled("diabetes"),
-    "digits": lambda: bundled("digits"),
-    "breast cancer": lambda: bundled("breast_cancer"),
+    **given(bundled, ("diabetes", "digits", "breast_cancer")),
 }
 
 
 def beside_fista(problem):
     return in_counts(lambda: evaluations(problem.ours()), problem.fista_evaluations, "FISTA")
-
-
-class Counts(Suite):
-    param_names, cases, room = ["lasso"], CASES, 1.5
-    track_evaluations = tracked("nfev", "evaluations")
-
-    def setup(self, name):
-        self.case = CASES[name]().ours()

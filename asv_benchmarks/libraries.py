@@ -3,10 +3,11 @@
 from functools import partial
 
 import numpy as np
+from numpy.linalg import norm
 
 import stepsizes as ss
 from asv_benchmarks import cases
-from asv_benchmarks.timing import Contest, Contested, Suite, solves, tracked
+from asv_benchmarks.timing import Contest, solves
 from stepsizes.cli._backends import select
 
 RTOL = 1e-6
@@ -21,12 +22,9 @@ def target(name):
 
 def _contest(grid, ours, theirs):
     """Both return an array of their library. Reading it waits for the answer."""
-    matrix = cases.grid_laplacian(*grid)
-    is_right = solves(matrix, cases.noise(matrix.shape[0]), RTOL)
+    is_right = solves(cases.grid_laplacian(*grid), cases.noise(np.prod(grid)), RTOL)
     theirs()  # compiles
-    return Contest(
-        lambda: np.asarray(ours()).ravel(), lambda: np.asarray(theirs()).ravel(), is_right, "peer"
-    )
+    return Contest(lambda: np.asarray(ours()), lambda: np.asarray(theirs()), is_right, "peer")
 
 
 def on_jax(grid, way):
@@ -46,9 +44,8 @@ def on_jax(grid, way):
 
     A = ss.operators.Laplacian(grid) if "Laplacian" in way else product
     theirs = jax.jit(lambda b: jax.scipy.sparse.linalg.cg(product, b, tol=RTOL)[0])
-    return _contest(
-        grid, partial(jax.jit(solve) if "under jit" in way else solve, b), partial(theirs, b)
-    )
+    ours = jax.jit(solve) if "under jit" in way else solve
+    return _contest(grid, partial(ours, b), partial(theirs, b))
 
 
 def textbook_cg(A, b, weights=None):
@@ -84,10 +81,6 @@ CONTESTS = {
 }
 
 
-class Libraries(Contested):
-    cases = CONTESTS
-
-
 def _flow_solve(library, way, side):
     """The default on the manual's matrix-free problem, with that library's own arrays."""
     k, f = cases.wavy_coefficient(side), np.ones((side, side))
@@ -111,9 +104,7 @@ def _flow_solve(library, way, side):
 def beside_numpy(library, way, side=400):
     ours, on_numpy = _flow_solve(library, way, side), _flow_solve("numpy", "function", side)
     is_right = solves(cases.flow_matrix(cases.wavy_coefficient(side)), np.ones(side**2), RTOL)
-    return Contest(
-        lambda: np.asarray(ours().x).ravel(), lambda: on_numpy().x.ravel(), is_right, "NumPy"
-    )
+    return Contest(lambda: np.asarray(ours().x), on_numpy, is_right, "NumPy")
 
 
 def gradient(side):
@@ -127,34 +118,14 @@ def gradient(side):
         return lambda: np.asarray(slope(k))
 
     theirs = through(lambda A: jax.scipy.sparse.linalg.cg(A, f, tol=RTOL)[0])
-    expected = theirs()
-    return Contest(
-        through(lambda A: ss.solve(A, f, rtol=RTOL).x),
-        theirs,
-        lambda found: np.linalg.norm(found - expected) < 1e-4 * np.linalg.norm(expected),
-        "JAX",
-    )
+    ours, expected = through(lambda A: ss.solve(A, f, rtol=RTOL).x), theirs()
+    return Contest(ours, theirs, lambda g: norm(g - expected) < 1e-4 * norm(expected), "JAX")
 
 
-_INPUTS = {
-    "torch, function": ("torch", "function"),
-    **{
-        f"jax, {form}{mode}": ("jax", form + mode)
-        for form in ("function", "BCSR", "BCOO")
-        for mode in ("", " under jit")
-    },
-}
+_FORMS = [form + mode for form in ("function", "BCSR", "BCOO") for mode in ("", " under jit")]
+_INPUTS = {"torch, function": ("torch", "function")} | {f"jax, {k}": ("jax", k) for k in _FORMS}
 BESIDE_NUMPY = {name: partial(beside_numpy, *given) for name, given in _INPUTS.items()}
 GRADIENTS = {f"jit(grad), {side}x{side}": partial(gradient, side) for side in (256, 300)}
 
 
-class Defaults(Contested):
-    cases = BESIDE_NUMPY | GRADIENTS
-
-
-class DefaultIterations(Suite):
-    param_names, params, room = ["input"], [[name for name in _INPUTS if "jax" in name]], 1.15
-    track_iterations = tracked("nit", "iterations")
-
-    def setup(self, name):
-        self.case = _flow_solve(*_INPUTS[name], side=200)()
+ON_JAX = {k: partial(_flow_solve, *own, side=200) for k, own in _INPUTS.items() if "jax" in k}

@@ -1,7 +1,6 @@
 """Operators as users write them, each beside SciPy's `cg` with the same function."""
 
 from functools import partial
-from itertools import count
 
 import numpy as np
 from scipy import fft, ndimage
@@ -10,7 +9,7 @@ from scipy.spatial.distance import cdist
 
 import stepsizes as ss
 from asv_benchmarks import cases, dense_operators, meshes
-from asv_benchmarks.timing import Contested, Suite, against_cg, in_counts
+from asv_benchmarks.timing import Counted, against_cg, as_scipys, each, in_counts
 
 _COLUMNS = 16
 
@@ -28,6 +27,10 @@ def weighted_smoothing(side):
         return -sum(np.diff(flux, axis=k) for k, flux in enumerate(fluxes))
 
     return against_scipy(product, (side, side))
+
+
+def screened(u):
+    return 1e-4 * u - ndimage.laplace(u)
 
 
 def periodic(u):
@@ -52,9 +55,7 @@ def functions(shrink=1):
     slices, image, weighted, cube, fourier = (side // shrink for side in (700, 600, 500, 80, 256))
     return {
         f"slices, {slices}^2": lambda: against_scipy(cases.by_slices(slices), (slices**2,)),
-        f"ndimage, {image}^2": partial(
-            against_scipy, lambda u: 1e-4 * u - ndimage.laplace(u), (image,) * 2
-        ),
+        f"ndimage, {image}^2": partial(against_scipy, screened, (image,) * 2),
         f"weighted, {weighted}^2": partial(weighted_smoothing, weighted),
         f"periodic, {cube}^3": partial(against_scipy, periodic, (cube,) * 3),
         f"FFT filter, {fourier}^2": partial(fft_filter, fourier),
@@ -70,42 +71,24 @@ KERNELS = {
 
 def calls(solver, function, b, rtol=1e-6):
     """How often SciPy's `cg` or our `solve` calls the function, with a vector or a block."""
-    tally = count()
-
-    def counted(u):
-        next(tally)
-        return function(u)
-
-    if solver is cg:
-        A = LinearOperator((b.size,) * 2, lambda v: counted(v.reshape(b.shape)), dtype=b.dtype)
-        assert not cg(A, b.ravel(), rtol=rtol)[1]
-    elif b.shape[1:] == (_COLUMNS,):
+    A = counted = Counted(function)
+    if b.shape[1:] == (_COLUMNS,):
         A = LinearOperator((len(b),) * 2, counted, matmat=counted, dtype=float)
-        assert solver(A, b, rtol=rtol).success
+    if solver is cg:
+        assert not cg(as_scipys(A, b), b.ravel(), rtol=rtol)[1]
     else:
-        assert solver(counted, b, rtol=rtol).success
-    return next(tally)
+        assert solver(A, b, rtol=rtol).success
+    return counted.calls
 
 
 def in_calls(case):
     return in_counts(partial(calls, ss.solve, *case), partial(calls, cg, *case), "SciPy")
 
 
-class Calls(Suite):
-    """Of functions that have no matrix on a few diagonals."""
-
-    cases, room = dense_operators.OPERATORS | meshes.OPERATORS, 1.15
-    cases["16 columns"] = lambda: (dense_operators.kernel()[0], cases.noise(4000, _COLUMNS))
-
-    def track_calls(self, name):
-        return calls(ss.solve, *self.case)
-
-    track_calls.unit = "calls"
-
-
-class MatrixFree(Contested):
-    """Smaller than in `make bench`, where SciPy takes minutes."""
-
-    cases = functions(shrink=3) | {"Gaussian, 3000": KERNELS["Gaussian, 3000"]}
-    cases["mesh, 100^2"] = lambda: against_cg(*meshes.diffusion(100))
-    cases["deblur, 256^2"] = lambda: against_cg(*dense_operators.deblur())
+_BLOCK = {"16 columns": lambda: (dense_operators.kernel()[0], cases.noise(4000, _COLUMNS))}
+_OPAQUE = dense_operators.OPERATORS | meshes.OPERATORS | _BLOCK
+CALLS = each(lambda case: {"calls": calls(ss.solve, *case)}, _OPAQUE)
+# SciPy takes minutes on those of `make bench`.
+SMALLER = functions(shrink=3) | {"Gaussian, 3000": KERNELS["Gaussian, 3000"]}
+SMALLER["mesh, 100^2"] = lambda: against_cg(*meshes.diffusion(100))
+SMALLER["deblur, 256^2"] = lambda: against_cg(*dense_operators.deblur())

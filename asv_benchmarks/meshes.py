@@ -6,6 +6,7 @@ import numpy as np
 from scipy.spatial import Delaunay, KDTree
 
 from asv_benchmarks.energies import Energy
+from asv_benchmarks.timing import by_name
 
 
 def mesh(m, d, seed):
@@ -119,8 +120,6 @@ def robust_labels(n=50_000, seed=0):
     return Energy(evaluate, np.zeros(n))
 
 
-OPERATORS = {own.__name__: own for own in (diffusion, elasticity, labels, hubs)} | {
-    "diffusion_3d": partial(diffusion, 40, 3),
-    "elasticity_3d": partial(elasticity, 20, 3),
-}
-ENERGIES = {own.__name__: own for own in (soap_film, rubber, robust_labels)}
+OPERATORS = by_name(diffusion, elasticity, labels, hubs)
+OPERATORS.update(diffusion_3d=partial(diffusion, 40, 3), elasticity_3d=partial(elasticity, 20, 3))
+ENERGIES = by_name(soap_film, rubber, robust_labels)

@@ -9,38 +9,13 @@ from scipy import optimize
 
 import stepsizes as ss
 from asv_benchmarks import cases, jobs, training
+from asv_benchmarks.energies import Energy
 from asv_benchmarks.race import Lap
-from asv_benchmarks.timing import Contest, Contested, Suite, Timed, in_counts, tracked
+from asv_benchmarks.timing import Contest, each, in_counts
 
 _GTOL = 1e-5
 _SECANT_RULES = [name for name in ss.methods("root") if name in ss.methods("minimize")]
-
-
-class _Minimize(Timed):
-    def time_minimize(self, *_):
-        self.run()
-
-
-class Cases(_Minimize):
-    param_names, params = ["objective", "n"], [["rosenbrock", "convex"], [10**6]]
-
-    def setup(self, name, n):
-        self.prepare(ss.minimize, *cases.OBJECTIVES[name](n), jac=True, gtol=1e-5)
-
-    def peakmem_minimize(self, name, n):
-        self.run()
-
-
-class Methods(_Minimize):
-    param_names, room = ["method"], 1.2
-    params = [["auto", *_SECANT_RULES, "lmsd", "ss1", "tmdgrad", "lbfgs", "diagonal-lbfgs"]]
-
-    def setup(self, method):
-        problem = cases.convex(10**5, heaviest=30)
-        self.prepare(ss.minimize, *problem, jac=True, gtol=1e-5, method=method)
-        self.case = self.run()
-
-    track_steps, track_evaluations = tracked("nit", "iterations"), tracked("nfev", "evaluations")
+METHODS = "auto", *_SECANT_RULES, "lmsd", "ss1", "tmdgrad", "lbfgs", "diagonal-lbfgs"
 
 
 def _ours(job, gtol=_GTOL):
@@ -63,15 +38,10 @@ def _cg_descent(job):
     return pycgdescent.minimize(value, job.x0.copy(), jac=both, funjac=both, tol=_GTOL)
 
 
-def _passes(job, result, gtol=_GTOL):
-    box, x = job.bounds or optimize.Bounds(), result.x
-    return np.abs(np.clip(job.evaluate(x)[1], x - box.ub, x - box.lb)).max() <= gtol
-
-
 def _evaluations(job, gtol=_GTOL):
     """Ours and L-BFGS-B's; infinite unless the recomputed projected gradient passes."""
     results = _ours(job, gtol), _lbfgsb(job, gtol)
-    return [own.nfev if _passes(job, own, gtol) else np.inf for own in results]
+    return [own.nfev if job.slope(own.x) <= gtol else np.inf for own in results]
 
 
 def in_evaluations(runs):
@@ -82,26 +52,20 @@ def in_evaluations(runs):
     return in_counts(lambda: int(ours) if ours < np.inf else ours, lambda: theirs, "L-BFGS-B")
 
 
-class Jobs(Suite):
-    param_names, cases, room = ["job"], jobs.REGRESSIONS | jobs.OTHERS, 1.5
-
-    def track_evaluations(self, name):
-        results = list(map(_ours, self.case))
-        assert all(result.success for result in results)
-        return sum(result.nfev for result in results)
-
-    track_evaluations.unit = "evaluations"
+def counts(runs):
+    results = list(map(_ours, runs))
+    assert all(result.success for result in results)
+    return {"evaluations": sum(result.nfev for result in results)}
 
 
-def _beside_lbfgsb(make, has_cg_descent=False):
-    job = jobs.Job(*make())
+def _beside_lbfgsb(job, has_cg_descent=False):
     others = {"CG_DESCENT": partial(_cg_descent, job)} if has_cg_descent else None
-    return Contest(*(partial(own, job) for own in (_ours, _lbfgsb, _passes)), "L-BFGS-B", others)
+    runs = partial(_ours, job), partial(_lbfgsb, job)
+    return Contest(*runs, lambda result: job.slope(result.x) <= _GTOL, "L-BFGS-B", others)
 
 
-def _overhead(make):
+def _overhead(job):
     """A solver's own time for each evaluation, set-up included."""
-    job = jobs.Job(*make(100))
 
     def own_time(solver):
         def metered(x):
@@ -112,14 +76,19 @@ def _overhead(make):
         result = solver(job._replace(evaluate=lambda x: metered(x)[0]))
         return Lap(1e6 * (time.perf_counter() - sum(times)) / result.nfev, result)
 
-    runs = (partial(own_time, solver) for solver in (_ours, _lbfgsb))
-    return Contest(*runs, partial(_passes, job), "L-BFGS-B", unit="microseconds")
+    runs = {"ours": partial(own_time, _ours), "theirs": partial(own_time, _lbfgsb)}
+    return _beside_lbfgsb(job)._replace(**runs, unit="microseconds")
 
 
-LARGE = {
-    k: partial(_beside_lbfgsb, partial(make, 10**6), True) for k, make in cases.OBJECTIVES.items()
-}
-OVERHEAD = {name: partial(_overhead, make) for name, make in cases.OBJECTIVES.items()}
+def _of_size(n):
+    return {f"{k}, n = {n}": lambda own=own: Energy(*own(n)) for k, own in cases.OBJECTIVES.items()}
+
+
+LARGE = each(partial(_beside_lbfgsb, has_cg_descent=True), _of_size(10**6))
+OVERHEAD = each(_overhead, _of_size(100))
+SMALLER = each(_beside_lbfgsb, _of_size(100) | _of_size(30_000))
+SMALLER["logistic, digits"] = lambda: _beside_lbfgsb(*jobs.regression("digits", True))
+SMALLER["38 atoms"] = lambda: _beside_lbfgsb(*jobs.clusters(38, 1))
 
 
 def collection():
@@ -138,7 +107,7 @@ def _perturbed(problem, seed):
     noise = np.random.default_rng(seed).uniform(-0.1, 0.1, problem.x0.shape) * bool(seed)
     x0 = problem.x0 + noise * np.maximum(np.abs(problem.x0), 1)
     box = problem.bounds and optimize.Bounds(problem.bounds.lb, problem.bounds.ub)
-    return jobs.Job(problem.fun_and_jac, x0, box)
+    return Energy(problem.fun_and_jac, x0, bounds=box)
 
 
 def on_torch():
@@ -158,15 +127,3 @@ def on_torch():
                 runs = [training.loss_after(budget, make, *model(dtype, k)) for k in range(10)]
                 cells[name] = f"{np.median(runs):.6g}"
             yield cells
-
-
-class BesideSciPy(Contested):
-    cases = {
-        **{
-            f"{name}, n = {n}": partial(_beside_lbfgsb, partial(make, n))
-            for name, make in cases.OBJECTIVES.items()
-            for n in (100, 30_000)
-        },
-        "logistic, digits": partial(_beside_lbfgsb, lambda: jobs.regression("digits", True)[0]),
-        "38 atoms": partial(_beside_lbfgsb, lambda: jobs.clusters(38, 1)[0]),
-    }

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import stepsizes as ss
 from asv_benchmarks import cases
-from asv_benchmarks.timing import Contested, against_cg
+from asv_benchmarks.timing import against_cg
 
 
 def _files():
@@ -31,8 +31,3 @@ def _contest(path):
 
 
 CONTESTS = {path.name: partial(_contest, path) for path in _files()}
-
-if CONTESTS:
-
-    class Own(Contested):
-        cases = CONTESTS

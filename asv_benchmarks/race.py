@@ -2,6 +2,7 @@
 
 import math
 import time
+import tracemalloc
 from typing import Any, NamedTuple
 
 
@@ -39,6 +40,15 @@ def race(contestants, is_right=lambda answer: True, rounds=3, patience=1e9):
     return best
 
 
+def peak(run):
+    """The bytes that it holds at most."""
+    tracemalloc.start()
+    run()
+    most = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return most
+
+
 def ratio(theirs, ours):
     if math.inf in (theirs.cost, ours.cost):
         return "we fail" if ours.cost == math.inf else "fails"
@@ -49,13 +59,7 @@ def print_table(rows):
     """Print dicts as a Markdown table."""
     rows = list(rows)
     columns = list(dict.fromkeys(key for row in rows for key in row))
-    print(
-        "\n| " + " | ".join(columns) + " |\n" + "|---" * len(columns) + "|" if rows else "No cases."
-    )
+    print("\n|", " | ".join(columns), "|\n" + "|---" * len(columns) + "|")
     for row in rows:
         cells = (row.get(column, "") for column in columns)
-        print(
-            "|",
-            " | ".join(f"{own:.3g}" if isinstance(own, float) else str(own) for own in cells),
-            "|",
-        )
+        print("|", *(f"{own:.3g} |" if isinstance(own, float) else f"{own} |" for own in cells))

@@ -2,6 +2,7 @@
 
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,6 @@ import numpy as np
 import stepsizes as ss
 from asv_benchmarks import cases, starting
 from asv_benchmarks.race import Lap
-from asv_benchmarks.timing import Suite
 
 RTOL = 1e-8
 SYSTEMS = {
@@ -42,28 +42,16 @@ def on_ranks(count, name, M="auto", repeats=3):
     return Lap(seconds, int(nit))
 
 
-class Seconds:
-    timeout = 300
-
-    def track_reservoir_on_two_ranks(self):
-        return on_ranks(2, "reservoir").cost
-
-    def track_gain_of_a_second_rank(self):
-        return on_ranks(1, "reservoir").cost / on_ranks(2, "reservoir").cost
-
-    track_reservoir_on_two_ranks.unit, track_gain_of_a_second_rank.unit = "seconds", "times"
+def second_rank():
+    one, two = (on_ranks(count, "reservoir").cost for count in (1, 2))
+    return {"seconds": two, "gain": one / two}
 
 
-class Iterations(Suite):
-    param_names, params, room = ["ranks", "M"], [["1", "3"], ["auto", "amg"]], 1.15
+def _iterations(count, M):
+    return {"iterations": on_ranks(count, "small reservoir", M, repeats=1).answer}
 
-    def setup(self, count, M):
-        self.nit = on_ranks(int(count), "small reservoir", M, repeats=1).answer
 
-    def track_iterations(self, count, M):
-        return self.nit
-
-    track_iterations.unit = "iterations"
+ITERATIONS = {f"{k}, {M}": partial(_iterations, k, M) for k in (1, 3) for M in ("auto", "amg")}
 
 
 def solve_on_this_rank(name, M, repeats):

@@ -4,14 +4,13 @@ A job runs once, and its systems are recorded. So the times are those of the sol
 solvers get the same systems.
 """
 
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 from scipy import sparse
 
 import stepsizes as ss
 from asv_benchmarks import simulations
-from asv_benchmarks.timing import Suite
 
 RTOL = 1e-8
 
@@ -71,7 +70,8 @@ def is_right(systems, x):
     return np.linalg.norm(b - A @ x) <= max(2 * RTOL * np.linalg.norm(b), rounding)
 
 
-_SMALLER = {
+# At about a quarter of the size that `make bench` takes.
+_SETTINGS = {
     "simp_mbb": {"shape": (120, 40), "iterations": 10},
     "heat_2d": {"refine": 5, "steps": 40},
     "heat_3d": {"m": 24, "steps": 40},
@@ -88,27 +88,12 @@ _SMALLER = {
 }
 
 
-@cache
-def smaller(name):
-    return recorded(partial(simulations.JOBS[name], **_SMALLER[name]))
+SMALLER = {name: partial(simulations.JOBS[name], **own) for name, own in _SETTINGS.items()}
 
 
-class Jobs(Suite):
-    """At about a quarter of the size that `make bench` takes."""
-
-    param_names, cases, room = ["job"], _SMALLER, 1.2
-
-    def setup(self, name):
-        self.systems = smaller(name)
-        solver, x = replayed(self.systems, Ours())
-        self.statuses, self.counts, _ = zip(*solver.results, strict=True)
-        assert is_right(self.systems, x)
-        assert set(self.statuses) <= {ss.Status.CONVERGED, ss.Status.STALLED}
-
-    def time_job(self, name):
-        replayed(self.systems, Ours())
-
-    def track_iterations(self, name):
-        return sum(self.counts)
-
-    track_iterations.unit = "iterations"
+def iterations(job):
+    solver, x = replayed(systems := recorded(job), Ours())
+    statuses, counts, _ = zip(*solver.results, strict=True)
+    assert is_right(systems, x)
+    assert set(statuses) <= {ss.Status.CONVERGED, ss.Status.STALLED}
+    return {"iterations": sum(counts)}

@@ -11,9 +11,12 @@ import skfem
 from scipy import ndimage, sparse
 from scipy.sparse import linalg
 from scipy.spatial import ConvexHull
-from skfem.helpers import curl, dd, ddot, dot, inner, trace
+from skfem.helpers import curl, dd, ddot, dot, trace
 from skfem.models.elasticity import lame_parameters, linear_elasticity
 from skfem.models.poisson import laplace, mass, unit_load
+
+from asv_benchmarks import cases
+from asv_benchmarks.timing import by_name
 
 
 def assembler(dofs, free, n):
@@ -43,21 +46,9 @@ def bricks(shape, size=None, nu=0.3):
         local = local + mu * np.einsum("ak,bk,ij->aibj", g, g, np.eye(d))
     grid = np.add(shape, 1)
     cells = np.indices(shape).reshape(d, -1, 1) + corners.T[:, None]
-    dofs = (d * np.ravel_multi_index(tuple(cells), grid)[..., None] + np.arange(d)).reshape(
-        -1, d * 2**d
-    )
+    dofs = d * np.ravel_multi_index(tuple(cells), grid)[..., None] + np.arange(d)
     nodes = np.indices(grid).reshape(d, -1).T * size
-    return nodes, dofs, local.reshape(d * 2**d, -1) * size.prod() / 2**d
-
-
-def differences(shape):
-    """The matrix of differences between neighbouring cells of a grid."""
-    parts = []
-    for axis, m in enumerate(shape):
-        step = sparse.eye(m - 1, m, 1) - sparse.eye(m - 1, m)
-        before, after = (sparse.eye(int(np.prod(s))) for s in (shape[:axis], shape[axis + 1 :]))
-        parts.append(sparse.kron(before, sparse.kron(step, after, "csr"), "csr"))
-    return sparse.vstack(parts, "csr")
+    return nodes, dofs.reshape(-1, d * 2**d), local.reshape(d * 2**d, -1) * size.prod() / 2**d
 
 
 def surface(n):
@@ -70,20 +61,18 @@ def surface(n):
     p = p * (1 + 0.25 * np.sin(4 * p[:, :1]) * np.cos(3 * p[:, 1:2])) * [1.5, 1, 0.8]
     edges = p[faces[:, [2, 0, 1]]] - p[faces[:, [1, 2, 0]]]
     area = np.linalg.norm(np.cross(edges[:, 0], edges[:, 1]), axis=1) / 2
-    L = assembler(faces, np.arange(n), n)(
-        edges @ edges.transpose(0, 2, 1) / (4 * area[:, None, None])
-    )
+    L = assembler(faces, np.arange(n), n)(edges @ edges.mT / (4 * area[:, None, None]))
     return p, L, np.bincount(faces.ravel(), np.repeat(area / 3, 3))
 
 
-def _simp(solver, shape, supports, load, volume, radius, iterations):
-    nodes, dofs, local = bricks(shape)
-    free, f = np.flatnonzero(~supports(nodes).ravel()), load(nodes).ravel()
+def simp_mbb(solver, shape=(240, 80), iterations=30):
+    """Half the MBB beam by SIMP, contrast 1e9, on rollers. Returns compliance."""
+    (nodes, dofs, local), volume = bricks(shape), 0.5
+    across, up = nodes.T
+    free = np.flatnonzero(~np.stack([across == 0, (across == shape[0]) & (up == 0)], 1))
+    f = np.outer((across == 0) & (up == shape[1]), [0, -1.0]).ravel()
     assemble = assembler(dofs, free, f.size)
-    reach = int(np.ceil(radius)) - 1
-    cone = np.maximum(
-        0, radius - np.linalg.norm(np.indices([2 * reach + 1] * len(shape)) - reach, axis=0)
-    )
+    cone = np.maximum(0, 3 - np.linalg.norm(np.indices((5, 5)) - 2, axis=0))
 
     def blur(v):
         return ndimage.convolve(v.reshape(shape), cone, mode="constant").ravel()
@@ -96,34 +85,17 @@ def _simp(solver, shape, supports, load, volume, radius, iterations):
         low, high = 1e-12, 1e12
         while high > low * (1 + 1e-8):  # the optimality criterion
             middle = (low * high) ** 0.5
-            new = np.clip(
-                x * np.sqrt(np.maximum(gain, 0) / middle),
-                np.maximum(0, x - 0.2),
-                np.minimum(1, x + 0.2),
-            )
+            new = np.clip(x * np.sqrt(gain.clip(0) / middle), x - 0.2, x + 0.2).clip(0, 1)
             low, high = (middle, high) if new.mean() > volume else (low, middle)
         x = new
     return f @ u
 
 
-def simp_mbb(solver, shape=(240, 80), iterations=30):
-    """Half the MBB beam by SIMP, contrast 1e9, on rollers. Returns compliance."""
-
-    def supports(p):
-        return np.stack([p[:, 0] == 0, (p[:, 0] == shape[0]) & (p[:, 1] == 0)], 1)
-
-    def load(p):
-        return np.outer((p[:, 0] == 0) & (p[:, 1] == shape[1]), [0, -1.0])
-
-    return _simp(solver, shape, supports, load, 0.5, 3.0, iterations)
-
-
 def _stiffness_and_mass(mesh, element):
     basis = skfem.Basis(mesh, element)
     free = basis.complement_dofs(basis.get_dofs())
-    return *(form.assemble(basis)[free][:, free] for form in (laplace, mass)), basis.doflocs[
-        :, free
-    ]
+    K, M = (form.assemble(basis)[free][:, free] for form in (laplace, mass))
+    return K, M, basis.doflocs[:, free]
 
 
 def _heat(solver, K, M, points, centre, steps, dt):
@@ -151,9 +123,8 @@ def heat_3d(solver, m=40, steps=200):
 
 def wave_2d(solver, refine=7, steps=200):
     """A pulse on an L-shaped membrane, P1, trapezoidal rule at Courant number 2. Returns energy."""
-    K, M, p = _stiffness_and_mass(
-        skfem.MeshTri.init_lshaped().refined(refine), skfem.ElementTriP1()
-    )
+    mesh = skfem.MeshTri.init_lshaped().refined(refine)
+    K, M, p = _stiffness_and_mass(mesh, skfem.ElementTriP1())
     dt, u = 2.0 / 2**refine, np.exp(-((p + 0.4) ** 2).sum(0) / 0.01)
     solve, v = solver((M + dt**2 / 4 * K).tocsr()), 0 * u
     for _ in range(steps):
@@ -164,7 +135,8 @@ def wave_2d(solver, refine=7, steps=200):
 
 def cavity(solver, m=256, steps=200):
     """Chorin's projection for a lid-driven cavity at Re 1000: pure Neumann. Returns energy."""
-    D, h, dt, nu = differences((m, m)), 1 / m, 0.25 / m, 1e-3
+    D = sparse.vstack([cases.differences((m, m), axis, False) for axis in (0, 1)])
+    h, dt, nu = 1 / m, 0.25 / m, 1e-3
     solve, p = solver((D.T @ D).tocsr()), np.zeros(m * m)
     u, v = np.zeros((m + 1, m)), np.zeros((m, m + 1))
 
@@ -174,20 +146,9 @@ def cavity(solver, m=256, steps=200):
     for _ in range(steps):
         U, V = np.hstack([-u[:, :1], u, 2 - u[:, -1:]]), np.vstack([-v[:1], v, -v[-1:]])
         uv = (U[:, 1:] + U[:, :-1]) * (V[1:] + V[:-1]) / 4
-        u[1:-1] += (
-            dt
-            / h
-            * (spread(U) - np.diff((u[1:] + u[:-1]) ** 2 / 4, 1, 0) - np.diff(uv[1:-1], 1, 1))
-        )
-        v[:, 1:-1] += (
-            dt
-            / h
-            * (
-                spread(V)
-                - np.diff((v[:, 1:] + v[:, :-1]) ** 2 / 4, 1, 1)
-                - np.diff(uv[:, 1:-1], 1, 0)
-            )
-        )
+        uu, vv = (u[1:] + u[:-1]) ** 2 / 4, (v[:, 1:] + v[:, :-1]) ** 2 / 4
+        u[1:-1] += dt / h * (spread(U) - np.diff(uu, 1, 0) - np.diff(uv[1:-1], 1, 1))
+        v[:, 1:-1] += dt / h * (spread(V) - np.diff(vv, 1, 1) - np.diff(uv[:, 1:-1], 1, 0))
         p = solve(-(np.diff(u, 1, 0) + np.diff(v, 1, 1)).ravel(), p)
         u[1:-1] -= np.diff(p.reshape(m, m), 1, 0)
         v[:, 1:-1] -= np.diff(p.reshape(m, m), 1, 1)
@@ -217,11 +178,9 @@ def p_laplace(solver, refine=7, p=4.0):
         r = (f - np.bincount(t.ravel(), (k[:, None] * q).ravel()))[free]
         if np.linalg.norm(r) < 1e-8 * np.linalg.norm(f):
             break
-        J = assemble(
-            k[:, None, None] * (GG + ((p - 2) / s)[:, None, None] * q[:, :, None] * q[:, None])
-        )
+        along = ((p - 2) / s)[:, None, None] * q[:, :, None] * q[:, None]
         step, now = np.zeros(n), energy(u)
-        step[free] = solver(J)(r)
+        step[free] = solver(assemble(k[:, None, None] * (GG + along)))(r)
         while energy(u + step) > now + 1e-14:
             step /= 2
         u += step
@@ -230,13 +189,9 @@ def p_laplace(solver, refine=7, p=4.0):
 
 def picard_3d(solver, m=48, iterations=15):
     """-div(k0(x) (1 + u^2) grad u) = f with one cold wall, by Picard. Returns the peak."""
-    field = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(m, m, m)), 3).ravel()
-    k0, D, u = np.exp(1.5 * field / field.std()), differences((m, m, m)), np.zeros(m**3)
-    wall = np.arange(m**3) < m * m
+    k0, u = np.exp(1.5 * cases.smooth_noise((m, m, m), 3)), np.zeros(m**3)
     for _ in range(iterations):
-        k = k0 * (1 + u**2)
-        A = (D.T @ sparse.diags(2 / (abs(D) @ (1 / k))) @ D + sparse.diags(2 * k * wall)).tocsr()
-        u = solver(A)(np.full(m**3, 10.0 / m**2), u)
+        u = solver(cases.walled(k0 * (1 + u.reshape(k0.shape) ** 2)))(np.full(m**3, 10 / m**2), u)
     return u.max()
 
 
@@ -246,20 +201,21 @@ def _static(solver, A, b, fixed):
     return b[free] @ solve(b[free])
 
 
-def _plate(solver, element, refine, clamped):
-    basis = skfem.Basis(
-        skfem.MeshTri.init_symmetric().refined(refine), element, intorder=2 * element.maxdeg - 2
-    )
-    bending = skfem.BilinearForm(
-        lambda u, v, _: 0.7 * ddot(dd(u), dd(v)) + 0.3 * trace(dd(u)) * trace(dd(v))
-    )
-    fixed = basis.get_dofs(lambda x: x[0] == 0).all(clamped)
-    return _static(solver, bending.assemble(basis), unit_load.assemble(basis), fixed)
+@skfem.BilinearForm
+def _bending(u, v, _):
+    return 0.7 * ddot(dd(u), dd(v)) + 0.3 * trace(dd(u)) * trace(dd(v))
+
+
+def _clamped(solver, basis, stiffness, load):
+    fixed = basis.get_dofs(lambda x: x[0] == 0).all()
+    return _static(solver, stiffness.assemble(basis), load.assemble(basis), fixed)
 
 
 def plate_morley(solver, refine=6):
     """A Kirchhoff plate, clamped along one edge. Returns compliance, as do the next three."""
-    return _plate(solver, skfem.ElementTriMorley(), refine, None)
+    mesh = skfem.MeshTri.init_symmetric().refined(refine)
+    basis = skfem.Basis(mesh, skfem.ElementTriMorley(), intorder=2)
+    return _clamped(solver, basis, _bending, unit_load)
 
 
 def thin_solid(solver, shape=(60, 60, 2)):
@@ -272,43 +228,26 @@ def thin_solid(solver, shape=(60, 60, 2)):
 
 def rubber(solver, m=80, nu=0.4999):
     """A nearly incompressible block in plane strain, P2."""
-    basis = skfem.Basis(
-        skfem.MeshTri.init_tensor(*[np.linspace(0, 1, m + 1)] * 2),
-        skfem.ElementVector(skfem.ElementTriP2()),
-        intorder=2,
-    )
-    K, load = (
-        linear_elasticity(*lame_parameters(1, nu)).assemble(basis),
-        skfem.LinearForm(lambda v, _: v[1]).assemble(basis),
-    )
-    return _static(solver, K, load, basis.get_dofs(lambda x: x[0] == 0).all())
-
-
-def _field(solver, element, derivative, m):
-    basis = skfem.Basis(
-        skfem.MeshTet.init_tensor(*[np.linspace(0, 1, m + 1)] * 3), element, intorder=2
-    )
-    A = skfem.BilinearForm(
-        lambda u, v, _: inner(derivative(u), derivative(v)) + dot(u, v)
-    ).assemble(basis)
-    b = skfem.LinearForm(lambda v, w: dot(np.sin(3 * w.x[[1, 2, 0]]) + w.x**2, v)).assemble(basis)
-    return _static(solver, A, b, basis.get_dofs().all())
+    mesh = skfem.MeshTri.init_tensor(*[np.linspace(0, 1, m + 1)] * 2)
+    basis = skfem.Basis(mesh, skfem.ElementVector(skfem.ElementTriP2()), intorder=2)
+    load = skfem.LinearForm(lambda v, _: v[1])
+    return _clamped(solver, basis, linear_elasticity(*lame_parameters(1, nu)), load)
 
 
 def h_curl(solver, m=20):
     """Curl curl + 1 in a cube, lowest Nedelec elements."""
-    return _field(solver, skfem.ElementTetN0(), curl, m)
-
-
-def _weights(solver, Q, handles):
-    chosen = np.linspace(0, Q.shape[0] - 1, handles).astype(int)
-    free = np.setdiff1d(np.arange(Q.shape[0]), chosen)
-    return np.linalg.norm(solver(Q[free][:, free])(-Q[free][:, chosen].toarray()))
+    mesh = skfem.MeshTet.init_tensor(*[np.linspace(0, 1, m + 1)] * 3)
+    basis = skfem.Basis(mesh, skfem.ElementTetN0(), intorder=2)
+    A = skfem.BilinearForm(lambda u, v, _: dot(curl(u), curl(v)) + dot(u, v)).assemble(basis)
+    b = skfem.LinearForm(lambda v, w: dot(np.sin(3 * w.x[[1, 2, 0]]) + w.x**2, v)).assemble(basis)
+    return _static(solver, A, b, basis.get_dofs().all())
 
 
 def harmonic_weights(solver, n=40_000, handles=48):
     """Skinning weights from the cotangent Laplacian, all handles at once. Returns their norm."""
-    return _weights(solver, surface(n)[1], handles)
+    L, chosen = surface(n)[1], np.linspace(0, n - 1, handles).astype(int)
+    free = np.setdiff1d(np.arange(n), chosen)
+    return np.linalg.norm(solver(L[free][:, free])(-L[free][:, chosen].toarray()))
 
 
 def eigenmodes(solver, n=40_000, k=20):
@@ -320,10 +259,5 @@ def eigenmodes(solver, n=40_000, k=20):
     return linalg.eigsh(L, k, M, sigma=-0.1, OPinv=inverse, v0=start, tol=1e-7)[0].max()
 
 
-JOBS = {
-    job.__name__: job
-    for job in (
-        simp_mbb, heat_2d, heat_3d, wave_2d, cavity, p_laplace, picard_3d, plate_morley, thin_solid,
-        rubber, h_curl, harmonic_weights, eigenmodes,
-    )
-}  # fmt: skip
+JOBS = by_name(simp_mbb, heat_2d, heat_3d, wave_2d, cavity, p_laplace, picard_3d)
+JOBS |= by_name(plate_morley, thin_solid, rubber, h_curl, harmonic_weights, eigenmodes)

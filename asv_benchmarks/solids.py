@@ -6,38 +6,38 @@ Each gives A and b, and then what a preconditioner may want to know.
 from functools import partial
 
 import numpy as np
+import skfem
 from scipy import sparse
+from skfem.helpers import curl, dot
+from skfem.models.poisson import unit_load
 
 import stepsizes as ss
 from asv_benchmarks.cases import tidy
 from asv_benchmarks.peers import direct
-from asv_benchmarks.timing import Contest, Contested, solves
+from asv_benchmarks.timing import Contest, each, solves
 
 _BAR = 4.0, 1.0, 0.6
 
 
 def block(cells, lengths=_BAR):
     """Bricks cut into tetrahedra, with the inner nodes shaken and all nodes numbered at random."""
-    from skfem import MeshTet
-
     rng, h = np.random.default_rng(0), (np.prod(lengths) / cells) ** (1 / 3)
-    mesh = MeshTet.init_tensor(*(np.linspace(0, own, round(own / h) + 1) for own in lengths))
+    mesh = skfem.MeshTet.init_tensor(*(np.linspace(0, own, round(own / h) + 1) for own in lengths))
     points, inner, order = mesh.p.copy(), mesh.interior_nodes(), rng.permutation(mesh.nvertices)
     points[:, inner] += rng.uniform(-0.15 * h, 0.15 * h, (3, inner.size))
-    return MeshTet(np.ascontiguousarray(points[:, order]), np.argsort(order)[mesh.t])
+    return skfem.MeshTet(np.ascontiguousarray(points[:, order]), np.argsort(order)[mesh.t])
 
 
 def meshed(cells):
     """The same bar by TetGen, with about as many nodes. No plane of nodes runs through it."""
     from meshpy import tet
-    from skfem import MeshTet
 
     info = tet.MeshInfo()
     info.set_points((np.indices((2, 2, 2)).reshape(3, -1).T * _BAR).tolist())
     faces = "0132", "4576", "0154", "2376", "0264", "1375"
     info.set_facets([list(map(int, face)) for face in faces])
     made = tet.build(info, tet.Options("pq1.6"), max_volume=np.prod(_BAR) / cells / 2.7)
-    return MeshTet(np.array(made.points).T.copy(), np.array(made.elements).T.copy())
+    return skfem.MeshTet(np.array(made.points).T.copy(), np.array(made.elements).T.copy())
 
 
 def _gradient_pairs(basis):
@@ -48,19 +48,14 @@ def _gradient_pairs(basis):
 
 def _assembled(basis, local, components=1):
     """The matrix, and each node's weight."""
-    from skfem.models.poisson import unit_load
-
-    dofs = (components * basis.element_dofs.T[..., None] + np.arange(components)).reshape(
-        len(local), -1
-    )
+    dofs = components * basis.element_dofs.T[..., None] + np.arange(components)
+    dofs = dofs.reshape(len(local), -1)
     places = np.repeat(dofs, dofs.shape[1], 1).ravel(), np.tile(dofs, dofs.shape[1]).ravel()
     return sparse.csr_array((local.ravel(), places)), unit_load.assemble(basis)
 
 
 def cantilever(size=1.0, nu=0.3, mesh=meshed):
     """A clamped steel bar of quadratic tetrahedra in SI units, with its rigid-body modes."""
-    import skfem
-
     basis, mu = skfem.Basis(mesh(2500 * size), skfem.ElementTetP2(), intorder=2), 1.05e11 / (1 + nu)
     pairs, points = mu * _gradient_pairs(basis), basis.doflocs.T
     local = 2 * nu / (1 - 2 * nu) * pairs + pairs.swapaxes(2, 4)
@@ -72,8 +67,6 @@ def cantilever(size=1.0, nu=0.3, mesh=meshed):
 
 def high_order_quads(size=1.0, degree=6):
     """Poisson's equation on graded hierarchical quadrilaterals."""
-    import skfem
-
     mesh = skfem.MeshQuad.init_tensor(*[np.linspace(0, 1, int(50 * size**0.5)) ** 2] * 2)
     basis = skfem.Basis(mesh, skfem.ElementQuadP(degree), intorder=2 * degree)
     A, b = _assembled(basis, np.einsum("eakbk->eab", _gradient_pairs(basis)))
@@ -83,9 +76,6 @@ def high_order_quads(size=1.0, degree=6):
 
 def nedelec(size=1.0, air=1e-3):
     """Iron in a coil, with the gradient from all nodes to the free edges, and the nodes."""
-    import skfem
-    from skfem.helpers import curl, dot
-
     mesh = block(10_000 * size, (1.0, 1.0, 1.0))
     basis = skfem.Basis(mesh, skfem.ElementTetN0(), intorder=2)
     iron = abs(mesh.p[:, mesh.t].mean(1) - 0.5).max(0)[:, None] < 0.15
@@ -115,20 +105,6 @@ def contest(job, peers=None):
     return Contest(ours, others.pop(first), solves(A, b, 1e-7), first, others)
 
 
-class Solids(Contested):
-    """Smaller, and beside the direct solver that every environment has."""
-
-    cases = {
-        name: lambda make=make: contest(make(0.1), {"SuperLU": direct.SuperLu})
-        for name, make in {
-            "cantilever": partial(cantilever, mesh=block),
-            "nu = 0.499": partial(cantilever, nu=0.499, mesh=block),
-            "high_order_quads": high_order_quads,
-            "nedelec": nedelec,
-        }.items()
-    }
-
-
 JOBS = {
     "cantilever": cantilever,
     "cantilever, size 2": partial(cantilever, 2),
@@ -136,3 +112,7 @@ JOBS = {
     "high_order_quads": high_order_quads,
     "nedelec": nedelec,
 }
+# A tenth the size, and beside the direct solver that every environment has.
+_TENTHS = {name: partial(JOBS[name], 0.1) for name in ("high_order_quads", "nedelec")}
+_TENTHS |= {f"nu = {nu}": partial(cantilever, 0.1, nu, block) for nu in (0.3, 0.499)}
+SMALLER = each(partial(contest, peers={"SuperLU": direct.SuperLu}), _TENTHS)

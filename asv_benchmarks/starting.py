@@ -27,14 +27,9 @@ def numbers_from(*arguments, launcher=(), **environment):
 def first_solves(way, processes):
     """Seconds to import and to solve, for processes that share a new cache."""
     with tempfile.TemporaryDirectory() as cache:
-        script = _FIRST_SOLVE.format(WAYS[way])
+        script = _FIRST_SOLVE.format(way)
         return [numbers_from("-c", script, NUMBA_CACHE_DIR=cache) for _ in range(processes)]
 
 
-class FirstEver:
-    param_names, params = ["way"], [list(WAYS)]
-
-    def track_compilation(self, way):
-        return first_solves(way, 1)[0][1]
-
-    track_compilation.unit = "seconds"
+def compilation(way):
+    return {"seconds": first_solves(way, 1)[0][1]}

@@ -1,11 +1,10 @@
-"""Every table that `make bench` prints. asv and the gate take their cases from the same dicts."""
+"""Every table that `make bench` prints. `suites` has the same for asv."""
 
 from functools import partial
 
 from asv_benchmarks import (
     cases,
     curvature,
-    dense_operators,
     energies,
     everyday,
     inference,
@@ -19,19 +18,10 @@ from asv_benchmarks import (
     solids,
     unseen,
 )
+from asv_benchmarks.dense_operators import OPERATORS as DENSE
 from asv_benchmarks.jobs import FRESH, OTHERS, REGRESSIONS
 from asv_benchmarks.peers import linear, scaling, simulating
-from asv_benchmarks.timing import against_cg
-
-
-def each(contest, makers):
-    """A contest for each thing that is made."""
-    return {name: lambda make=make: contest(make()) for name, make in makers.items()}
-
-
-def given(contest, things):
-    return {name: partial(contest, own) for name, own in things.items()}
-
+from asv_benchmarks.timing import against_cg, each, given
 
 # A section is a list of tables. A table is a dict of contests, or a function that gives its rows.
 SECTIONS = {
@@ -43,27 +33,19 @@ SECTIONS = {
     "variants": [given(simulating.job, simulating.VARIANTS)],
     "factorising": [given(simulating.factorising, simulations.JOBS)],
     "million": [simulating.million],
-    "small": [
-        each(partial(everyday.with_jacobi, reused=reused), cases.REAL) for reused in (False, True)
-    ],
+    "small": [each(partial(everyday.with_jacobi, reused=k), cases.REAL) for k in (False, True)],
     "everyday": [everyday.CONTESTS],
     "functions": [matrix_free.functions(), matrix_free.KERNELS],
     "meshes": [
         each(lambda case: against_cg(*case, rtol=1e-8), meshes.OPERATORS),
-        each(curvature.beside_lbfgsb, meshes.ENERGIES),
+        curvature.contests(meshes.ENERGIES),
     ],
-    "dense": [
-        each(contest, dense_operators.OPERATORS)
-        for contest in (matrix_free.in_calls, lambda case: against_cg(*case))
-    ],
-    "statistics": [inference.Statistics.cases],
+    "dense": [each(matrix_free.in_calls, DENSE), each(lambda case: against_cg(*case), DENSE)],
+    "statistics": [inference.CONTESTS],
     "libraries": [libraries.CONTESTS],
     "defaults": [libraries.BESIDE_NUMPY, libraries.GRADIENTS],
     "own": [own.CONTESTS],
-    "energies": [
-        *(each(curvature.beside_lbfgsb, table) for table in (energies.TUNED, energies.FRESH)),
-        curvature.OTHERS,
-    ],
+    "energies": [*map(curvature.contests, (energies.TUNED, energies.FRESH)), curvature.OTHERS],
     "grids": [curvature.by_grid],
     "fits": [each(minimizing.in_evaluations, table) for table in (REGRESSIONS, OTHERS, FRESH)],
     "minimize": [minimizing.LARGE],
@@ -75,6 +57,6 @@ SECTIONS = {
     "columns": [{"elasticity": scaling.columns}],
     "mpi": [scaling.across_ranks],
     "size": [scaling.size],
-    "read": [{"banded": scaling.reading}],
+    "read": [given(scaling.reading, [10**7])],
     "start": [scaling.start_up],
 }

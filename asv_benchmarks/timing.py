@@ -1,9 +1,8 @@
-"""What the asv benchmarks share."""
+"""Contests between us and a peer."""
 
 import contextlib
 import os
 import time
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -16,6 +15,21 @@ import stepsizes as ss
 from asv_benchmarks.race import Lap, race
 
 ROUNDS = int(os.environ.get("STEPSIZES_ROUNDS", "3"))
+
+
+def each(function, makers):
+    """A case for each thing that is made."""
+    return {name: lambda make=make: function(make()) for name, make in makers.items()}
+
+
+def given(function, things):
+    """A case for each value of a dict, or for each of some names or numbers."""
+    named = things if isinstance(things, dict) else {str(own): own for own in things}
+    return {name: partial(function, own) for name, own in named.items()}
+
+
+def by_name(*makers):
+    return {own.__name__: own for own in makers}
 
 
 def work_of(answer):
@@ -49,6 +63,17 @@ class Contest(NamedTuple):
         return race(contestants, self.is_right, ROUNDS if "seconds" in self.unit else 1, patience=3)
 
 
+class Counted:
+    """A function that counts its calls."""
+
+    def __init__(self, function):
+        self._function, self.calls = function, 0
+
+    def __call__(self, x):
+        self.calls += 1
+        return self._function(x)
+
+
 def evaluations(result):
     return result.nfev if result.success else np.inf
 
@@ -59,77 +84,14 @@ def in_counts(ours, theirs, peer):
     return Contest(*runs, lambda _: True, peer, unit="evaluations")
 
 
-class Suite:
-    """asv's benchmarks for each of the `cases`. With `room`, the gate holds its counts too."""
-
-    param_names, room, gated = ["case"], None, []
-    number, repeat, rounds, warmup_time = 1, (3, 10, 2.0), 2, 0
-
-    def __init_subclass__(cls):
-        if isinstance(getattr(cls, "cases", None), dict):
-            cls.params = [list(cls.cases)]
-        Suite.gated += [cls] * bool(cls.room)
-
-    def setup(self, *names):
-        self.case = self.cases[names[0]]()
-
-
-class Timed(Suite):
-    """A benchmark of one solver call, which must succeed."""
-
-    def prepare(self, solver, *arguments, **options):
-        self._call = partial(solver, *arguments, **options)
-        self._call(maxiter=3)  # compiles or loads the kernels
-
-    def run(self):
-        result = self._call()
-        assert result.success, result.message
-        return result
-
-
-def tracked(count, unit):
-    """The benchmark of a count of a suite's result, which must be a success."""
-
-    def track(self, *_):
-        assert self.case.success, self.case.message
-        return int(getattr(self.case, count))
-
-    track.unit = unit
-    return track
-
-
-class Contested(Suite, ABC):
-    """Its cases are contests. The ratio to the peer survives a machine's changing load."""
-
-    @property
-    @abstractmethod
-    def cases(self):
-        """Being abstract keeps asv from running this class."""
-
-    def setup(self, name):
-        super().setup(name)
-        assert self.case.is_right(self.case.ours())
-
-    def time_ours(self, name):
-        self.case.ours()
-
-    def track_ratio(self, name):
-        ours, theirs = race(
-            {"ours": self.case.ours, "theirs": self.case.theirs}, rounds=ROUNDS
-        ).values()
-        return ours.cost / theirs.cost
-
-    track_ratio.unit = "times the peer's time"
-
-
 def solves(A, b, rtol):
     """The test of a solution or a result."""
 
     def passes(x):
         # The peers stop on a recursively updated residual, so their true one may be a little
         # higher.
-        residual = b - A @ getattr(x, "x", x).astype(np.promote_types(b.dtype, float))
-        return np.linalg.norm(residual) <= 1.1 * rtol * np.linalg.norm(b)
+        x = np.asarray(getattr(x, "x", x), np.promote_types(b.dtype, float)).ravel()
+        return np.linalg.norm(b - A @ x) <= 1.1 * rtol * np.linalg.norm(b)
 
     return passes
 
@@ -147,21 +109,20 @@ def patient_cg(A, b, x0=None, *, until=None, **options):
     return 0 * b
 
 
+def as_scipys(A, b):
+    if hasattr(A, "shape"):
+        return A
+    return LinearOperator((b.size,) * 2, lambda v: A(v.reshape(b.shape)).ravel(), dtype=b.dtype)
+
+
 def against_cg(A, b, rtol=1e-6, **options):
     """`solve` beside SciPy's `cg`, which gets Jacobi where the diagonal varies much.
 
     A function takes arrays of the shape of `b`.
     """
-    flat, M = b.ravel(), None
-    if not hasattr(A, "shape"):
-        same = LinearOperator((b.size,) * 2, lambda v: A(v.reshape(b.shape)).ravel(), dtype=b.dtype)
-    elif sparse.issparse(same := A) and np.ptp(diagonal := A.diagonal().real) > diagonal.min():
-        M = diagonal
-
-    def theirs():
-        jacobi = None if M is None else sparse.diags_array(1 / M)
-        return patient_cg(same, flat, rtol=rtol, M=jacobi)
-
-    return Contest(
-        lambda: ss.solve(A, b, rtol=rtol, **options).x.ravel(), theirs, solves(same, flat, rtol)
-    )
+    same, M = as_scipys(A, b), None
+    if sparse.issparse(A) and np.ptp(diagonal := A.diagonal().real) > diagonal.min():
+        M = sparse.diags_array(1 / diagonal)
+    ours = partial(ss.solve, A, b, rtol=rtol, **options)
+    theirs = partial(patient_cg, same, b.ravel(), rtol=rtol, M=M)
+    return Contest(ours, theirs, solves(same, b.ravel(), rtol))

@@ -1,14 +1,15 @@
 """Hard systems from other meshes, elements and fields than those of `cases`."""
 
 import numpy as np
+import skfem
 from scipy import sparse, spatial
+from skfem.models.elasticity import lame_parameters, linear_elasticity
+from skfem.models.poisson import laplace
 
 from asv_benchmarks import cases
 
 
 def _condensed(mesh, element, form, fixed=None):
-    import skfem
-
     basis = skfem.Basis(mesh, element)
     free = basis.complement_dofs(basis.get_dofs(fixed))
     return cases.tidy(form.assemble(basis)[free][:, free])
@@ -16,9 +17,6 @@ def _condensed(mesh, element, form, fixed=None):
 
 def graded_corner():
     """P2 elements on an L-shaped mesh that is refined towards its inner corner."""
-    import skfem
-    from skfem.models.poisson import laplace
-
     mesh = skfem.MeshTri.init_lshaped().refined(6)
     for radius in 0.5 ** np.arange(1, 7):
         centres = mesh.p[:, mesh.t].mean(axis=1)
@@ -28,17 +26,11 @@ def graded_corner():
 
 def ball():
     """P1 elements on tetrahedra in a ball."""
-    import skfem
-    from skfem.models.poisson import laplace
-
     return _condensed(skfem.MeshTet.init_ball(6), skfem.ElementTetP1(), laplace)
 
 
 def bracket():
     """Steel hexahedra, clamped at one end."""
-    import skfem
-    from skfem.models.elasticity import lame_parameters, linear_elasticity
-
     mesh = skfem.MeshHex.init_tensor(*(np.arange(n) / 100 for n in (61, 25, 13)))
     element, form = skfem.ElementVector(skfem.ElementHex1()), linear_elasticity
     return _condensed(mesh, element, form(*lame_parameters(2e11, 0.3)), lambda x: x[0] == 0)
@@ -47,22 +39,17 @@ def bracket():
 def random_walker(side):
     """Image segmentation: weights fall at the edges of a noisy picture, and seeds are fixed."""
     picture = (cases.smooth_noise((side, side), 12) > 0) + 0.08 * cases.noise(side, side)
-    pixels = np.arange(side * side).reshape(side, side)
-    first = np.append(pixels[:-1], pixels[:, :-1])
-    second = np.append(pixels[1:], pixels[:, 1:])
-    weights = np.exp(-60 * (picture.flat[first] - picture.flat[second]) ** 2) + 1e-6
-    edges = sparse.csr_array((weights, (first, second)), (side * side,) * 2)
-    edges = edges + edges.T
+    D = sparse.vstack([cases.differences(picture.shape, axis, False) for axis in (0, 1)])
+    weights = sparse.diags_array(np.exp(-60 * (D @ picture.ravel()) ** 2) + 1e-6)
     free = np.random.default_rng(0).random(side * side) > 1e-3
-    return cases.tidy((sparse.diags_array(edges.sum(axis=1)) - edges).tocsr()[free][:, free])
+    return cases.tidy((D.T @ weights @ D).tocsr()[free][:, free])
 
 
 def strata(grid):
     """Flat cells in layers whose coefficients span six orders of magnitude."""
     cells = 10 ** np.random.default_rng(0).uniform(-3, 3, grid[-1]) * cases.porous(grid, 3) ** 0.3
-    return cases.diffusion(
-        grid, lambda axis, _: (25 if axis == 2 else 1) * cases.harmonic_means(cells, axis).ravel()
-    )
+    faces = [cases.harmonic_means(cells, axis).ravel() for axis in range(3)]
+    return cases.diffusion(grid, lambda k, _: (1, 1, 25)[k] * faces[k])
 
 
 def sphere(n):

@@ -125,3 +125,8 @@ def run_mpi(ranks, *program):
         *program,
         OPENBLAS_NUM_THREADS="1",
     )
+
+
+def shuffled(matrix):
+    order = np.random.default_rng(0).permutation(matrix.shape[0])
+    return matrix[order][:, order]

@@ -24,12 +24,11 @@ def rows(contests):
         cells = {"case": name, contest.unit: own.cost} | contest.facts(own.answer)
         for peer, lap in laps.items():
             cells[peer] = ratio(lap, own)
-            gains.setdefault(peer, []).extend(
-                [lap.cost / own.cost] if lap.cost + own.cost < math.inf else []
-            )
+            if lap.cost + own.cost < math.inf:
+                gains.setdefault(peer, []).append(lap.cost / own.cost)
         yield cells
     if len(contests) > 1:
-        yield {"case": "mean"} | {peer: geometric_mean(own) for peer, own in gains.items() if own}
+        yield {"case": "mean"} | {peer: geometric_mean(own) for peer, own in gains.items()}
 
 
 def main():

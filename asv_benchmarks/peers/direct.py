@@ -126,7 +126,7 @@ class SuperLu:
 class ScipyCg:
     """With Jacobi. It gives up after `patience` seconds, by when another peer has won."""
 
-    def __init__(self, patience):
+    def __init__(self, patience=np.inf):
         self._deadline = time.perf_counter() + patience
 
     def update(self, A):

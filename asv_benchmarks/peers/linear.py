@@ -43,19 +43,14 @@ def contest(matrix, petsc_choices=("boomeramg", "gamg")):
         M = sparse.diags_array(1 / matrix.diagonal()) if has_jacobi else None
         return patient_cg(matrix, b, rtol=rtol, M=M)
 
-    def by_petsc(name):
-        return by_petsc_on(matrix, b, rtol, name)
-
     ours = partial(ss.solve, matrix, b, rtol=rtol, maxiter=_MOST_STEPS)
     diagonal, entries = ours(maxiter=0).preconditioner, matrix.diagonal().real
     ours(M="amg", maxiter=1)  # compiles
     others = {}
     if petsc.is_installed() and b.dtype.kind == "f":  # this build has no complex numbers
-        others["PETSc"] = best(by_petsc, petsc_choices)
+        others["PETSc"] = best(partial(by_petsc_on, matrix, b, rtol), petsc_choices)
     if direct.installed() and b.dtype == np.float64 and Outline(matrix).size[1] < _MOST_FLOPS:
-        others["direct"] = best(
-            lambda peer: direct.solved(peer, matrix, b), list(direct.installed().values())
-        )
+        others["direct"] = best(partial(direct.solved, A=matrix, b=b), direct.installed().values())
     others |= {"amg": partial(ours, M="amg"), "abbmin": partial(ours, method="abbmin", M="amg")}
     jacobi = (True, False)[: 1 + (entries.max() < _EVEN * entries.min())] if diagonal else (False,)
     return Contest(ours, best(by_scipy, jacobi), is_right, others=others)

@@ -1,18 +1,18 @@
 """Many right-hand sides, ranks and unknowns, large files, and the first solve of a process."""
 
 import tempfile
-import tracemalloc
 from functools import partial
 
 import numpy as np
 import scipy.io
+from scipy import sparse
 
 import stepsizes as ss
-from asv_benchmarks import cases, files, ranks, starting
+from asv_benchmarks import cases, ranks, starting
 from asv_benchmarks.peers import petsc
 from asv_benchmarks.peers.linear import by_petsc_on, seconds_per_step
-from asv_benchmarks.race import lap, race, ratio
-from asv_benchmarks.timing import Contest, solves
+from asv_benchmarks.race import lap, peak, race, ratio
+from asv_benchmarks.timing import Contest, given, solves
 
 
 def columns():
@@ -31,21 +31,11 @@ def across_ranks():
         cells = {"case": name, "seconds": ours.cost, "iterations": ours.answer}
         cells["1 rank"] = ratio(ranks.on_ranks(1, name, repeats=4), ours)
         if petsc.is_installed():
-            peers = {
-                k: partial(by_petsc_on, matrix, b, ranks.RTOL, k) for k in ("boomeramg", "gamg")
-            }
+            peers = given(partial(by_petsc_on, matrix, b, ranks.RTOL), ("boomeramg", "gamg"))
             laps = race(peers, solves(matrix, b, ranks.RTOL)).values()
             cells["PETSc"] = ratio(min(laps, key=lambda own: own.cost), ours)
         counts = (ranks.on_ranks(count, name, "amg", 1).answer for count in (1, 2, 4, 8))
         yield cells | {"amg on 1, 2, 4, 8": ", ".join(map(str, counts))}
-
-
-def _peak(run):
-    tracemalloc.start()
-    run()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak
 
 
 def size():
@@ -53,40 +43,32 @@ def size():
 
     Multigrid, on CSR: the same for the whole solve (peak memory over that of the matrix).
     """
-
-    def row(side):
+    for side in (100, 216):
         A = ss.operators.Laplacian((side,) * 3)
         b, cells = np.random.default_rng(0).standard_normal(side**3), {"n": f"{side**3:,}"}
         for method in ("cg", "bbq"):
             seconds = seconds_per_step(A, b, 50, method=method)
-            vectors = _peak(partial(ss.solve, A, b, method=method, rtol=1e-3)) / b.nbytes
+            vectors = peak(partial(ss.solve, A, b, method=method, rtol=1e-3)) / b.nbytes
             cells[method] = f"{1e9 * seconds / b.size:.2f} ({vectors:.2f})"
         matrix = cases.tidy(A.tocsr())
         solve = partial(ss.solve, matrix, b, M="amg", rtol=1e-6)
-        share = _peak(solve) / (matrix.data.nbytes + matrix.indices.nbytes + matrix.indptr.nbytes)
+        share = peak(solve) / (matrix.data.nbytes + matrix.indices.nbytes + matrix.indptr.nbytes)
         cells["amg"] = f"{1e9 * lap(solve).cost / b.size:.0f} ({share:.1f})"
-        return cells
-
-    return map(row, [100, 216])
+        yield cells
 
 
-def reading():
-    """A Matrix Market file of ten million entries, as CSR."""
+def reading(entries):
+    """A Matrix Market file of random doubles on five diagonals, as CSR. SciPy checks far less."""
     file = tempfile.NamedTemporaryFile(suffix=".mtx")  # noqa: SIM115  it lasts as long as the contest
-    files.write_banded(file.name, 10**7)
-    readers = (
-        (lambda: ss.problems.read_matrix(file.name)),
-        (lambda: scipy.io.mmread(file.name).tocsr()),
-    )
-    return Contest(*readers, lambda matrix: matrix.nnz > 0)
+    diagonals = cases.noise(5, n := entries // 5), (-1000, -1, 0, 1, 1000)
+    scipy.io.mmwrite(file.name, sparse.dia_array(diagonals, (n, n)).tocsc(), symmetry="general")
+    readers = ss.problems.read_matrix, lambda name: scipy.io.mmread(name).tocsr()
+    return Contest(*(lambda read=read: read(file.name) for read in readers), lambda A: A.nnz > 0)
 
 
 def start_up():
     """Seconds to import the package with NumPy and SciPy, and then to solve on a 300 x 300 grid."""
-
-    def row(way):
+    for name, way in starting.WAYS.items():
         first, *later = starting.first_solves(way, 4)
         imported, solved = np.min(later, axis=0)
-        return {"solve": way, "import": imported, "first ever": first[1], "later processes": solved}
-
-    return map(row, starting.WAYS)
+        yield {"solve": name, "import": imported, "first ever": first[1], "later processes": solved}

@@ -1,15 +1,15 @@
 """Whole simulation jobs, beside the best of PARDISO, CHOLMOD and SciPy's CG."""
 
-import tracemalloc
 from functools import partial
 
 import stepsizes as ss
 from asv_benchmarks import cases, simulations
 from asv_benchmarks.peers import direct
-from asv_benchmarks.race import lap, race
+from asv_benchmarks.race import lap, peak, race
 from asv_benchmarks.sequences import Ours, is_right, recorded, replayed
 from asv_benchmarks.timing import Contest
 
+_FOR_CG = "heat_3d", "wave_2d", "picard_3d", "h_curl"
 # The same jobs at other sizes, and with other materials.
 VARIANTS = {
     "simp_mbb, 150 x 100": partial(simulations.simp_mbb, shape=(150, 100), iterations=20),
@@ -45,6 +45,14 @@ def job(simulation):
     return Contest(ours, by_cg, lambda end: is_right(systems, end[1]), others=others, facts=facts)
 
 
+def beside_scipy(simulation):
+    """The better of its two solvers, which every environment of asv has."""
+    systems, by_cg = recorded(simulation), simulation.func.__name__ in _FOR_CG
+    solvers = Ours, direct.ScipyCg if by_cg else direct.SuperLu
+    runs = (lambda make=make: replayed(systems, make())[1] for make in solvers)
+    return Contest(*runs, partial(is_right, systems))
+
+
 def factorising(simulation):
     """A job's first matrix."""
     A = recorded(simulation)[0][0]
@@ -63,7 +71,4 @@ def million():
         "substitution": lambda: factor @ b,
     }
     cells = {name: run.cost for name, run in race(stages).items()}
-    tracemalloc.start()
-    ss.operators.Cholesky(A)
-    yield cells | {"peak, MB": round(tracemalloc.get_traced_memory()[1] / 1e6)}
-    tracemalloc.stop()
+    yield cells | {"peak, MB": round(peak(partial(ss.operators.Cholesky, A)) / 1e6)}

@@ -18,7 +18,7 @@ from stepsizes._linear import selector
 from stepsizes.operators import DistributedMatrix, Multigrid
 from stepsizes.operators._arrays import MpiRanks
 from tests.operators.preconditioners.test_multigrid import SUPPORTS, body, clamped
-from tests.support import grid, noise, relative_residual, tridiagonal
+from tests.support import grid, noise, relative_residual, shuffled, tridiagonal
 
 CALLS = Counter()
 
@@ -81,7 +81,7 @@ SYSTEMS = {
     "jumps": lambda: cases.by_cells(cases.jumps((120, 120), 3, 1e4)),
     "singular": lambda: grid(tridiagonal(120, corners=1)),
     "complex": lambda: with_phases(grid(tridiagonal(120))),
-    "rows in random order": lambda: cases.shuffled(cases.grid_laplacian(100, 100)),
+    "rows in random order": lambda: shuffled(cases.grid_laplacian(100, 100)),
     "tiny entries": lambda: 1e-100 * grid(tridiagonal(70)),
 }
 

@@ -6,9 +6,9 @@ from scipy import sparse
 
 import stepsizes as ss
 from asv_benchmarks import cases, meshes
-from tests.support import noise
+from tests.support import noise, shuffled
 
-MESH = cases.shuffled(cases.poisson_mesh(10_000))
+MESH = shuffled(cases.poisson_mesh(10_000))
 N = MESH.shape[0]
 
 

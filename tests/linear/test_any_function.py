@@ -11,9 +11,9 @@ from scipy.sparse.linalg import LinearOperator, cg, spsolve
 
 import stepsizes as ss
 from asv_benchmarks import cases, dense_operators, matrix_free, meshes
-from tests.support import Counted, failing, noise, slow
+from tests.support import Counted, failing, noise, shuffled, slow
 
-MESH = cases.shuffled(cases.poisson_mesh(10_000))
+MESH = shuffled(cases.poisson_mesh(10_000))
 
 
 @pytest.mark.parametrize(

@@ -23,6 +23,7 @@ from tests.support import (
     relative_residual,
     rotated,
     run_python,
+    shuffled,
     tridiagonal,
 )
 
@@ -35,7 +36,7 @@ EYE = sparse.eye_array(40_000)
     [
         (lambda: PLANE, "amg", 35),
         (lambda: ss.operators.Laplacian((200, 200)), "amg", 35),
-        (lambda: cases.shuffled(PLANE), "amg", 35),
+        (lambda: shuffled(PLANE), "amg", 35),
         (lambda: PLANE + 0.5 * EYE, None, 45),
         (lambda: cases.variable_diffusion(20, 20, 20), "jacobi", 120),
         (lambda: tridiagonal(2000), "cholesky", 45),
@@ -55,7 +56,7 @@ def test_auto_chooses_what_pays(make, choice, most_iterations):
 
 @pytest.mark.parametrize("shape", [(40_000,), (200, 200), (35, 35, 35)])
 def test_the_diameter_of_a_mesh_shows_in_any_numbering(shape):
-    A = sparse.csr_array(cases.shuffled(cases.grid_laplacian(*shape)))
+    A = sparse.csr_array(shuffled(cases.grid_laplacian(*shape)))
     estimates = [_diameter(A, centre) for centre in range(9)]
     assert 0.5 < np.median(estimates) / sum(shape) < 1.5
 

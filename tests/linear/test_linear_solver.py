@@ -19,7 +19,7 @@ from stepsizes._linear import selector
 from stepsizes.operators._engines.cpu import analysis
 from stepsizes.operators._preconditioners import costs
 from stepsizes.operators._preconditioners.multigrid import coarsening
-from tests.support import Counted, grid, noise, relative_residual, rotated, tridiagonal
+from tests.support import Counted, grid, noise, relative_residual, rotated, shuffled, tridiagonal
 
 M = 160
 PLANE, b = grid(tridiagonal(M)), noise(M * M)
@@ -120,7 +120,7 @@ def test_a_later_matrix_keeps_refreshes_or_rebuilds(monkeypatch, form, named):
 
 def test_a_new_pattern_simply_works():
     solver = ss.LinearSolver(PLANE)
-    for A in (PLANE, cases.shuffled(PLANE), ss.operators.Laplacian((M, M)), tridiagonal(M * M)):
+    for A in (PLANE, shuffled(PLANE), ss.operators.Laplacian((M, M)), tridiagonal(M * M)):
         solver.update(A)
         assert checked(solver, A, b).nit < 60
 
@@ -318,6 +318,6 @@ def test_multigrid_takes_new_values():
         with pytest.raises(ValueError, match=r"shape|not symmetric"):
             cycle.update(bad)
     np.testing.assert_array_equal(cycle @ b, image)
-    for new in (A, A.__matmul__, cases.shuffled(A)):
+    for new in (A, A.__matmul__, shuffled(A)):
         cycle.update(new, like=b)
         assert ss.solve(new, b, M=cycle, rtol=1.5e-8).nit < min(22, before / 2)

@@ -24,6 +24,7 @@ from tests.support import (
     noise,
     relative_residual,
     run_python,
+    shuffled,
     spy,
     tridiagonal,
 )
@@ -85,7 +86,7 @@ def test_an_update_repeats_the_analysis_only_for_a_new_pattern(monkeypatch):
     for A, count in [
         (3 * PLANE, 1),
         (ss.operators.Laplacian((120, 120), 1.0), 1),
-        (cases.shuffled(PLANE), 2),
+        (shuffled(PLANE), 2),
     ]:
         kept.update(A)
         assert (relative_residual(A, kept @ b, b) < 1e-12, analyses.calls) == (True, count)
@@ -154,7 +155,7 @@ def test_many_columns_factorise_before_any_iteration():
 @pytest.mark.parametrize("shuffled", [False, True])
 def test_a_large_solid_is_not_factorised(shuffled):
     A = cases.grid_laplacian(44, 44, 44)
-    solver = ss.LinearSolver(cases.shuffled(A) if shuffled else A)
+    solver = ss.LinearSolver(shuffled(A) if shuffled else A)
     for seed in range(4):
         assert solver.solve(noise(44**3, 3, seed=seed), rtol=1.5e-8).preconditioner != "cholesky"
 

@@ -8,10 +8,9 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
 import stepsizes as ss
-from asv_benchmarks import cases
 from stepsizes.operators import Nystrom
 from stepsizes.operators._preconditioners.cholesky.band import Band
-from tests.support import Counted, grid, noise, relative_residual, rotated, tridiagonal
+from tests.support import Counted, grid, noise, relative_residual, rotated, shuffled, tridiagonal
 
 POINTS = np.random.default_rng(0).random((600, 2))
 KERNEL = np.exp(-20 * ((POINTS[:, None] - POINTS) ** 2).sum(axis=2)) + 0.01 * np.eye(600)
@@ -28,7 +27,7 @@ def test_a_factorisation_takes_one_step(form, dtype):
 
 
 def test_a_shuffled_band_is_found_again():
-    A = cases.shuffled(grid(tridiagonal(30)))
+    A = shuffled(grid(tridiagonal(30)))
     assert Band(A, reorders=True).width <= 31
     assert ss.solve(A, noise(900), M="cholesky").nit == 1
 

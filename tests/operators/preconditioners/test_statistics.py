@@ -10,7 +10,7 @@ import stepsizes as ss
 from asv_benchmarks import cases
 from stepsizes.operators import Cholesky, NormalEquations
 from stepsizes.operators._engines import cpu
-from tests.support import grid, noise, tridiagonal
+from tests.support import grid, noise, shuffled, tridiagonal
 
 
 def with_dense_rows(n, count):
@@ -26,12 +26,12 @@ def one_sided_zeros(A):
 
 MATRICES = {
     "dense": lambda: grid(tridiagonal(6)).toarray(),
-    "band": lambda: cases.shuffled(grid(tridiagonal(12))),
+    "band": lambda: shuffled(grid(tridiagonal(12))),
     "long band": lambda: tridiagonal(1600) + sparse.eye_array(1600),
     "mesh": lambda: cases.delaunay(900, local=False),
-    "wide fronts": lambda: cases.shuffled(cases.grid_laplacian(12, 12, 12)),
+    "wide fronts": lambda: shuffled(cases.grid_laplacian(12, 12, 12)),
     "dense rows": lambda: with_dense_rows(900, 140),
-    "islands": lambda: cases.shuffled(sparse.block_diag([grid(tridiagonal(5))] * 40, "csr")),
+    "islands": lambda: shuffled(sparse.block_diag([grid(tridiagonal(5))] * 40, "csr")),
     "one-sided zeros": lambda: one_sided_zeros(cases.delaunay(900)),
 }
 
