@@ -19,10 +19,10 @@ MESH = shuffled(cases.poisson_mesh(10_000))
 @pytest.mark.parametrize(
     ("make", "most_calls"),
     [
-        (lambda: meshes.diffusion(70, seed=1), 200),
-        (lambda: meshes.elasticity(50, seed=2), 250),
-        (lambda: meshes.labels(10_000, seed=3), 200),
-        (lambda: meshes.hubs(5000, seed=4), 350),
+        (lambda: meshes.diffusion(70, seed=1), 130),
+        (lambda: meshes.elasticity(50, seed=2), 160),
+        (lambda: meshes.labels(10_000, seed=3), 130),
+        (lambda: meshes.hubs(5000, seed=4), 200),
     ],
     ids=["diffusion", "elasticity", "labels", "hubs"],
 )

@@ -4,8 +4,10 @@ Unlike the engine's `Lanes`, a load or store takes the number of entries that re
 others. So one loop, without a remainder, serves all lengths and all four types.
 """
 
+from itertools import product
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.core.registry import cpu_target
@@ -136,15 +138,17 @@ def conjugate(_: Any, a: Any) -> Any:
     return a(a), lambda _, builder, __, args: _conjugate(builder, a, *args)
 
 
+def _minus_real_product(builder: Any, result: Any, x: Any, y: Any) -> Any:
+    return builder.fsub(result, builder.fmul(x, y, flags=["contract"]), flags=["contract"])
+
+
 def _minus_product(builder: Any, kind: _Vector, result: Any, x: Any, y: Any) -> Any:
-    terms = [(x, y)]
-    if kind.parts == 2:
-        real, imag = (_shuffle(builder, y, [k & ~1 | part for k in kind.lanes]) for part in (0, 1))
-        times_i = _shuffle(builder, _conjugate(builder, kind, x), [k ^ 1 for k in kind.lanes])
-        terms = [(x, real), (times_i, imag)]
-    for term in terms:
-        result = builder.fsub(result, builder.fmul(*term, flags=["contract"]), flags=["contract"])
-    return result
+    if kind.parts == 1:
+        return _minus_real_product(builder, result, x, y)
+    real, imag = (_shuffle(builder, y, [k & ~1 | part for k in kind.lanes]) for part in (0, 1))
+    times_i = _shuffle(builder, _conjugate(builder, kind, x), [k ^ 1 for k in kind.lanes])
+    result = _minus_real_product(builder, result, x, real)
+    return _minus_real_product(builder, result, times_i, imag)
 
 
 @intrinsic
@@ -163,27 +167,31 @@ def minus_tile(_: Any, strip: Any, source: Any, B: Any, depth: Any, last: Any, c
     kind = _Vector(strip.dtype)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        start, across, down = cgutils.unpack_tuple(builder, args[2])
+        vector, final = context.get_value_type(kind), args[4]
         left, right = (context.make_array(strip)(context, builder, own).data for own in args[:2])
-        (start, across, down), vector = (
-            cgutils.unpack_tuple(builder, args[2]),
-            context.get_value_type(kind),
-        )
-        left, columns = builder.bitcast(left, vector.as_pointer()), []
-        for j in map(_INT64, range(TILE_COLUMNS)):
-            j = builder.select(builder.icmp_signed("<", j, args[4]), j, args[4])
-            columns.append(builder.gep(right, [builder.add(start, builder.mul(j, across))]))
-        sums = [cgutils.alloca_once_value(builder, vector(None)) for _ in columns * TILE_VECTORS]
-        with cgutils.for_range(builder, args[3]) as loop:
-            row = builder.gep(left, [builder.mul(loop.index, _INT64(TILE_VECTORS))])
-            for t, own in enumerate(sums):
-                j, v = divmod(t, TILE_VECTORS)
-                x = builder.load(builder.gep(row, [_INT64(v)]), align=4)
-                y = builder.load(builder.gep(columns[j], [builder.mul(loop.index, down)]))
-                y = builder.select(
-                    args[5], _conjugate(builder, kind, y := _copies(builder, kind, y)), y
-                )
-                builder.store(_minus_product(builder, kind, builder.load(own), x, y), own)
-        return cgutils.pack_array(builder, list(map(builder.load, sums)))
+        left, tile = builder.bitcast(left, vector.as_pointer()), []
+        # A complex column fills the registers alone, with a sum for each part of its entries.
+        for group in np.split(np.arange(TILE_COLUMNS), TILE_COLUMNS ** (kind.parts - 1)):
+            terms = list(product(group.tolist(), range(TILE_VECTORS), range(kind.parts)))
+            sums = [cgutils.alloca_once_value(builder, vector(None)) for _ in terms]
+            with cgutils.for_range(builder, args[3]) as loop:
+                x = builder.gep(left, [builder.mul(loop.index, _INT64(TILE_VECTORS))])
+                row = builder.gep(right, [builder.add(start, builder.mul(loop.index, down))])
+                for (j, v, part), own in zip(terms, sums, strict=True):
+                    j = builder.select(builder.icmp_signed("<", j := _INT64(j), final), j, final)
+                    y = builder.load(builder.gep(row, [builder.mul(j, across)]))
+                    y = builder.extract_value(y, part) if kind.parts == 2 else y
+                    y = _repeat(builder, [y], len(kind.lanes))
+                    factor = builder.load(builder.gep(x, [_INT64(v)]), align=4)
+                    builder.store(_minus_real_product(builder, builder.load(own), factor, y), own)
+            sums = list(map(builder.load, sums))
+            if kind.parts == 2:
+                i = builder.select(args[5], *(vector([0.0, own] * WIDTH) for own in (1.0, -1.0)))
+                pairs = zip(sums[::2], sums[1::2], strict=True)
+                sums = [_minus_product(builder, kind, real, imag, i) for real, imag in pairs]
+            tile += sums
+        return cgutils.pack_array(builder, tile)
 
     result = types.containers.UniTuple(kind, TILE_COLUMNS * TILE_VECTORS)
     return result(strip, source, B, types.int64, types.int64, types.boolean), generate

@@ -26,7 +26,7 @@ _TASK_FLOPS = 1e7, 2e9
 # The least entries in a task of a substitution: some 50 µs.
 _TASK_ENTRIES = 1e5
 # On the tests' meshes and graphs, `estimate` is too high by less than the first factor. On the
-# benchmarks' 30 systems it is so by the second, in the mean.
+# benchmarks' systems it is so by about the second, in the mean.
 _OVERESTIMATE, _USUAL_EXCESS = 3, 1.5
 
 

@@ -12,6 +12,9 @@ NARROW = 16
 _ENTRIES_PER_VERTEX, _ROW_PER_UNKNOWN = 68, 20
 # The entries in a row for a triangulation.
 _PLANE_ROW = 7
+# The factor grows as if each so many entries were an unknown. An irregular matrix gets the lower
+# guess, since its outline then tells more.
+_ENTRIES_PER_UNKNOWN = {True: 10, False: 30}
 # The outline's part of the analysis.
 _OUTLINE = 0.3
 # A substitution takes as long for each unknown as for this many entries of the factor.
@@ -35,10 +38,8 @@ def cost_before_analysis(info: MatrixInfo, table: CostTable) -> Cost | None:
 
 def _mesh_cost(info: MatrixInfo, separator: float, table: CostTable) -> Cost:
     """Nested dissection, fitted to grids. The first terms hold in 2-D, and the second in 3-D."""
-    unknowns, separator = (
-        max(info.entries / (10 if info.is_regular else 30), info.size),
-        max(separator, 2.0),
-    )
+    unknowns = max(info.entries / _ENTRIES_PER_UNKNOWN[info.is_regular], info.size)
+    separator = max(separator, 2.0)
     entries = max(3.6 * unknowns * math.log2(separator), 4.5 * separator**2)
     return sparse_cost(info, entries, max(20 * unknowns * separator, 5 * separator**3), table)
 

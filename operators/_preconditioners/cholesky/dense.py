@@ -109,7 +109,10 @@ def _by_tiles(
     B: tuple[int, int, int],
     is_lower: bool,
 ) -> None:
-    """The same by Goto's (2008) method. The BLAS's threads would compete with ours."""
+    """The same from packed strips of A (Goto and van de Geijn 2008).
+
+    The BLAS's threads would compete with ours, and its bits would depend on their number.
+    """
     (rows, columns, depth), (c, c_step), (a, a_step), (b, across, down) = shape, C, A, B
     packed, minus_one = on_stack(work, _PACKED), splat(-1, work)
     for front in range(0, depth, _DEPTH):

@@ -14,7 +14,7 @@ from scipy.sparse.linalg import splu
 from threadpoolctl import threadpool_limits
 
 import stepsizes as ss
-from asv_benchmarks import solids
+from asv_benchmarks import cases, solids
 from stepsizes.operators._preconditioners.cholesky import analysis as analysis_module
 from stepsizes.operators._preconditioners.cholesky import ordering
 from stepsizes.operators._preconditioners.cholesky.analysis import Analysis
@@ -369,3 +369,44 @@ def test_the_fronts_of_a_solid_take_less_memory_than_its_factor(memory_of):
     factor, kept, peak = memory_of(lambda: ss.operators.Cholesky(A))
     assert peak < 1.7 * kept
     assert np.linalg.norm(A @ (factor @ b) - b) < 1e-8 * np.linalg.norm(b)
+
+
+@pytest.mark.parametrize("dtype", ["float64", "complex128", "float32"])
+def test_fronts_of_any_size_agree_with_lapack(dtype):
+    """Their edges cut the tiles and the panels of the matrix product in every way."""
+    rng = np.random.default_rng(0)
+    for n in (13, 25, 47, 97, 130, 203, 301):
+        root = rng.standard_normal((n, 4 * n))
+        root = root + 1j * rng.standard_normal(root.shape) if "complex" in dtype else root
+        A, b = (root @ root.conj().T).astype(dtype), root[:, :14].astype(dtype)
+        matrix, expected = sparse.csr_array(A), np.linalg.solve(A, b)
+        found = Factor(Analysis(matrix, 2), matrix, 2).solve(b, 2)
+        assert abs(found - expected).max() < 300 * np.finfo(dtype).eps * abs(expected).max()
+
+
+def test_an_irregular_solid_has_far_less_fill_than_by_superlu():
+    A, b, *_ = solids.nedelec(0.3)
+    analysis = Analysis(A, 2)
+    settings = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
+    theirs = splu(A.tocsc(), "MMD_AT_PLUS_A", **settings)
+    assert analysis.flops < 0.5 * np.sum(np.diff(theirs.L.indptr) ** 2.0)
+    x = Factor(analysis, A, 2).solve(b, 2)
+    assert np.linalg.norm(A @ x - b) < 1e-8 * np.linalg.norm(b)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_coarser_graphs_order_any_pattern(monkeypatch, seed):
+    """A mesh with a dense row, a random graph, a star and lone unknowns, side by side."""
+    for name, value in {"_HEAVY": 0, "_SMALL": 0, "_LEAF": 100, "_CHEAP": 0}.items():
+        monkeypatch.setattr(ordering, name, value)
+    rng, star = np.random.default_rng(seed), np.arange(1, 400)
+    parts = (
+        cases.delaunay(2000 + 500 * seed),
+        cases.graph_laplacian(*rng.integers(900, size=(2, 2000)), 900, 1.0),
+        cases.graph_laplacian(star, 0 * star, 400, 1.0),
+        sparse.eye_array(50),
+    )
+    A, ends = sparse.block_diag(parts, "csr"), rng.integers(2000, size=700 * (seed % 2))
+    A = cases.tidy(A + cases.graph_laplacian(ends, 0 * ends, A.shape[0], 0.0))
+    b = rng.standard_normal(A.shape[0])
+    assert np.linalg.norm(A @ Factor(Analysis(A, 2), A, 2).solve(b, 2) - b) < 1e-9
