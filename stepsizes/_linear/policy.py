@@ -91,8 +91,10 @@ def choose(forecast: Forecast, candidates: dict[str, Cost], past: Work) -> str |
     if not any(gain(forecast, own, past) > 0 for own in candidates.values()):
         return None
     forecast = forecast._replace(columns=forecast.columns * forecast.solves)
-    at_risk = {k: c._replace(iterations=c.iterations + c.risk) for k, c in candidates.items()}
-    return max(at_risk, key=lambda name: gain(forecast, at_risk[name], past))
+    # Such a matrix has plateaus, so half the risk is there however small the remaining reduction.
+    share = forecast.columns * max(forecast.reduction / REDUCTION, 0.5)
+    at_risk = {k: share * own.risk * own.iteration for k, own in candidates.items()}
+    return max(candidates, key=lambda name: gain(forecast, candidates[name], past) - at_risk[name])
 
 
 def kernels_review(size: int) -> int:

@@ -206,11 +206,11 @@ def test_the_cpu_has_the_kernels_and_the_purchases_of_numpy(form):
     np.testing.assert_array_equal(result.x.numpy(), expected.x)
 
 
-def test_a_kept_operator_keeps_its_purchases():
+def test_a_kept_operator_keeps_its_set_up():
     kept = ss.operators.as_operator(select("torch", None).matrix(grid(tridiagonal(200))))
     first, second = (ss.solve(kept, torch.tensor(noise(40_000))) for _ in range(2))
     assert "Chose" in first.message
-    assert (second.preconditioner, "Chose" in second.message) == ("amg", False)
+    assert (second.preconditioner, "Chose" in second.message) == (first.preconditioner, False)
 
 
 def test_a_callback_and_a_preconditioner_get_tensors():

@@ -80,7 +80,7 @@ def test_bounded_least_squares_agree_with_scipy_and_stay_inside(method, seed):
 @pytest.mark.parametrize("name", ["wine", "breast_cancer"])
 def test_raw_data_take_a_tenth_of_the_evaluations_of_lbfgsb(name):
     (job,) = jobs.regression(name, standardised=False)
-    ours, theirs = ss.minimize(job.evaluate, job.x0, jac=True, gtol=1e-5), by_lbfgsb(*job)
+    ours, theirs = ss.minimize(job.evaluate, job.x0, jac=True, gtol=1e-5), by_lbfgsb(*job[:2])
     assert ours.success
     assert ours.nfev < theirs.nfev / 10
     assert ours.fun < theirs.fun + 1e-5

@@ -43,8 +43,8 @@ _IRREGULAR = 0.7
 _FEW_ITERATIONS, _MANY_ITERATIONS = 13, 300
 # With positive connections as large as the diagonal, six solids took this many more iterations in
 # the mean. Thin cells and a nearly incompressible material have larger ones, and take hundreds.
-# Edge elements, which are not diffusive, take over a thousand.
-_RISK, _GREAT_RISK = 40, 900
+# Edge elements, which are not diffusive, take thousands.
+_RISK, _GREAT_RISK = 40, 2000
 # The peak of the set-up for each entry: four times the bytes of CSR.
 _BYTES_PER_ENTRY = 48
 # The Python of all levels together costs as much as this many switches.
