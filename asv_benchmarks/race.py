@@ -59,7 +59,8 @@ def print_table(rows):
     """Print dicts as a Markdown table."""
     rows = list(rows)
     columns = list(dict.fromkeys(key for row in rows for key in row))
-    print("\n|", " | ".join(columns), "|\n" + "|---" * len(columns) + "|")
+    head = f"\n| {' | '.join(columns)} |\n{'|---' * len(columns)}|"
+    print(head if rows else "No cases.")
     for row in rows:
         cells = (row.get(column, "") for column in columns)
         print("|", *(f"{own:.3g} |" if isinstance(own, float) else f"{own} |" for own in cells))

@@ -102,7 +102,8 @@ def contest(job, peers=None):
     elif known:
         others["AuxiliarySpace"] = lambda: ours(M=ss.operators.AuxiliarySpace(A, *known))
     first = next(iter(peers))  # rounding leaves each solver 3e-8 of the nearly incompressible bar
-    return Contest(ours, others.pop(first), solves(A, b, 1e-7), first, others)
+    named = tuple(others)[-1:]
+    return Contest(ours, others.pop(first), solves(A, b, 1e-7), first, others, named=named)
 
 
 JOBS = {

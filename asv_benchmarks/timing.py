@@ -52,6 +52,8 @@ class Contest(NamedTuple):
     """Further contestants. Those among `rivals` count towards the best peer."""
     unit: str = "seconds"
     facts: Callable = work_of
+    named: tuple = ()
+    """Those of the others that compile kernels of their own, and so get a first run too."""
 
     rivals = "SciPy", "PETSc", "direct", "PARDISO", "CHOLMOD"
 
@@ -59,6 +61,8 @@ class Contest(NamedTuple):
         """Each one's best lap, after one run of ours to compile."""
         self.ours()
         contestants = {"ours": self.ours, self.peer: self.theirs} | (self.others or {})
+        for name in self.named:
+            contestants[name]()
         # Counts need no second round, and a slow peer's time needs no precision.
         return race(contestants, self.is_right, ROUNDS if "seconds" in self.unit else 1, patience=3)
 
