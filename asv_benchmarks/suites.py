@@ -154,7 +154,7 @@ timed("dense", given(lambda n: _solve(np.cov(cases.noise(n, 2 * n))), (100, 2000
 timed("minimize", each(_minimize, _LARGE), ("time", "peakmem"))
 timed("minimize_methods", _DESCENTS)
 for _run in (devices.solve, devices.minimize):
-    timed(f"{_run.__name__}_on_backends", given(partial(_on_backend, solver=_run), BACKENDS))
+    timed(f"{_run.__name__}_on_backends", given(partial(_on_backend, solver=_run), [*BACKENDS]))
 
 counted("method_counts", _finished(_RULES), 1.2, "iterations", "matvecs")
 counted("choices", _finished(each(_solve, _CHOICES)), 1.15, "iterations")
