@@ -46,10 +46,11 @@ def measured():
     entry = (per_iteration(small, 88**2) - call) / small.nnz
     plain, kept = call + entry * grid.nnz, ss.operators.as_operator(grid)
     dense = np.diag(np.geomspace(1, 1e4, 1500))
-    analyses = [Analysis(A, workers) for A in (grid, cube)]
-    times = [nanoseconds(partial(Factor, Analysis(A, workers), A, workers)) for A in (grid, cube)]
-    factor_entry, flop = np.linalg.solve([(own.entries, own.flops) for own in analyses], times)
-    substituting = nanoseconds(partial(Factor(analyses[0], grid, workers).solve, x, workers))
+    analysed = [(Analysis(A, workers), A) for A in (grid, cube)]
+    times = [nanoseconds(partial(Factor, own, A, workers)) for own, A in analysed]
+    factor_entry, flop = np.linalg.solve([(own.entries, own.flops) for own, _ in analysed], times)
+    grid_analysis = analysed[0][0]
+    substituting = nanoseconds(partial(Factor(grid_analysis, grid, workers).solve, x, workers))
     streaming = per_iteration(ss.operators.as_operator(large), 10**6)
     laying_out = nanoseconds(partial(ss.operators.as_operator, grid, check=False))
     cycle = per_iteration(kept, n, 2, 8, M="amg")
@@ -66,7 +67,7 @@ def measured():
         "analysis_entry": nanoseconds(partial(Analysis, grid, workers)) / (grid.nnz + 68 * n),
         "factor_entry": factor_entry,
         "flop": flop,
-        "substitution_entry": substituting / (analyses[0].entries + 20 * n),
+        "substitution_entry": substituting / (grid_analysis.entries + 20 * n),
         "load_kernels": float(subprocess.check_output([sys.executable, "-c", _LOADING])),
         "layout_iterations": laying_out / plain,
     }

@@ -4,11 +4,11 @@ from functools import partial
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, cg
+from scipy.sparse.linalg import cg
 
 import stepsizes as ss
 from asv_benchmarks import cases
-from asv_benchmarks.timing import Contest, solves
+from asv_benchmarks.timing import Contest, as_scipys, solves
 
 RTOL = 1e-6
 
@@ -30,7 +30,7 @@ def with_jacobi(matrix, reused=False):
 def plain(A, n):
     b = cases.noise(n)
     ours = partial(ss.solve, A, b, method="cg", rtol=RTOL)
-    same = A if hasattr(A, "shape") else LinearOperator((b.size,) * 2, A, dtype=b.dtype)
+    same = as_scipys(A, b)
     return Contest(ours, lambda: cg(same, b, rtol=RTOL)[0], solves(same, b, RTOL))
 
 

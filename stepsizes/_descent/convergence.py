@@ -48,14 +48,11 @@ class ConvergenceTest:
         self._set_target(1.0)
 
     def _set_target(self, first_norm: float) -> None:
-        self._first_norm, self.target = (
-            first_norm,
-            max(self._gtol or 0.0, (self._rtol or 0.0) * first_norm),
-        )
+        self._first_norm = first_norm
+        self.target = max(self._gtol or 0.0, (self._rtol or 0.0) * first_norm)
         if self._gtol is self._rtol is None:
-            self.target = (1e-6 if self._path.objective.precision < 1e-10 else 1e-3) * min(
-                1.0, first_norm
-            )
+            tolerance = 1e-6 if self._path.objective.precision < 1e-10 else 1e-3
+            self.target = tolerance * min(1.0, first_norm)
         if self._differences:
             self._differences.target = self.target
 

@@ -174,5 +174,6 @@ class AutomaticPlan(Plan):
             return False
         copy, earlier = self._path.vectors.copy, self._earlier
         x, g = self._earlier = copy(here.x[self._sample]), here.g[self._sample] / here.scale
-        quotients = earlier and (g - earlier[1]) / (x - earlier[0])
-        return earlier is not None and self._secants.steady(quotients) is not None
+        if earlier is None:
+            return False
+        return self._secants.steady((g - earlier[1]) / (x - earlier[0])) is not None

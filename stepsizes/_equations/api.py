@@ -141,10 +141,8 @@ def root(
             runs.append(Turn("bb1", last.move))
         result = EquationLoop(equations, test, watch, runs).result(start, jacobian)
     if start.dependence:
-        counted, solved = (
-            CountedCalls(bound, most_evaluations - equations.nfev),
-            by_root(root, start),
-        )
+        counted = CountedCalls(bound, most_evaluations - equations.nfev)
+        solved = by_root(root, start)
         equation = equation_of(lambda x: start.shaped(counted(x)), solved, result.x, start)
         result = tied(result, start, equation, {}, counted)
     return watch.announce(result)

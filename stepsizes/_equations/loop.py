@@ -55,10 +55,8 @@ class EquationLoop:
         except RunEnded as ending:  # the test ran out of evaluations
             status = ending.status
         best, tolerance, success = self.best, self._test.tolerance, status is Status.CONVERGED
-        remark, sizes = (
-            _STALL_REMARK * (status is Status.STALLED),
-            f", for a tolerance of {tolerance:.2g}.",
-        )
+        remark = _STALL_REMARK if status is Status.STALLED else ""
+        sizes = f", for a tolerance of {tolerance:.2g}."
         if success != (best.norm <= tolerance):
             sizes = ", which is as small as rounding x allows." if success else _UNSOLVED_REMARK
         sizes = f"The residual is {best.norm:.2g}{sizes}"
