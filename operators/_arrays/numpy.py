@@ -57,9 +57,10 @@ class _NumPy(Backend):
 
 
 def _bare_product(name: str, matrix: Any, workers: int = 1) -> Callable[[Array], Array] | None:
-    """The routine behind ``@`` for a square matrix, if this SciPy keeps it where we know.
+    """The routine behind ``@``, if this SciPy keeps it where we know.
 
-    The dispatch of ``@`` takes as long as a product with 4000 entries.
+    The dispatch of ``@`` takes as long as a product with 4000 entries. A transposed matrix must be
+    square.
     """
     routine = getattr(sys.modules.get("scipy.sparse._sparsetools"), name, None)
     if routine is None:

@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from stepsizes.operators._arrays import Array, Sparse
+from stepsizes.operators._arrays import NUMPY, Array, Sparse
 from stepsizes.operators._distributed.halo import Halo
 from stepsizes.operators._distributed.row_block import RowBlock
 from stepsizes.operators._preconditioners.multigrid import prolongation
@@ -89,7 +89,7 @@ class ByVectors(NamedTuple):
         if not halo.total:
             return
         T, *coarse = _orthonormalised(self.near_null, rows.magnitude, owner[self.node], halo)
-        weights = 4 / 3 / _greatest_eigenvalue(A, rows.magnitude) / rows.magnitude
+        weights = 4 / 3 / _greatest_eigenvalue(A, rows.magnitude, workers) / rows.magnitude
         extended, columns = T.with_rows_of(A.halo)
         P = prolongation.smoothed_vectors(A.matrix, weights, extended, workers)
         yield RowBlock(P, columns), ByVectors(*coarse)
@@ -134,12 +134,14 @@ def _aggregate_by_size(sizes: RowBlock, strong: float, fewest: int, workers: int
     return aggregate(RowBlock(connections, halo), strongest, strong, fewest, workers)
 
 
-def _greatest_eigenvalue(A: RowBlock, magnitude: Array) -> float:
+def _greatest_eigenvalue(A: RowBlock, magnitude: Array, workers: int) -> float:
     """Of A divided by its magnitudes, from below. With long rows it lies far below the bound, 1."""
     v = np.random.default_rng(A.ranks.rank).standard_normal(magnitude.size)
-    for _ in range(_POWER_STEPS):
-        v = A @ v / magnitude
-    energy, mass = np.sum(A.ranks.gather((np.vdot(v, A @ v), np.vdot(v, magnitude * v))), 0).real
+    product, image = NUMPY.multiplier(A.matrix, workers), v * magnitude
+    for _ in range(_POWER_STEPS + 1):
+        v = (image / magnitude).astype(A.matrix.dtype)
+        image = product(A.halo.extended(v))
+    energy, mass = np.sum(A.ranks.gather((np.vdot(v, image), np.vdot(v, magnitude * v))), 0).real
     return max(float(energy / mass), 0.1)
 
 

@@ -60,13 +60,13 @@ class Cycle:
             else:
                 smoother = _ON_DEVICE if hierarchy.is_on_device else _QUICK
             if level is finest:
-                A = self._finest(level.A, layout if hierarchy.scale is None else None)
+                A = self._laid_out(level.A, layout if hierarchy.scale is None else None)
+            elif hierarchy.has_blocks and level.entries >= _SMALL_FRACTION * finest.entries:
+                A = self._laid_out(level.A, None)
             else:
                 A = self._with_halo(self._placed(level.A.own_block()), level.A)
-            steps, transfers = (
-                chebyshev_steps(*smoother),
-                level.P and self._transfers(level.P, level.R),
-            )
+            steps = chebyshev_steps(*smoother)
+            transfers = level.P and self._transfers(level.P, level.R)
             self._levels.append(_Level(A, A.weights(level.weights), steps, transfers))
         self._inverse_factors = [self._placed(factor) for factor in hierarchy.inverse_factors]
 
@@ -81,7 +81,7 @@ class Cycle:
             own_block, Coupling(border, coupling.astype(self._space.dtype)), rows.halo
         )
 
-    def _finest(self, A: RowBlock, layout: "Layout | None") -> LevelMatrix:
+    def _laid_out(self, A: RowBlock, layout: "Layout | None") -> LevelMatrix:
         vectors = self._vectors
         if layout is None and vectors.on_host and A.size:
             from stepsizes.operators._engines.cpu.analysis import choose_layout

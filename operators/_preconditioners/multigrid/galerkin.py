@@ -13,7 +13,9 @@ from stepsizes.operators._engines.cpu.rows import Rows
 from stepsizes.operators._engines.cpu.simd import WIDTH, load, minus_product, splat, store
 from stepsizes.operators._preconditioners.multigrid.assembly import Accumulator, by_rows
 
-_SAMPLED_ROWS = 100
+# One row in so many foretells the size of the product, but no fewer and no more rows than these.
+# It costs as much as the whole block that it lies in, and a coarse row reads most of the matrix.
+_SAMPLE_SPACING, _FEWEST_SAMPLED, _MOST_SAMPLED = 200, 8, 100
 _AHEAD = 8
 # Of three rows or more to an aggregate, at least this fraction begin like the one before.
 _ALIKE = 0.6
@@ -54,8 +56,9 @@ def _local_product(
         return by_rows(filler, (rows.size, right.shape[1]), dtype, expected, workers)
 
     expected = count * right.shape[1]
-    if count > 1 and (expected > most_entries or count > _SAMPLED_ROWS):
-        sample = np.arange(0, count, count // _SAMPLED_ROWS + 1)
+    if count > 1 and (expected > most_entries or count > _MOST_SAMPLED):
+        sampled = min(max(count // _SAMPLE_SPACING, _FEWEST_SAMPLED), _MOST_SAMPLED)
+        sample = np.arange(0, count, count // sampled + 1)
         lengths = np.sort(np.diff(product(sample, 50 * sample.size, 1).indptr))
         expected = count * lengths[:-1].mean()  # the longest may be a hub's, which is one of few
     # Several ranks may each have a part of one row.

@@ -109,7 +109,10 @@ def smoothed_phases(
 
 
 def smoothed_vectors(A: Sparse, weights: Array, T: Sparse, workers: int) -> Sparse:
-    """The columns of T after a step of Jacobi with these weights, in single precision."""
+    """The columns of T after a step of Jacobi with these weights, in single precision.
+
+    Each row of T has all the columns of one aggregate, which are consecutive, or else none.
+    """
     is_complex, given = "c" in (A.dtype.kind, T.dtype.kind), (Rows.of(A), weights, Rows.of(T))
     return by_rows(
         lambda: partial(
@@ -142,11 +145,14 @@ def _smooth_vectors(
             neighbour, factor = A.columns[k], -weights[i] * A.values[k]
             if neighbour == i:  # the identity counts once, though an entry may be repeated
                 factor, own = factor + own, 0.0
-            for m in range(T.starts[neighbour], T.starts[neighbour + one]):
-                j = listed[met] = T.columns[m]
-                met += is_new[j]
+            first, last = uint64(T.starts[neighbour]), uint64(T.starts[neighbour + one])
+            if first < last:
+                j = uint64(T.columns[first])
+                for m in range((last - first) * is_new[j]):
+                    listed[met], met = j + m, met + one
                 is_new[j] = 0
-                sums[j] += factor * T.values[m]
+                for m in range(last - first):
+                    sums[j + m] += factor * T.values[first + m]
         fits = used + met <= uint64(columns.size)
         for k in range(met):
             j = listed[k]
