@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from stepsizes.operators._arrays import Array, Sparse
+from stepsizes.operators._arrays import Array, DType, Sparse
 
 # A response is no noise beyond so many deviations, and a digit is read if its error is this small.
 _DEVIATIONS, _CLEAR = 6, 0.05
@@ -38,6 +38,9 @@ _IN_COMMON, _HUB = 0.3, 5
 # Below the next fraction of all rows, noisy peeling ends.
 _SLOW, _WIDENED = 0.6, 0.005
 _MOST_ROUNDS, _FEWEST_COLOURS = 14, 4
+
+_Entries = list[Array]
+"""Rows, columns and values. Those in one place add up."""
 
 
 class Peeled(NamedTuple):
@@ -81,37 +84,40 @@ def peel(
     if is_symmetric and not has_mirrors:
         return None
 
-    matrix, is_open = sparse.csr_array((n, n), dtype=images.dtype), np.ones(n, bool)
+    known, is_open = list[_Entries](), np.ones(n, bool)
     tables, colours = list[_Table](), _FIRST_COLOURS * row_length
     enough, base, is_slow = max(_EXPLAINED * noise, _EXACT), _RESOLUTION / noise, False
     for number in range(_MOST_ROUNDS):
         # An entry may be lost in the noise of its mirror's row, or have no mirror.
-        unknowns = np.flatnonzero(is_open | (is_slow or not has_mirrors))
+        unknowns = rng.permutation(np.flatnonzero(is_open | (is_slow or not has_mirrors)))
         # Unknowns that still hide each other have shared all their colours, so those are dealt out.
-        order = np.lexsort([rng.random(unknowns.size), *(own.colours[unknowns] for own in tables)])
-        table = _Table(unknowns[order], n, colours, base, rng)
-        table.fill(product, matrix[table.members])
+        for earlier in tables:
+            unknowns = unknowns[earlier.colours(unknowns).argsort(kind="stable")]
+        table = _Table(unknowns, n, colours, base, rng)
+        table.fill(product, known, images.dtype)
         sizes = sizes if number else np.linalg.norm(table.responses[0], axis=1)[table.slots]
         deviations = np.maximum(noise * sizes, defects)
         table.variances = np.repeat(deviations[table.members] ** 2, table.count)
         tables = [table] if is_slow else [table, *tables]
-        rows, columns, values = _read_together(tables, has_mirrors)
-        found = sparse.csr_array((values, (rows, columns)), (n, n))
-        matrix = matrix + found
+        known.append(_read_together(tables, has_mirrors))
+        found = _matrix_of(known[-1], n)
+        images[:2] -= [found @ own for own in checks]
         allowed = np.maximum(enough * sizes, _DEVIATIONS * deviations)
         before = is_open.sum()
-        gaps = np.maximum(*(abs(images[k] - matrix @ checks[k]) for k in range(2)))
+        gaps = abs(images[:2]).max(axis=0)
         is_open = gaps > allowed
         busy = np.count_nonzero(abs(table.responses[0]) > allowed[table.members, None])
         colours = _LATER_COLOURS * busy / max(is_open.sum(), 1)
         # What a round hardly shrinks is small entries, which a smaller base can read. Noise leaves
         # some rows open for good, and widening a few is cheaper than a round.
-        is_slow = is_open.sum() > _SLOW * before > rows.size and number > 0
+        is_slow = is_open.sum() > _SLOW * before > found.nnz and number > 0
         is_open &= gaps > is_slow * _INHERITED * sizes
         is_done = is_open.sum() <= _WIDENED * n * (noise > max(_DEVIATIONS * eps, _EXACT))
         if is_done or (is_slow and base <= _LEAST_BASE):
             break
         base = max(min(base, n / table.count) ** 0.5, _LEAST_BASE) if is_slow else base
+    del tables, table  # they take more memory than the matrix
+    matrix = _matrix_of(_joined(known), n).tocsr()
     matrix = (matrix + matrix.conj().T) / 2 if has_mirrors else matrix
     matrix.data[abs(matrix.data) <= np.repeat(enough * sizes, np.diff(matrix.indptr)) / 10] = 0
     matrix.eliminate_zeros()
@@ -119,15 +125,23 @@ def peel(
     return Peeled(matrix, is_open, is_exact) if is_open.sum() < n / 2 else None
 
 
-def _read_together(tables: "list[_Table]", has_mirrors: bool) -> list[Array]:
-    """Rows, columns and values, which leave all tables. The growing variances end any cycle."""
-    found: list[list[Array]] = []
+def _matrix_of(entries: _Entries, n: int) -> Sparse:
+    return sparse.coo_array((entries[2], (entries[0], entries[1])), (n, n))
+
+
+def _joined(parts: list[_Entries]) -> _Entries:
+    return [np.concatenate(own) for own in zip(*parts, strict=True)]
+
+
+def _read_together(tables: "list[_Table]", has_mirrors: bool) -> _Entries:
+    """What is read leaves all tables. The growing variances end any cycle."""
+    found: list[_Entries] = []
     while (source := max(tables, key=lambda own: own.waiting.size)).waiting.size or not found:
         found.append(source.read(has_mirrors))
         for table in tables:
             if table is not source:
                 table.subtract(*found[-1])
-    return [np.concatenate(own) for own in zip(*found, strict=True)]
+    return _joined(found)
 
 
 class _Table:
@@ -144,38 +158,52 @@ class _Table:
         # A few unknowns get a colour each, which needs no digit and hides nothing.
         self.count, self.slots = count if m > 4 * count else m, np.full(n, -1)
         self.slots[members] = np.arange(m)
-        places, self.colours = np.arange(m) // self.count, self.slots % self.count
+        places = np.arange(m) // self.count
         digits = math.ceil(math.log(places[-1] + 1, most))
         self.base = math.ceil((places[-1] + 1) ** (1 / max(digits, 1)) + 1e-9)
         self.powers = self.base ** np.arange(digits)
         codes = (places // self.powers[:, None] % self.base + 0.5) / self.base
         self.weights = np.vstack([np.ones(m), codes]) * rng.uniform(0.5, 1, m)
 
-    def fill(self, product: Callable[[Array], Array], known: Sparse) -> None:
-        """Probe for what the `known` rows leave unexplained."""
-        self.responses = np.empty((*self.weights.shape, self.count), known.dtype)
+    def colours(self, unknowns: Array) -> Array:
+        """In 16 bits, which NumPy sorts in linear time."""
+        return (self.slots[unknowns] % self.count).astype(np.uint16)
+
+    def fill(self, product: Callable[[Array], Array], known: list[_Entries], dtype: DType) -> None:
+        """Probe for what the `known` entries leave unexplained."""
+        self.responses = np.empty((*self.weights.shape, self.count), dtype)
         for colour in range(self.count):
             for responses, weights in zip(self.responses, self.weights, strict=True):
-                v = np.zeros(known.shape[1])
+                v = np.zeros(self.slots.size)
                 v[self.members[colour :: self.count]] = weights[colour :: self.count]
-                responses[:, colour] = product(v)[self.members] - known @ v
+                responses[:, colour] = product(v)[self.members]
+        for entries in known:
+            self._subtract(*self._inside(*entries))
         self.waiting = np.flatnonzero(self.responses[0])
         """The cells that have changed since they were last read."""
 
     def subtract(self, rows: Array, columns: Array, values: Array) -> None:
         """Take out entries that another table has read."""
-        rows, columns = self.slots[rows], self.slots[columns]
-        here = np.flatnonzero((rows >= 0) & (columns >= 0))
-        self._subtract(rows[here], columns[here], values[here], None)
+        cells = self._subtract(*self._inside(rows, columns, values))
+        self._note_change(cells, self.variances[cells])
 
-    def _subtract(self, rows: Array, columns: Array, values: Array, variances: Array) -> None:
+    def _inside(self, rows: Array, columns: Array, values: Array) -> _Entries:
+        """Those between members, by their places."""
+        rows, columns = self.slots[rows], self.slots[columns]
+        here = np.flatnonzero((rows | columns) >= 0)
+        return [rows[here], columns[here], values[here]]
+
+    def _subtract(self, rows: Array, columns: Array, values: Array) -> Array:
         cells = rows * self.count + columns % self.count
         for responses, weights in zip(self.responses, self.weights, strict=True):
             np.subtract.at(responses.reshape(-1), cells, values * weights[columns])
-        np.add.at(self.variances, cells, self.variances[cells] if variances is None else variances)
+        return cells
+
+    def _note_change(self, cells: Array, variances: Array) -> None:
+        np.add.at(self.variances, cells, variances)
         self.waiting = np.append(self.waiting, cells)
 
-    def read(self, has_mirrors: bool) -> list[Array]:
+    def read(self, has_mirrors: bool) -> _Entries:
         """The entries of the waiting cells that hold a single one, which leave this table."""
         table, count = self.responses.reshape(len(self.weights), -1), self.count
         cells, self.waiting = np.sort(self.waiting), self.waiting[:0]
@@ -194,6 +222,6 @@ class _Table:
         if has_mirrors:  # unless they were read at the same time
             new = np.flatnonzero(table[0][columns * count + rows % count])
             mirrors = columns[new], rows[new], values[new].conj()
-            self._subtract(*mirrors, self.variances[cells[new]])
+            self._note_change(self._subtract(*mirrors), self.variances[cells[new]])
             rows, columns, values = map(np.append, (rows, columns, values), mirrors)
         return [self.members[rows], self.members[columns], values]

@@ -37,12 +37,12 @@ _MATVECS_PER_ENTRY, _MORE_MATVECS, _LONGEST_ROW = 2, 40, 400
 _NUMBERS_PER_ENTRY = 2 * 20
 
 
-def wrong_rows(matrix: Sparse, u: Array, image: Array, is_peeled: bool = False) -> Array:
-    """Where the matrix's product with `u`, of unit size, differs from `image` beyond rounding."""
-    gap, eps = abs(matrix @ u - image), np.finfo(image.dtype).eps
-    rounding = _PEELED_AGREEMENT if is_peeled else _AGREEMENT_EPS * eps
-    doubtful = np.flatnonzero(~(gap <= rounding * abs(matrix.diagonal())))
-    return doubtful[~(gap[doubtful] <= rounding * abs(matrix[doubtful]).sum(axis=1))]
+def wrong_rows(matrix: Sparse, u: Array, image: Array, is_peeled: bool, size: Array = 1.0) -> Array:
+    """Where the product with `u`, whose entries have this `size`, clearly differs from `image`."""
+    gap, size = abs(matrix @ u - image), np.broadcast_to(size, u.shape)
+    rounding = _PEELED_AGREEMENT if is_peeled else _AGREEMENT_EPS * np.finfo(image.dtype).eps
+    doubtful = np.flatnonzero(~(gap <= rounding * size * abs(matrix.diagonal())))
+    return doubtful[~(gap[doubtful] <= rounding * (abs(matrix[doubtful]) @ size))]
 
 
 class Probing:
@@ -102,9 +102,8 @@ class Probing:
         matrix = sparse.csr_array(matrix, dtype=self._dtype)
         # Noise from large rows can swamp small ones, which only shows in units of the diagonal.
         diagonal = abs(matrix.diagonal())
-        scale = sparse.diags_array(np.where(diagonal > 0, diagonal, 1) ** -0.5)
-        image = scale @ self._product(scale @ self.test[0])
-        wrong = wrong_rows(scale @ matrix @ scale, self.test[0], image, is_peeled=True)
+        u = (scale := np.where(diagonal > 0, diagonal, 1) ** -0.5) * self.test[0]
+        wrong = wrong_rows(matrix, u, self._product(u.copy()), True, scale)
         return None if wrong.size or self.wrong_rows(matrix).size else matrix
 
     def _on_diagonals(self, most_products: float) -> Sparse | None:
