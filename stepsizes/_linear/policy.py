@@ -1,10 +1,11 @@
 """What `auto` sets up, and when. The functions are pure, and count instead of reading a clock.
 
 Start with CG, and with Jacobi if the diagonal varies. Review at iteration 12, and whenever the
-iterations, counted across solves, have grown by half. Forecast from the observed rate: at most six
+iterations, counted across solves, have grown by half. Forecast from the observed rate: at most nine
 times the iterations so far, and at least the mesh's bound. Switch, by a restart, to the candidate
-with the largest gain that fits in memory. After an update, always refactorise, and keep a multigrid
-until its extra iterations have cost a refresh. After a breakdown, try once without the set-up.
+with the largest gain that fits in memory; a solver that is kept counts that gain for four solves.
+After an update, always refactorise, and keep a multigrid until its extra iterations have cost a
+refresh. After a breakdown, try once without the set-up.
 """
 
 import math
@@ -18,8 +19,9 @@ from stepsizes.operators._preconditioners import CPU, REDUCTION, Cost, MatrixInf
 # first.
 FIRST_REVIEW, GROWTH = 12, 1.5
 # A slow start may end suddenly, so a forecast counts up to this many times the iterations so far.
+# Of 45 systems, four were slower at 6 and none was faster.
 # Multigrid's slow starts are short: at 6, elasticity left it for a factor that took thrice as long.
-TRUST, TRUST_IN_SET_UP = 6, 2
+TRUST, TRUST_IN_SET_UP = 9, 2
 # Once a set-up is due, a solver that is kept takes the one that is best for so many solves. With 1,
 # three of the benchmarks' jobs set up multigrid, only to leave it for a factor.
 FEWEST_SOLVES = 4

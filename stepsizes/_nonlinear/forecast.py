@@ -7,7 +7,7 @@ _FIRST_FORECAST = 10
 # A recovery and its first set-up take about as long as this many iterations on the benchmarks'
 # energies, and seldom save more than half of what is to come.
 LONG_RUN = 60
-# As in the linear solver, a forecast counts up to this many times the iterations so far.
+# A slow start may end suddenly, so a forecast counts up to this many times the iterations so far.
 _TRUST = 6
 
 
