@@ -1,11 +1,11 @@
 """What `auto` sets up, and when. The functions are pure, and count instead of reading a clock.
 
-Start with CG, and with Jacobi if the diagonal varies. Review at iteration 12, and whenever the
-iterations, counted across solves, have grown by half. Forecast from the observed rate: at most nine
-times the iterations so far, and at least the mesh's bound. Switch, by a restart, to the candidate
-with the largest gain that fits in memory; a solver that is kept counts that gain for four solves.
-After an update, always refactorise, and keep a multigrid until its extra iterations have cost a
-refresh. After a breakdown, try once without the set-up.
+Start with CG, and with Jacobi if the diagonal varies. Review on moving to the kernels, at iteration
+12, and whenever the iterations, counted across solves, have grown by half. Forecast from the
+observed rate: at most nine times the iterations so far, and at least the mesh's bound. Switch, by a
+restart, to the candidate with the largest gain that fits in memory; a solver that is kept counts
+that gain for four solves. After an update, always refactorise, and keep a multigrid until its extra
+iterations have cost a refresh. After a breakdown, try once without the set-up.
 """
 
 import math

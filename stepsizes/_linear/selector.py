@@ -160,9 +160,12 @@ class Selector:
             memory.is_refreshed, memory.fresh = not rebuilds, Work() if rebuilds else memory.fresh
             self._say(f"{'Rebuilt' if rebuilds else 'Refreshed'} M={in_use.name!r} {when}.")
         to_come = needed * policy.rate(work, memory.reviewed)
+        before = self.system
         if self._is_large:
             self._load_kernels_if_they_pay(columns * to_come)
-        if self._until_grown() <= (0 if nit else columns):
+        # A new layout shows the mesh, whose bound needs no rate.
+        has_new_layout = self.system is not before and self.system.A.layout
+        if has_new_layout or self._until_grown() <= (0 if nit else columns):
             trust = policy.TRUST_IN_SET_UP if memory.chosen else policy.TRUST
             memory.reviewed, to_come = work, min(to_come, trust * work.iterations / columns)
             is_opaque = self._may_switch and not self._has_matrix(columns * to_come, when)
