@@ -165,7 +165,9 @@ class Selector:
             self._load_kernels_if_they_pay(columns * to_come)
         # A new layout shows the mesh, whose bound needs no rate.
         has_new_layout = self.system is not before and self.system.A.layout
-        if has_new_layout or self._until_grown() <= (0 if nit else columns):
+        if nit >= FIRST_REVIEW and memory.chosen == "cholesky":
+            memory.reviewed = work  # where a factor is slow, nothing is faster
+        elif has_new_layout or self._until_grown() <= (0 if nit else columns):
             trust = policy.TRUST_IN_SET_UP if memory.chosen else policy.TRUST
             memory.reviewed, to_come = work, min(to_come, trust * work.iterations / columns)
             is_opaque = self._may_switch and not self._has_matrix(columns * to_come, when)

@@ -143,11 +143,12 @@ def test_a_failure_on_the_host_is_a_status(monkeypatch):
     assert (result.success, result.nit > 300, result.preconditioner) == (True, True, None)
 
 
-def test_a_singular_system_and_its_derivative():
+@pytest.mark.parametrize("M", [None, "amg"])
+def test_a_singular_system_and_its_derivative(M):
     A, b = grid(tridiagonal(100, corners=1)), noise(10_000)
     signs = np.where(noise(10_000, seed=1) > 0, 1.0, -1.0)  # hides the null vector
     matrix = jax_sparse.BCOO.from_scipy_sparse(sparse.coo_array(signs[:, None] * A * signs))
-    solve, consistent = jax.jit(ss.solve), signs * (b - b.mean())
+    solve, consistent = jax.jit(partial(ss.solve, M=M)), signs * (b - b.mean())
     assert solve(matrix, signs * (b + 1)).status is Status.SINGULAR
     gradient = jax.grad(lambda rhs: solve(matrix, rhs).x @ (signs * (b + 1)))(consistent)
     assert relative_residual(A, signs * gradient, b - b.mean()) < 1e-6
