@@ -1,53 +1,31 @@
 """Engines run the iterations of a linear solve, all behind one interface."""
 
 from stepsizes.operators._engines import cpu
-from stepsizes.operators._engines.bound import BoundOperator, Matvec, StencilParts, scaling
+from stepsizes.operators._engines.bound import (
+    BoundOperator as BoundOperator,
+    Matvec as Matvec,
+    StencilParts as StencilParts,
+    scaling as scaling,
+)
 from stepsizes.operators._engines.choice import (
-    engine_for,
-    host_vectors,
-    level_matrix_for,
-    plain_vectors,
-    precompiled,
-    rounding_for,
-    tracing_engine,
-    vectors_for,
-    with_kernels,
+    engine_for as engine_for,
+    host_vectors as host_vectors,
+    level_matrix_for as level_matrix_for,
+    plain_vectors as plain_vectors,
+    precompiled as precompiled,
+    rounding_for as rounding_for,
+    tracing_engine as tracing_engine,
+    vectors_for as vectors_for,
+    with_kernels as with_kernels,
 )
-from stepsizes.operators._engines.functional import Iterate, step, turn
+from stepsizes.operators._engines.functional import Iterate as Iterate, step as step, turn as turn
 from stepsizes.operators._engines.interface import (
-    Engine,
-    InnerProducts,
-    System,
-    is_sound,
+    Engine as Engine,
+    InnerProducts as InnerProducts,
+    System as System,
+    is_sound as is_sound,
 )
-from stepsizes.operators._engines.level_matrix import LevelMatrix
-
-__all__ = [
-    "BoundOperator",
-    "Engine",
-    "InnerProducts",
-    "Iterate",
-    "LevelMatrix",
-    "Matvec",
-    "StencilParts",
-    "System",
-    "engine_for",
-    "host_vectors",
-    "is_large",
-    "is_sound",
-    "is_threaded",
-    "level_matrix_for",
-    "numba_works",
-    "plain_vectors",
-    "precompiled",
-    "rounding_for",
-    "scaling",
-    "step",
-    "tracing_engine",
-    "turn",
-    "vectors_for",
-    "with_kernels",
-]
+from stepsizes.operators._engines.level_matrix import LevelMatrix as LevelMatrix
 
 
 def numba_works() -> bool:

@@ -5,12 +5,7 @@ from typing import Any
 
 from stepsizes.operators._arrays import Array
 from stepsizes.operators._engines.bound import Matvec
-from stepsizes.operators._engines.interface import (
-    Engine,
-    InnerProducts,
-    System,
-    is_sound,
-)
+from stepsizes.operators._engines.interface import Engine, InnerProducts, System, is_sound
 
 # Under a rounded M, a rule's recursively updated M g drifts from g. It is formed anew after this
 # many iterations.

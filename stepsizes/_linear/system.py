@@ -8,8 +8,7 @@ from typing import Any, Self
 from stepsizes._linear.operands import Operands
 from stepsizes._linear.options import Method
 from stepsizes._linear.probing import BADLY_SCALED, Constants, RowScales, images_of_constants
-from stepsizes.operators import _engines
-from stepsizes.operators import _preconditioners as registry
+from stepsizes.operators import _engines, _preconditioners as registry
 from stepsizes.operators._arrays import Array, Vectors
 from stepsizes.operators._engines import Matvec, with_kernels
 from stepsizes.operators._internal import Operand, Recovered, Recovery

@@ -123,8 +123,7 @@ def _unguarded_cg(
     A: Any, b: Array, x0: Array, failed: Result, watch: _Watch | None, options: dict[str, Any]
 ) -> tuple[Array, int]:
     """SciPy's own run from the start, with matvecs on b's device. x is None unless finite."""
-    from scipy.sparse.linalg import LinearOperator
-    from scipy.sparse.linalg import cg as scipy_cg
+    from scipy.sparse.linalg import LinearOperator, cg as scipy_cg
 
     n, space = failed.x.shape[0], common_space({"x": failed.x})
     iterations = itertools.count(1)

@@ -3,8 +3,7 @@
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import count as numbered
-from itertools import repeat
+from itertools import count as numbered, repeat
 
 from stepsizes._arguments import count
 from stepsizes.rules._base import Rule, Run

@@ -7,8 +7,7 @@ from torch.autograd import forward_ad
 
 import stepsizes as ss
 from stepsizes.cli._backends import select
-from stepsizes.operators._arrays import TORCH
-from stepsizes.operators._arrays import torch as torch_backend
+from stepsizes.operators._arrays import TORCH, torch as torch_backend
 from tests.support import grid, noise, relative_residual, rotated, tridiagonal
 
 A, b = rotated(np.linspace(1, 5, 4))

@@ -7,7 +7,7 @@ from typing import Any
 from llvmlite import binding, ir
 from numba.core import cgutils, types
 
-from stepsizes.operators._engines.cpu.jit import intrinsic
+from stepsizes.operators._engines.cpu.jit import call, intrinsic
 
 _YIELD, _CLOCK = "stepsizes_give_way", "stepsizes_clock"
 # Python's own clock is the same call on every system, and needs no GIL. Since 3.13 it writes to an
@@ -72,8 +72,7 @@ def give_way(_: Any) -> Any:
     """Offer this core to another thread, so that waiting does not slow a busy machine."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind = ir.FunctionType(ir.IntType(32), [])
-        builder.call(cgutils.get_or_insert_function(builder.module, kind, _YIELD), [])
+        call(builder, _YIELD, ir.IntType(32))
 
     return types.void(), generate
 
@@ -83,15 +82,10 @@ def now(_: Any) -> Any:
     """Return `time.perf_counter_ns`."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        def call(returned: Any, *arguments: Any) -> Any:
-            kind = ir.FunctionType(returned, [argument.type for argument in arguments])
-            clock = cgutils.get_or_insert_function(builder.module, kind, _CLOCK)
-            return builder.call(clock, arguments)
-
         if not _CLOCK_WRITES:
-            return call(ir.IntType(64))
+            return call(builder, _CLOCK, ir.IntType(64))
         time = cgutils.alloca_once(builder, ir.IntType(64))
-        call(ir.IntType(32), time)
+        call(builder, _CLOCK, ir.IntType(32), time)
         return builder.load(time)
 
     return types.int64(), generate

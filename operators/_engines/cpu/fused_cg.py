@@ -220,10 +220,7 @@ def _add_up(state: FusedState, iteration: int) -> bool:
 @kernel
 def iterate(signals: Array, storage: Any, state: FusedState, most: int) -> int:
     """Take up to `most` CG iterations or, for 0, one with the given alphas. Return how many."""
-    phases = (
-        job_of(_update_edges, (state,)),
-        job_of(_advance_parts, (storage, state)),
-    )
+    phases = (job_of(_update_edges, (state,)), job_of(_advance_parts, (storage, state)))
     taken, go_on = 0, True
     while go_on:
         if most:

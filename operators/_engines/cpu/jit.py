@@ -8,7 +8,9 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from llvmlite import ir
 from numba import extending
+from numba.core import cgutils
 
 from stepsizes.operators._engines.cpu.cache import enable_cache
 
@@ -78,3 +80,9 @@ def overload(generic: Callable[..., Any]) -> Callable[[Function], Function]:
 def intrinsic(definition: Callable[..., Any]) -> Callable[..., Any]:
     """Define a function by the LLVM instructions that it stands for."""
     return cast(Callable[..., Any], extending.intrinsic(prefer_literal=True)(definition))
+
+
+def call(builder: Any, name: str, returned: Any, *arguments: Any) -> Any:
+    """Within an `intrinsic`, emit a call of one of LLVM's functions or of the process's."""
+    form = ir.FunctionType(returned, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, form, name), arguments)

@@ -7,142 +7,119 @@ remainder loops. Their `_inside` forms are for windows that are known to fit.
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-from stepsizes.operators._engines.cpu.jit import intrinsic
+from stepsizes.operators._engines.cpu.jit import call, intrinsic
 
 WIDTH = 16
 
-_INT32, _INT64 = ir.IntType(32), ir.IntType(64)
+INT32, INT64 = ir.IntType(32), ir.IntType(64)
 
 
 class Lanes(types.Type):
-    """The Numba type of `count` floats that are worked on together."""
+    """The Numba type of `count` numbers that are worked on together."""
 
     def __init__(self, dtype: Any, count: int) -> None:
-        self.dtype, self.count = dtype, count
+        self.dtype, self.count, self.real = dtype, count, getattr(dtype, "underlying_float", dtype)
+        self.parts = dtype.bitwidth // self.real.bitwidth
+        self.floats = range(self.parts * count)
+        """A complex number takes two."""
         super().__init__(f"Lanes({dtype}, {count})")
 
 
 class _LanesModel(models.PrimitiveModel):  # type: ignore[misc]
     def __init__(self, manager: Any, lanes: Lanes) -> None:
-        element = manager.lookup(lanes.dtype).get_value_type()
-        super().__init__(manager, lanes, ir.VectorType(element, lanes.count))
+        element = manager.lookup(lanes.real).get_value_type()
+        super().__init__(manager, lanes, ir.VectorType(element, len(lanes.floats)))
 
 
 register_model(Lanes)(_LanesModel)
 
 
-def _shuffle(builder: Any, vector: Any, order: list[int]) -> Any:
-    indices = ir.Constant(ir.VectorType(_INT32, len(order)), order)
-    return builder.shuffle_vector(vector, vector, indices)
+def _shuffle(builder: Any, vector: Any, order: Sequence[int]) -> Any:
+    return builder.shuffle_vector(vector, vector, ir.VectorType(INT32, len(order))(list(order)))
 
 
-def _splat(builder: Any, scalar: Any, count: int) -> Any:
-    single = builder.insert_element(ir.VectorType(scalar.type, 1)(None), scalar, _INT32(0))
-    return _shuffle(builder, single, [0] * count)
+def repeated(builder: Any, scalars: list[Any], count: int) -> Any:
+    """Emit a vector of these scalars, so many times over."""
+    vector = ir.VectorType(scalars[0].type, len(scalars))(None)
+    for k, scalar in enumerate(scalars):
+        vector = builder.insert_element(vector, scalar, INT32(k))
+    return _shuffle(builder, vector, [*range(len(scalars))] * count)
 
 
-def _check_bounds(context: Any, builder: Any, index: Any, size: Any) -> None:
-    if context.enable_boundscheck:
+def check_bounds(context: Any, builder: Any, size: Any, *indices: Any) -> None:
+    """Emit Numba's own check, if that is switched on."""
+    for index in indices if context.enable_boundscheck else ():
         cgutils.do_boundscheck(context, builder, index, size)
 
 
-class _Window:
-    """The part of an array that a load or store covers."""
+def access(builder: Any, first: Any, vector: Any, is_whole: Any, mask: Any, *stored: Any) -> Any:
+    """Emit a load or store of a `vector` type. Unless it `is_whole`, it heeds ``mask()``."""
+    pointer = builder.bitcast(first, vector.as_pointer())
+    result = cgutils.alloca_once(builder, vector)
+    size = 8 if vector.element == ir.DoubleType() else 4
+    with builder.if_else(is_whole, likely=True) as (whole, part):
+        with whole:
+            value = stored[0] if stored else builder.load(pointer, align=size)
+            builder.store(value, pointer if stored else result, align=size)
+        with part:
+            operands = [*stored, pointer, INT32(size), mask()] + [vector(None)] * (not stored)
+            name = f"llvm.masked.{'store' if stored else 'load'}.v{vector.count}f{8 * size}.p0"
+            value = call(builder, name, ir.VoidType() if stored else vector, *operands)
+            if not stored:
+                builder.store(value, result)
+    return None if stored else builder.load(result)
 
-    def __init__(self, context: Any, builder: Any, signature: Any, args: Any, lanes: Lanes):
-        array = context.make_array(signature.args[0])(context, builder, args[0])
-        self.context, self.builder = context, builder
-        self.count, self.size = lanes.count, array.nitems
-        self.start = context.cast(builder, args[1], signature.args[1], types.int64)
-        self.vector = context.get_value_type(lanes)
-        self.alignment = lanes.dtype.bitwidth // 8
-        self.suffix = f"v{lanes.count}f{lanes.dtype.bitwidth}.p0"
-        first = builder.gep(array.data, [self.start])
-        self.pointer = builder.bitcast(first, self.vector.as_pointer())
 
-    def access(self, whole: Callable[[], Any], part: Callable[[], Any], is_inside: bool) -> None:
-        """Emit the access to the whole window and, unless that `is_inside`, to a part of it."""
-        builder = self.builder
-        if is_inside:
-            for end in (self.start, builder.add(self.start, _INT64(self.count - 1))):
-                _check_bounds(self.context, builder, end, self.size)
-            whole()
-            return
-        starts = builder.sub(self.size, _INT64(self.count - 1))
-        starts = builder.select(builder.icmp_signed(">", starts, _INT64(0)), starts, _INT64(0))
-        fits = builder.icmp_unsigned("<", self.start, starts)
-        with builder.if_else(fits, likely=True) as (inside, across_an_end):
-            with inside:
-                whole()
-            with across_an_end:
-                part()
+def _window(lanes: Lanes, is_inside: bool, context: Any, builder: Any, form: Any, args: Any) -> Any:
+    """Emit the access to those lanes that lie inside the array."""
+    array = context.make_array(form.args[0])(context, builder, args[0])
+    start, count = args[1], lanes.count
+    starts = builder.sub(array.nitems, INT64(count - 1))
+    starts = builder.select(builder.icmp_signed(">", starts, INT64(0)), starts, INT64(0))
+    fits = cgutils.true_bit if is_inside else builder.icmp_unsigned("<", start, starts)
+    check_bounds(context, builder, starts, *[start] * is_inside)
 
-    def masked(self, action: str, result: Any, before: list[Any], after: list[Any]) -> Any:
-        """Call LLVM's masked load or store, on the lanes that lie inside the array."""
-        builder = self.builder
-        steps = ir.VectorType(_INT64, self.count)(list(range(self.count)))
-        indices = builder.add(_splat(builder, self.start, self.count), steps)
-        mask = builder.icmp_unsigned("<", indices, _splat(builder, self.size, self.count))
-        args = [*before, self.pointer, _INT32(self.alignment), mask, *after]
-        kind = ir.FunctionType(result, [arg.type for arg in args])
-        name = f"llvm.masked.{action}.{self.suffix}"
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
+    def mask() -> Any:
+        steps = ir.VectorType(INT64, count)(list(range(count)))
+        indices = builder.add(repeated(builder, [start], count), steps)
+        return builder.icmp_unsigned("<", indices, repeated(builder, [array.nitems], count))
+
+    stored = args[2:] if form.return_type == types.void else ()
+    first, vector = builder.gep(array.data, [start]), context.get_value_type(lanes)
+    return access(builder, first, vector, fits, mask, *stored)
 
 
 def _is_flat(array: Any) -> bool:
     return isinstance(array, types.Array) and array.ndim == 1 and array.layout == "C"
 
 
-def _loader(is_inside: bool) -> Callable[..., Any]:
+def _accessors(is_inside: bool) -> tuple[Callable[..., Any], Callable[..., Any]]:
     def load(_: Any, array: Any, start: Any, count: Any) -> Any:
-        """Return ``array[start : start + count]``; `count` is a constant."""
+        """Return ``array[start : start + count]`` of real numbers; `count` is a constant."""
         if not _is_flat(array) or not isinstance(count, types.IntegerLiteral):
             return None
         lanes = Lanes(array.dtype, count.literal_value)
+        return lanes(array, types.int64, count), partial(_window, lanes, is_inside)
 
-        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            window = _Window(context, builder, signature, args, lanes)
-            result, vector = cgutils.alloca_once(builder, window.vector), window.vector
-            window.access(
-                lambda: builder.store(builder.load(window.pointer, align=window.alignment), result),
-                lambda: builder.store(window.masked("load", vector, [], [vector(None)]), result),
-                is_inside,
-            )
-            return builder.load(result)
-
-        return lanes(array, start, count), generate
-
-    return intrinsic(load)
-
-
-def _storer(is_inside: bool) -> Callable[..., Any]:
     def store(_: Any, array: Any, start: Any, lanes: Any) -> Any:
         """Write `lanes` to `array` from `start` on."""
         if not _is_flat(array) or array.dtype != lanes.dtype:
             return None
+        return types.void(array, types.int64, lanes), partial(_window, lanes, is_inside)
 
-        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            window = _Window(context, builder, signature, args, lanes)
-            window.access(
-                lambda: builder.store(args[2], window.pointer, align=window.alignment),
-                lambda: window.masked("store", ir.VoidType(), [args[2]], []),
-                is_inside,
-            )
-
-        return types.void(array, start, lanes), generate
-
-    return intrinsic(store)
+    return intrinsic(load), intrinsic(store)
 
 
-load, load_inside = _loader(is_inside=False), _loader(is_inside=True)
-store, store_inside = _storer(is_inside=False), _storer(is_inside=True)
+load, store = _accessors(is_inside=False)
+load_inside, store_inside = _accessors(is_inside=True)
 
 
 @intrinsic
@@ -154,11 +131,10 @@ def prefetch(_: Any, array: Any, start: Any, count: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         data = context.make_array(array)(context, builder, args[0]).data
         first = builder.bitcast(builder.gep(data, [args[1]]), cgutils.voidptr_t)
-        kind = ir.FunctionType(ir.VoidType(), [first.type, _INT32, _INT32, _INT32])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        hints = INT32(0), INT32(2), INT32(1)  # read, L2, data
         for line in range(0, count.literal_value * array.dtype.bitwidth // 8, 64):
-            address = builder.gep(first, [_INT64(line)])
-            builder.call(function, [address, _INT32(0), _INT32(2), _INT32(1)])  # read, L2, data
+            address = builder.gep(first, [INT64(line)])
+            call(builder, "llvm.prefetch.p0", ir.VoidType(), address, *hints)
 
     return types.void(array, types.int64, count), generate
 
@@ -168,12 +144,13 @@ def splat(_: Any, value: Any, like: Any, count: Any) -> Any:
     """Return `count` copies of `value`, in the type of the array `like`."""
     if not isinstance(count, types.IntegerLiteral):
         return None
+    lanes = Lanes(like.dtype, count.literal_value)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        scalar = context.cast(builder, args[0], value, like.dtype)
-        return _splat(builder, scalar, count.literal_value)
+        parts = cgutils.unpack_tuple(builder, args[0], 2) if lanes.parts == 2 else args[:1]
+        return repeated(builder, parts, lanes.count)
 
-    return Lanes(like.dtype, count.literal_value)(value, like, count), generate
+    return lanes(like.dtype, like, count), generate
 
 
 @intrinsic
@@ -208,9 +185,9 @@ def gather(_: Any, array: Any, origin: Any, offsets: Any, start: Any, count: Any
         source = context.make_array(array)(context, builder, args[0])
         listed = builder.gep(context.make_array(offsets)(context, builder, args[2]).data, [args[3]])
         base, result = builder.gep(source.data, [args[1]]), context.get_value_type(lanes)(None)
-        for k in map(_INT32, range(lanes.count)):
-            offset = builder.sext(builder.load(builder.gep(listed, [k])), _INT64)
-            _check_bounds(context, builder, builder.add(args[1], offset), source.nitems)
+        for k in map(INT32, range(lanes.count)):
+            offset = builder.sext(builder.load(builder.gep(listed, [k])), INT64)
+            check_bounds(context, builder, source.nitems, builder.add(args[1], offset))
             result = builder.insert_element(result, builder.load(builder.gep(base, [offset])), k)
         return result
 
@@ -234,6 +211,9 @@ def _arithmetic(name: str) -> Callable[..., Any]:
     return lambda builder, a, b: getattr(builder, name)(a, b, flags=["contract"])
 
 
+add, subtract, multiply, divide = map(_arithmetic, ("fadd", "fsub", "fmul", "fdiv"))
+
+
 def _lanewise(instruction: Callable[..., Any]) -> Callable[..., Any]:
     def combined(_: Any, a: Any, b: Any) -> Any:
         return a(a, b), lambda _, builder, __, args: instruction(builder, *args)
@@ -244,12 +224,12 @@ def _lanewise(instruction: Callable[..., Any]) -> Callable[..., Any]:
 def _reduction(instruction: Callable[..., Any]) -> Callable[..., Any]:
     def reduced(_: Any, lanes: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            vector, half = args[0], lanes.count // 2
-            while half:
-                low = _shuffle(builder, vector, list(range(half)))
-                high = _shuffle(builder, vector, list(range(half, 2 * half)))
+            vector, half = args[0], len(lanes.floats) // 2
+            while half >= lanes.parts:
+                low, high = (_shuffle(builder, vector, range(k, k + half)) for k in (0, half))
                 vector, half = instruction(builder, low, high), half // 2
-            return builder.extract_element(vector, _INT32(0))
+            parts = [builder.extract_element(vector, INT32(k)) for k in range(lanes.parts)]
+            return cgutils.make_anonymous_struct(builder, parts) if lanes.parts == 2 else parts[0]
 
         return lanes.dtype(lanes), generate
 
@@ -258,19 +238,37 @@ def _reduction(instruction: Callable[..., Any]) -> Callable[..., Any]:
 
 # A NaN in the first argument of `maximum` or `minimum` stays.
 maximum, minimum, unless_zero = map(_lanewise, (_larger, _smaller, _unless_zero))
-total, largest = map(_reduction, (_arithmetic("fadd"), _larger))
+total, largest = map(_reduction, (add, _larger))
 
 
-def _define_operator(symbol: Callable[..., Any], name: str) -> None:
-    def result(a: Any, b: Any) -> Any:
-        return a if isinstance(a, Lanes) and a == b else None
-
-    instruction = _arithmetic(name)
-    type_callable(symbol)(lambda _: result)
-    lower_builtin(symbol, Lanes, Lanes)(lambda _, builder, __, args: instruction(builder, *args))
+def _conjugates(builder: Any, lanes: Lanes, a: Any) -> Any:
+    return a if lanes.parts == 1 else builder.fmul(a, a.type([1.0, -1.0] * lanes.count))
 
 
-_define_operator(operator.add, "fadd")
-_define_operator(operator.sub, "fsub")
-_define_operator(operator.mul, "fmul")
-_define_operator(operator.truediv, "fdiv")
+@intrinsic
+def conjugate(_: Any, lanes: Any) -> Any:
+    """Return the complex conjugates."""
+    return lanes(lanes), lambda _, builder, __, args: _conjugates(builder, lanes, *args)
+
+
+def product(builder: Any, lanes: Lanes, a: Any, b: Any) -> Any:
+    """Emit that of two real or two complex vectors."""
+    if lanes.parts == 1:
+        return multiply(builder, a, b)
+    real, imag = (_shuffle(builder, b, [k & ~1 | part for k in lanes.floats]) for part in (0, 1))
+    times_i = _shuffle(builder, _conjugates(builder, lanes, a), [k ^ 1 for k in lanes.floats])
+    return add(builder, multiply(builder, a, real), multiply(builder, times_i, imag))
+
+
+def _define_operator(symbol: Callable[..., Any], emit: Callable[..., Any]) -> None:
+    type_callable(symbol)(lambda _: lambda a, b: a if isinstance(a, Lanes) and a == b else None)
+
+    @lower_builtin(symbol, Lanes, Lanes)  # type: ignore[untyped-decorator]
+    def _(context: Any, builder: Any, form: Any, args: Any) -> Any:
+        return emit(builder, form.return_type, *args) if emit is product else emit(builder, *args)
+
+
+_define_operator(operator.add, add)
+_define_operator(operator.sub, subtract)
+_define_operator(operator.mul, product)
+_define_operator(operator.truediv, divide)

@@ -1,21 +1,10 @@
 """Dense operations on parts of flat arrays. A matrix is stored by columns."""
 
 from stepsizes.operators._arrays import Array
+from stepsizes.operators._engines.cpu import simd
 from stepsizes.operators._engines.cpu.jit import subroutine
-from stepsizes.operators._engines.cpu.lanes import prefetch
-from stepsizes.operators._engines.cpu.simd import (
-    TILE_COLUMNS,
-    TILE_VECTORS,
-    WIDTH,
-    broadcast,
-    conjugate,
-    load,
-    minus_product,
-    minus_tile,
-    on_stack,
-    splat,
-    store,
-)
+from stepsizes.operators._engines.cpu.lanes import conjugate, prefetch, splat
+from stepsizes.operators._engines.cpu.simd import WIDTH, broadcast, load, store
 
 Matrix = tuple[int, int]
 """The place of the first entry, and the leading dimension."""
@@ -24,7 +13,7 @@ PLAIN, ADJOINT = ord("N"), ord("C")
 # From this many columns and this depth on, packing the left factor pays.
 _PACKED_FROM = 12
 # So many of its rows and columns are packed at a time, which stay in the second cache.
-_TILE_ROWS, _ROWS, _DEPTH = TILE_VECTORS * WIDTH, 96, 128
+_TILE_ROWS, _ROWS, _DEPTH = simd.TILE_VECTORS * WIDTH, 96, 128
 _PACKED = _ROWS * _DEPTH
 
 
@@ -33,10 +22,10 @@ def subtract_multiple(
     work: Array, target: int, source: int, count: int, multiplier: complex
 ) -> None:
     """Subtract a multiple of the `count` entries at `source` from those at `target`."""
-    factor = splat(multiplier, work)
+    factor = splat(multiplier, work, WIDTH)
     for i in range(0, count, WIDTH):
         old, other = load(work, target + i, count - i), load(work, source + i, count - i)
-        store(work, target + i, count - i, minus_product(old, other, factor))
+        store(work, target + i, count - i, old - other * factor)
 
 
 @subroutine
@@ -44,14 +33,9 @@ def copy_multiple(
     target: Array, to: int, source: Array, start: int, count: int, multiplier: float
 ) -> None:
     """Write a multiple of `count` entries of `source` to `target`."""
-    zeros, factor = splat(0, target), splat(-multiplier, target)
+    factor = splat(multiplier, target, WIDTH)
     for i in range(0, count, WIDTH):
-        store(
-            target,
-            to + i,
-            count - i,
-            minus_product(zeros, load(source, start + i, count - i), factor),
-        )
+        store(target, to + i, count - i, factor * load(source, start + i, count - i))
 
 
 @subroutine
@@ -90,8 +74,8 @@ def subtract_product(
                 b2, b3 = broadcast(source, row + j2 * across), broadcast(source, row + j3 * across)
                 if form == ADJOINT:
                     b0, b1, b2, b3 = conjugate(b0), conjugate(b1), conjugate(b2), conjugate(b3)
-                c0, c1 = minus_product(c0, x, b0), minus_product(c1, x, b1)
-                c2, c3 = minus_product(c2, x, b2), minus_product(c3, x, b3)
+                c0, c1 = c0 - x * b0, c1 - x * b1
+                c2, c3 = c2 - x * b2, c3 - x * b3
             store(work, at0, count, c0)
             store(work, at1, count, c1)
             store(work, at2, count, c2)
@@ -113,8 +97,9 @@ def _by_tiles(
 
     The BLAS's threads would compete with ours, and its bits would depend on their number.
     """
-    (rows, columns, depth), (c, c_step), (a, a_step), (b, across, down) = shape, C, A, B
-    packed, minus_one = on_stack(work, _PACKED), splat(-1, work)
+    rows, columns, depth = shape
+    (c, c_step), (a, a_step), (b, across, down) = C, A, B
+    packed = simd.on_stack(work, _PACKED)
     for front in range(0, depth, _DEPTH):
         deep = min(depth - front, _DEPTH)
         for top in range(0, rows, _ROWS):
@@ -123,23 +108,16 @@ def _by_tiles(
                 for i in range(0, -(-high // _TILE_ROWS) * _TILE_ROWS, WIDTH):
                     x = load(work, a + top + i + (front + k) * a_step, high - i)
                     store(packed, i * deep + k * _TILE_ROWS - i % _TILE_ROWS * (deep - 1), WIDTH, x)
-            for j in range(0, columns, TILE_COLUMNS):
+            for j in range(0, columns, simd.TILE_COLUMNS):
                 right, last = (b + j * across + front * down, across, down), columns - j - 1
                 first = max(j - top, 0) // _TILE_ROWS * _TILE_ROWS if is_lower else 0
                 for i in range(first, high, _TILE_ROWS):
                     corner = c + top + i + j * c_step
-                    for t in range(TILE_COLUMNS):
+                    for t in range(simd.TILE_COLUMNS):
                         prefetch(work, corner + t * c_step + WIDTH - 1, _TILE_ROWS)
-                    tile = minus_tile(packed[i * deep :], source, right, deep, last, conj)
+                    tile = simd.minus_tile(packed[i * deep :], source, right, deep, last, conj)
                     for t in range(len(tile)):
-                        column, row = t // TILE_VECTORS, t % TILE_VECTORS * WIDTH
-                        at, count = (
-                            corner + row + column * c_step,
-                            (high - i - row) * (column <= last),
-                        )
-                        store(
-                            work,
-                            at,
-                            count,
-                            minus_product(load(work, at, count), tile[t], minus_one),
-                        )
+                        column, row = t // simd.TILE_VECTORS, t % simd.TILE_VECTORS * WIDTH
+                        at = corner + row + column * c_step
+                        count = (high - i - row) * (column <= last)
+                        store(work, at, count, load(work, at, count) + tile[t])

@@ -30,11 +30,7 @@ class Factor:
     """
 
     def __init__(
-        self,
-        analysis: Analysis,
-        matrix: Sparse,
-        workers: int,
-        dtype: DType = None,
+        self, analysis: Analysis, matrix: Sparse, workers: int, dtype: DType = None
     ) -> None:
         if not analysis.fits(matrix):
             raise ValueError("The matrix does not have the pattern that was analysed.")

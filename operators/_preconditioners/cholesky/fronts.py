@@ -25,11 +25,7 @@ from stepsizes.operators._preconditioners.cholesky.dense import (
 from stepsizes.operators._preconditioners.cholesky.graph import Pattern
 from stepsizes.operators._preconditioners.cholesky.pivots import NEGATIVE, NULL, PROBES
 from stepsizes.operators._preconditioners.cholesky.schedule import Schedule, await_tasks, locate
-from stepsizes.operators._preconditioners.cholesky.storage import (
-    PANEL,
-    panel_start,
-    stored_before,
-)
+from stepsizes.operators._preconditioners.cholesky.storage import PANEL, panel_start, stored_before
 
 
 class Structure(NamedTuple):
@@ -55,21 +51,24 @@ class Numbers(NamedTuple):
     pivots: Array  # 0 for a null pivot, and NaN for one that shows A to be indefinite
 
 
+class _Panel(NamedTuple):
+    """Some consecutive columns of a front."""
+
+    start: int  # in the workspace
+    left: int  # the first column
+    height: int  # with the probes
+    width: int
+    own: int  # how many of the columns are pivots
+
+
 def map_entries(
     pattern: Pattern, order: Array, places: Array, supernodes: Array, rows: Array
 ) -> list[Array]:
     """The `starts`, `sources` and `targets` of a structure."""
-    starts, (sources, targets) = (
-        np.zeros(order.size + 1, np.uint32),
-        np.empty((2, pattern.columns.size + 1), np.uint32),
-    )
-    _map_entries(
-        pattern,
-        order,
-        places,
-        Structure(supernodes, rows, rows, starts, sources, targets),
-        np.zeros_like(order),
-    )
+    starts = np.zeros(order.size + 1, np.uint32)
+    sources, targets = np.empty((2, pattern.columns.size + 1), np.uint32)
+    structure = Structure(supernodes, rows, rows, starts, sources, targets)
+    _map_entries(pattern, order, places, structure, np.zeros_like(order))
     return [starts, sources[: starts[-1]].copy(), targets[: starts[-1]].copy()]
 
 
@@ -97,11 +96,7 @@ def _map_entries(
 
 @kernel
 def factorise(
-    structure: Structure,
-    schedule: Schedule,
-    numbers: Numbers,
-    is_done: Array,
-    worker: int,
+    structure: Structure, schedule: Schedule, numbers: Numbers, is_done: Array, worker: int
 ) -> int:
     """Claim and do the next task, if there is one, and return its number.
 
@@ -120,105 +115,65 @@ def factorise(
         pivots, size = int64(node.pivots), int64(node.size)
         for left in range(max(only, 0), size if only < 0 else only + 1, PANEL):
             width, height = min(PANEL, size - left), size - left + PROBES
-            panel, own = front + panel_start(size, left), min(max(pivots - left, 0), width)
-            _assemble(structure, numbers, node.first + left, panel, height, width, own)
+            own = min(max(pivots - left, 0), width)
+            panel = _Panel(front + panel_start(size, left), left, height, width, own)
+            _assemble(structure, numbers, node.first + left, panel)
             child = s - 1
             while child > s - node.subtree:
                 other = structure.supernodes[child]
-                _extend_add(
-                    work,
-                    panel,
-                    left,
-                    height,
-                    width,
-                    other,
-                    locate(schedule, child, worker),
-                    structure.relative,
-                )
+                _extend_add(work, panel, other, locate(schedule, child, worker), structure.relative)
                 child -= other.subtree
             for earlier in range(0, min(left, pivots), PANEL):
                 if only >= 0:
                     other_task = task - (left - earlier) // PANEL
                     await_tasks(is_done, other_task, other_task + 1)
-                source = (
-                    front + panel_start(size, earlier) + left - earlier,
-                    size - earlier + PROBES,
-                )
+                L = front + panel_start(size, earlier) + left - earlier, size - earlier + PROBES
                 shape = height, width, min(PANEL, pivots - earlier)
-                subtract_product(ADJOINT, shape, work, (panel, height), source, work, source, True)
-            _eliminate(numbers, structure.rows, node, left, panel, height, width, own)
+                subtract_product(ADJOINT, shape, work, (panel.start, height), L, work, L, True)
+            _eliminate(numbers, structure.rows, node, panel)
     increment(is_done, task)
     return task
 
 
 @inlined
-def _assemble(
-    structure: Structure,
-    numbers: Numbers,
-    first: int,
-    panel: int,
-    height: int,
-    width: int,
-    own: int,
-) -> None:
-    """Start a panel with the entries of A and the probes of its `own` pivot columns."""
-    work, signs = numbers.work, numbers.signs
-    for i in range(uint64(panel), uint64(panel + height * width)):
+def _assemble(structure: Structure, numbers: Numbers, first: int, panel: _Panel) -> None:
+    """Start a panel with the entries of A and the probes of its pivot columns."""
+    work, signs, (start, _, height, width, own) = numbers.work, numbers.signs, panel
+    for i in range(uint64(start), uint64(start + height * width)):
         work[i] = 0
     if own:
         for k in range(structure.starts[first], structure.starts[first + own]):
-            work[uint64(panel) + structure.targets[k]] += numbers.entries[structure.sources[k]]
+            work[uint64(start) + structure.targets[k]] += numbers.entries[structure.sources[k]]
     for j in range(own):
         scale = signs[first + j].real * sqrt(numbers.diagonal[first + j])
-        copy_multiple(work, panel + (j + 1) * height - PROBES, signs, first + j + 1, PROBES, scale)
+        copy_multiple(work, start + (j + 1) * height - PROBES, signs, first + j + 1, PROBES, scale)
 
 
 @inlined
-def _extend_add(
-    work: Array,
-    panel: int,
-    left: int,
-    height: int,
-    width: int,
-    child: Array,
-    front: int,
-    relative: Array,
-) -> None:
+def _extend_add(work: Array, panel: _Panel, child: Array, front: int, relative: Array) -> None:
     """Add the columns of a child's Schur complement that fall in a panel."""
+    start, left, height, width, _ = panel
     size, rows = int64(child.size), child.border - child.pivots
     for j in range(int64(child.pivots), size):
         column = relative[rows + j] - left
         if 0 <= column < width:
             own_left = j - j % PANEL
-            source = (
-                front
-                + panel_start(size, own_left)
-                + (j - own_left) * (size - own_left + PROBES)
-                - own_left
-            )
-            target = panel + column * height - left
+            own_start = front + panel_start(size, own_left)
+            source = own_start + (j - own_left) * (size - own_left + PROBES) - own_left
+            target = start + column * height - left
             for i in range(j, size):
                 work[uint64(target + relative[uint64(rows + i)])] += work[uint64(source + i)]
             subtract_multiple(work, target + left + height - PROBES, source + size, PROBES, -1.0)
 
 
 @inlined
-def _eliminate(
-    numbers: Numbers,
-    rows: Array,
-    node: Array,
-    left: int,
-    panel: int,
-    height: int,
-    width: int,
-    own: int,
-) -> None:
-    """Eliminate a panel's `own` pivots, update its other columns, and store the factor's."""
-    work, factor = numbers.work, numbers.factor
+def _eliminate(numbers: Numbers, rows: Array, node: Array, panel: _Panel) -> None:
+    """Eliminate a panel's pivots, update its other columns, and store the factor's."""
+    work, factor, (start, left, height, width, own) = numbers.work, numbers.factor, panel
     triangle, below = node.values + stored_before(int64(node.size), left), height - PROBES - own
     rectangle = triangle + stored_before(own, own)
     for j in range(own):
-        corner, done = panel + j * (height + 1), j + 1
+        corner, done = start + j * (height + 1), j + 1
         scale = 1 / sqrt(_pivot(numbers, rows, node, left + j, corner, height - j))
         copy_multiple(work, corner, work, corner, height - j, scale)
         work[corner] = scale
@@ -227,7 +182,7 @@ def _eliminate(
         # Recursive Cholesky (Gustavson 1997) as a loop: a finished half updates the other half.
         depth = done & -done if done < own else own
         columns = min(depth, own - done) if done < own else width - own
-        source = panel + (done - depth) * height + done, height
+        source = start + (done - depth) * height + done, height
         shape, target = (height - done, columns, depth), (corner + height + 1, height)
         subtract_product(ADJOINT, shape, work, target, source, work, source, True)
 

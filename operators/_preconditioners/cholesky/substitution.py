@@ -9,17 +9,8 @@ from numba import int64, uint64
 from stepsizes.operators._arrays import Array
 from stepsizes.operators._engines.cpu.atomics import increment
 from stepsizes.operators._engines.cpu.jit import kernel, subroutine
-from stepsizes.operators._engines.cpu.lanes import prefetch
-from stepsizes.operators._engines.cpu.simd import (
-    WIDTH,
-    broadcast,
-    conjugate,
-    load,
-    minus_product,
-    splat,
-    store,
-    total,
-)
+from stepsizes.operators._engines.cpu.lanes import conjugate, prefetch, splat, total
+from stepsizes.operators._engines.cpu.simd import WIDTH, broadcast, load, store
 from stepsizes.operators._preconditioners.cholesky.dense import (
     ADJOINT,
     PLAIN,
@@ -177,10 +168,10 @@ def _forward(work: Array, top: int, factor: Array, at: int, own: int, below: int
         for i in range(0, below, WIDTH):
             prefetch(factor, at + 4 * (below + i) + _AHEAD, _GROUP)
             y = load(work, top + own + i, below - i)
-            y = minus_product(y, conjugate(load(factor, at + i, below - i)), x0)
-            y = minus_product(y, conjugate(load(factor, at + below + i, n1 - i)), x1)
-            y = minus_product(y, conjugate(load(factor, at + 2 * below + i, n2 - i)), x2)
-            y = minus_product(y, conjugate(load(factor, at + 3 * below + i, n3 - i)), x3)
+            y = y - conjugate(load(factor, at + i, below - i)) * x0
+            y = y - conjugate(load(factor, at + below + i, n1 - i)) * x1
+            y = y - conjugate(load(factor, at + 2 * below + i, n2 - i)) * x2
+            y = y - conjugate(load(factor, at + 3 * below + i, n3 - i)) * x3
             store(work, top + own + i, below - i, y)
         at += 4 * below
 
@@ -191,15 +182,15 @@ def _back(work: Array, top: int, factor: Array, at: int, own: int, below: int) -
     at += stored_before(own, own)
     for j in range((own - 1) // 4 * 4, -1, -4):
         n1, n2, n3 = below * (j + 1 < own), below * (j + 2 < own), below * (j + 3 < own)
-        s0 = s1 = s2 = s3 = splat(0, work)
+        s0 = s1 = s2 = s3 = splat(0, work, WIDTH)
         column = at + j * below
         for i in range(0, below, WIDTH):
             prefetch(factor, column - 4 * i - _AHEAD, _GROUP)
             y = load(work, top + own + i, below - i)
-            s0 = minus_product(s0, load(factor, column + i, below - i), y)
-            s1 = minus_product(s1, load(factor, column + below + i, n1 - i), y)
-            s2 = minus_product(s2, load(factor, column + 2 * below + i, n2 - i), y)
-            s3 = minus_product(s3, load(factor, column + 3 * below + i, n3 - i), y)
+            s0 = s0 - load(factor, column + i, below - i) * y
+            s1 = s1 - load(factor, column + below + i, n1 - i) * y
+            s2 = s2 - load(factor, column + 2 * below + i, n2 - i) * y
+            s3 = s3 - load(factor, column + 3 * below + i, n3 - i) * y
         work[uint64(top + j)] += total(s0)
         work[uint64(top + min(j + 1, own - 1))] += total(s1)
         work[uint64(top + min(j + 2, own - 1))] += total(s2)

@@ -11,7 +11,7 @@ from stepsizes.operators._arrays import Array, Ranks, Sparse
 from stepsizes.operators._distributed.row_block import RowBlock
 from stepsizes.operators._engines.cpu.jit import kernel
 from stepsizes.operators._engines.cpu.rows import Rows
-from stepsizes.operators._preconditioners.multigrid.assembly import by_rows
+from stepsizes.operators._preconditioners.multigrid.assembly import Output, by_rows
 from stepsizes.operators._preconditioners.multigrid.nodes import groups, most_similar_rows
 from stepsizes.operators._preconditioners.multigrid.row_statistics import mean
 
@@ -169,16 +169,13 @@ def within_components(A: RowBlock, kind: Array, workers: int) -> RowBlock:
     """The entries that connect unknowns of the same kind."""
     matrix, count = A.matrix, int(kind.max(initial=0)) + 1
     fill = partial(_select, Rows.of(matrix), A.halo.extended(kind))
-    return RowBlock(
-        by_rows(lambda: fill, matrix.shape, matrix.dtype, matrix.nnz / count, workers), A.halo
-    )
+    selected = by_rows(lambda: fill, matrix.shape, matrix.dtype, matrix.nnz / count, workers)
+    return RowBlock(selected, A.halo)
 
 
 @kernel
-def _select(
-    A: Rows, kind: Array, lengths: Array, columns: Array, values: Array, begin: int, end: int
-) -> tuple[int, int]:
-    used = uint64(0)
+def _select(A: Rows, kind: Array, out: Output) -> tuple[int, int]:
+    used, (lengths, columns, values, begin, end) = uint64(0), out
     for i in range(begin, end):
         if used + uint64(A.starts[i + 1] - A.starts[i]) > uint64(columns.size):
             return i, np.int64(used)  # type: ignore[return-value]

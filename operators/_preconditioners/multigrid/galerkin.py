@@ -1,6 +1,7 @@
 """The coarse matrix R A P, row by row. Neither R A nor A P is ever stored."""
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy import uint64
@@ -8,10 +9,16 @@ from numpy import uint64
 from stepsizes.operators._arrays import Array, Sparse
 from stepsizes.operators._distributed.row_block import RowBlock
 from stepsizes.operators._engines.cpu.jit import kernel, subroutine
-from stepsizes.operators._engines.cpu.lanes import prefetch
+from stepsizes.operators._engines.cpu.lanes import prefetch, splat
 from stepsizes.operators._engines.cpu.rows import Rows
-from stepsizes.operators._engines.cpu.simd import WIDTH, load, minus_product, splat, store
-from stepsizes.operators._preconditioners.multigrid.assembly import Accumulator, by_rows
+from stepsizes.operators._engines.cpu.simd import WIDTH, load, store
+from stepsizes.operators._preconditioners.multigrid.assembly import (
+    Accumulator,
+    Fill,
+    Output,
+    by_rows,
+    flush,
+)
 
 # One row in so many foretells the size of the product, but no fewer and no more rows than these.
 # It costs as much as the whole block that it lies in, and a coarse row reads most of the matrix.
@@ -23,6 +30,15 @@ _ALIKE = 0.6
 _LONG_ROW = 32
 
 
+class _Factors(NamedTuple):
+    R: Rows
+    A: Rows
+    P: Rows
+    mass: Array
+    coarse_mass: Array
+    """It is written along with the product."""
+
+
 def adjoint(P: RowBlock) -> Sparse:
     """That of this rank's rows. So it has rows for the halo of P too."""
     return P.matrix.T.conj(copy=False).tocsr()
@@ -32,26 +48,17 @@ def galerkin(
     R: Sparse, A: RowBlock, P: RowBlock, mass: Array, most_entries: float, workers: int
 ) -> tuple[RowBlock, Array] | None:
     """R A P and the diagonal of R diag(mass) P; None if a sample foretells too many entries."""
-    if not (local := _local_product(R, A, P, mass, most_entries, workers)):
-        return None
-    return local[0].summed_over(P.halo), P.halo.accumulated(local[1])
-
-
-def _local_product(
-    R: Sparse, A: RowBlock, P: RowBlock, mass: Array, most_entries: float, workers: int
-) -> tuple[RowBlock, Array] | None:
-    """What this rank's rows of A add to both, also in the rows of other ranks' aggregates."""
     (count, n), dtype = R.shape, np.result_type(A.matrix.dtype, P.matrix.dtype, float)
     coarse_mass, (right, columns) = np.empty(count), P.with_rows_of(A.halo)
-    given = Rows.of(R), Rows.of(A.matrix), Rows.of(right), mass, coarse_mass
+    given = _Factors(Rows.of(R), Rows.of(A.matrix), Rows.of(right), mass, coarse_mass)
     firsts = R.indices[R.indptr[:-1][np.diff(R.indptr) > 0]]
     has_blocks = np.count_nonzero(np.diff(firsts) == 0) > _ALIKE * count
     lanes = WIDTH if has_blocks and A.matrix.nnz > _LONG_ROW * n else 1
 
     def product(rows: Array, expected: float, workers: int) -> Sparse:
-        def filler() -> partial[tuple[int, int]]:
+        def filler() -> Fill:
             fine, coarse = (Accumulator.of(size + 1, dtype, lanes) for size in right.shape)
-            return partial(_multiply_blocks if lanes > 1 else _multiply, *given, rows, fine, coarse)
+            return partial(_multiply_blocks if lanes > 1 else _multiply, given, rows, fine, coarse)
 
         return by_rows(filler, (rows.size, right.shape[1]), dtype, expected, workers)
 
@@ -66,30 +73,18 @@ def _local_product(
     if entries * (P.halo.total / rows) > most_entries:
         return None
     # All the dense rows together take no more memory than the matrix.
-    parts = product(
-        np.arange(count), expected, max(1, min(workers, A.matrix.nnz // max(n * lanes, 1)))
-    )
-    return RowBlock(parts, columns), coarse_mass
+    workers = max(1, min(workers, A.matrix.nnz // max(n * lanes, 1)))
+    parts = product(np.arange(count), expected, workers)
+    return RowBlock(parts, columns).summed_over(P.halo), P.halo.accumulated(coarse_mass)
 
 
 @kernel
 def _multiply(
-    R: Rows,
-    A: Rows,
-    P: Rows,
-    mass: Array,
-    coarse_mass: Array,
-    rows: Array,
-    fine: Accumulator,
-    coarse: Accumulator,
-    lengths: Array,
-    columns: Array,
-    values: Array,
-    begin: int,
-    end: int,
+    given: _Factors, rows: Array, fine: Accumulator, coarse: Accumulator, out: Output
 ) -> tuple[int, int]:
-    used, one, last = uint64(0), uint64(1), uint64(R.columns.size - 1)
-    for place in range(begin, end):
+    R, A, P, mass, coarse_mass = given
+    used, last = uint64(0), uint64(R.columns.size - 1)
+    for place in range(out.begin, out.end):
         row, met, own_mass = rows[place], uint64(0), 0.0
         for r in range(R.starts[row], R.starts[row + 1]):
             # An aggregate's rows lie in more places than the CPU can follow by itself.
@@ -101,61 +96,44 @@ def _multiply(
             prefetch(A.values, soon, 16)
             i, factor = R.columns[r], 1.0 * R.values[r]
             own_mass += abs(factor * factor) * mass[i]
-            for k in range(A.starts[i], A.starts[i + one]):
-                j = fine.listed[met] = A.columns[k]
-                met += fine.is_new[j]
-                fine.is_new[j] = 0
-                fine.sums[j] += factor * A.values[k]
+            met = _add_row(fine, met, factor, A, i)
         length = uint64(0)
         for r in range(met):
             i = fine.listed[r]
-            entry = fine.sums[i]
+            length = _add_row(coarse, length, fine.sums[i], P, i)
             fine.sums[i], fine.is_new[i] = 0, 1
-            for k in range(P.starts[i], P.starts[i + one]):
-                j = coarse.listed[length] = P.columns[k]
-                length += coarse.is_new[j]
-                coarse.is_new[j] = 0
-                coarse.sums[j] += entry * P.values[k]
-        fits = used + length <= uint64(columns.size)
-        for k in range(length):
-            j = coarse.listed[k]
-            if fits:
-                columns[used + k], values[used + k] = j, coarse.sums[j]
-            coarse.sums[j], coarse.is_new[j] = 0, 1
-        if not fits:
+        if not flush(coarse, length, out, used):
             return place, np.int64(used)  # type: ignore[return-value]
-        used, lengths[place], coarse_mass[row] = used + length, length, own_mass
-    return end, np.int64(used)  # type: ignore[return-value]
+        used, out.lengths[place], coarse_mass[row] = used + length, length, own_mass
+    return out.end, np.int64(used)  # type: ignore[return-value]
+
+
+@subroutine
+def _add_row(row: Accumulator, met: Array, factor: float, matrix: Rows, i: int) -> Array:
+    """Add a multiple of a matrix's row i, and return how many entries are then in use."""
+    (sums, is_new, listed), (starts, columns, values) = row, matrix
+    for k in range(starts[i], starts[i + uint64(1)]):
+        j = listed[met] = columns[k]
+        met += is_new[j]
+        is_new[j] = 0
+        sums[j] += factor * values[k]
+    return met
 
 
 @kernel
 def _multiply_blocks(
-    R: Rows,
-    A: Rows,
-    P: Rows,
-    mass: Array,
-    coarse_mass: Array,
-    rows: Array,
-    fine: Accumulator,
-    coarse: Accumulator,
-    lengths: Array,
-    columns: Array,
-    values: Array,
-    begin: int,
-    end: int,
+    given: _Factors, rows: Array, fine: Accumulator, coarse: Accumulator, out: Output
 ) -> tuple[int, int]:
     """The same, with the rows of one aggregate side by side in a vector register."""
-    used, zero, factors = 0, splat(0, values), coarse.sums[coarse.sums.size - WIDTH :]
+    (R, A, P, mass, coarse_mass), (lengths, columns, values, begin, end) = given, out
+    used, zero, factors = 0, splat(0, values, WIDTH), coarse.sums[coarse.sums.size - WIDTH :]
     while begin < end:
         row, count, met, length = rows[begin], 1, 0, 0
         first, size = np.int64(R.starts[row]), np.int64(R.starts[row + 1] - R.starts[row])
         while count < min(WIDTH, end - begin) and rows[begin + count] == row + count:
             same, is_as_long = 0, R.starts[row + count + 1] == first + (count + 1) * size
-            while (
-                is_as_long
-                and same < size
-                and R.columns[first + same] == R.columns[first + count * size + same]
-            ):
+            other = first + count * size
+            while is_as_long and same < size and R.columns[first + same] == R.columns[other + same]:
                 same += 1
             if not (is_as_long and same == size):
                 break
@@ -166,11 +144,9 @@ def _multiply_blocks(
             for m in range(count):
                 factors[m] = factor = 1.0 * R.values[r + m * size]
                 coarse_mass[row + m] += abs(factor * factor) * mass[R.columns[r]]
-            met = _subtract_row(fine, met, load(factors, 0, count), A, np.int64(R.columns[r]))
+            met = _add_rows(fine, met, load(factors, 0, count), A, np.int64(R.columns[r]))
         for i in fine.listed[:met]:
-            length = _subtract_row(
-                coarse, length, load(fine.sums, WIDTH * i, WIDTH), P, np.int64(i)
-            )
+            length = _add_rows(coarse, length, load(fine.sums, WIDTH * i, WIDTH), P, np.int64(i))
             store(fine.sums, WIDTH * i, WIDTH, zero)
             fine.is_new[i] = 1
         fits = used + count * length <= columns.size
@@ -189,13 +165,11 @@ def _multiply_blocks(
 
 
 @subroutine
-def _subtract_row(row: Accumulator, met: int, factors: Array, matrix: Rows, i: Array) -> int:
+def _add_rows(row: Accumulator, met: int, factors: Array, matrix: Rows, i: Array) -> int:
     (sums, is_new, listed), (starts, columns, values) = row, matrix
     for k in range(starts[i], starts[i + 1]):
         j = listed[uint64(met)] = columns[k]
         met += is_new[j]
         is_new[j], at = 0, WIDTH * np.int64(j)
-        store(
-            sums, at, WIDTH, minus_product(load(sums, at, WIDTH), factors, splat(values[k], sums))
-        )
+        store(sums, at, WIDTH, load(sums, at, WIDTH) + factors * splat(values[k], sums, WIDTH))
     return met

@@ -12,7 +12,13 @@ from scipy import sparse
 from stepsizes.operators._arrays import Array, Sparse
 from stepsizes.operators._engines.cpu.jit import kernel
 from stepsizes.operators._engines.cpu.rows import Rows
-from stepsizes.operators._preconditioners.multigrid.assembly import Accumulator, by_rows
+from stepsizes.operators._preconditioners.multigrid.assembly import (
+    Accumulator,
+    Fill,
+    Output,
+    by_rows,
+    flush,
+)
 from stepsizes.operators._preconditioners.multigrid.row_statistics import RowStatistics
 
 # Longer than the usual 4/3, as the magnitudes overstate the greatest eigenvalue.
@@ -26,29 +32,18 @@ def smoothed(
 ) -> Sparse:
     """Each aggregate's indicator after a step of Jacobi, without the entries below `least`."""
     n, given = connections.shape[0], (Rows.of(connections), magnitude, owner, least)
-    return by_rows(
-        lambda: partial(_smooth, *given, Accumulator.of(count + 1, float)),
-        (n, count),
-        np.float32,
-        min(connections.nnz, 4 * n),
-        workers,
-    )
+
+    def filler() -> Fill:
+        return partial(_smooth, *given, Accumulator.of(count + 1, float))
+
+    return by_rows(filler, (n, count), np.float32, min(connections.nnz, 4 * n), workers)
 
 
 @kernel
 def _smooth(
-    connections: Rows,
-    magnitude: Array,
-    owner: Array,
-    least: float,
-    row: Accumulator,
-    lengths: Array,
-    columns: Array,
-    values: Array,
-    begin: int,
-    end: int,
+    connections: Rows, magnitude: Array, owner: Array, least: float, row: Accumulator, out: Output
 ) -> tuple[int, int]:
-    sums, is_new, listed = row
+    (sums, is_new, listed), (lengths, columns, values, begin, end) = row, out
     nobody, used = sums.size - 1, uint64(0)
     for i in range(begin, end):
         if used + uint64(connections.starts[i + 1] - connections.starts[i]) >= uint64(columns.size):
@@ -92,9 +87,8 @@ def smoothed_phases(
     """
     n, is_owned = A.shape[0], owner < count
     starts = np.append(0, np.cumsum(is_owned)).astype(np.int32)
-    T = sparse.csr_array(
-        (phases[is_owned], owner[is_owned].astype(np.int32), starts), (owner.size, count)
-    )
+    entries = phases[is_owned], owner[is_owned].astype(np.int32), starts
+    T = sparse.csr_array(entries, (owner.size, count))
     P = smoothed_vectors(A, _STEP_FOR_PHASES / rows.magnitude, T, workers)
     row = np.repeat(np.arange(n, dtype=P.indptr.dtype), np.diff(P.indptr))
     is_own, moduli = P.indices == owner[row], abs(P.data)
@@ -113,33 +107,22 @@ def smoothed_vectors(A: Sparse, weights: Array, T: Sparse, workers: int) -> Spar
 
     Each row of T has all the columns of one aggregate, which are consecutive, or else none.
     """
-    is_complex, given = "c" in (A.dtype.kind, T.dtype.kind), (Rows.of(A), weights, Rows.of(T))
-    return by_rows(
-        lambda: partial(
-            _smooth_vectors, *given, Accumulator.of(T.shape[1], complex if is_complex else float)
-        ),
-        (A.shape[0], T.shape[1]),
-        np.complex64 if is_complex else np.float32,
-        3 * T.nnz,
-        workers,
-    )
+    single = np.complex64 if "c" in (A.dtype.kind, T.dtype.kind) else np.float32
+
+    def filler() -> Fill:
+        row = Accumulator.of(T.shape[1], np.result_type(single, float))
+        return partial(_smooth_vectors, Rows.of(A), weights, Rows.of(T), row)
+
+    return by_rows(filler, (A.shape[0], T.shape[1]), single, 3 * T.nnz, workers)
 
 
 @kernel
 def _smooth_vectors(
-    A: Rows,
-    weights: Array,
-    T: Rows,
-    row: Accumulator,
-    lengths: Array,
-    columns: Array,
-    values: Array,
-    begin: int,
-    end: int,
+    A: Rows, weights: Array, T: Rows, row: Accumulator, out: Output
 ) -> tuple[int, int]:
     sums, is_new, listed = row
     used, one = uint64(0), uint64(1)
-    for i in range(begin, end):
+    for i in range(out.begin, out.end):
         met, own = uint64(0), 1.0
         for k in range(A.starts[i], A.starts[i + 1]):
             neighbour, factor = A.columns[k], -weights[i] * A.values[k]
@@ -153,13 +136,7 @@ def _smooth_vectors(
                 is_new[j] = 0
                 for m in range(last - first):
                     sums[j + m] += factor * T.values[first + m]
-        fits = used + met <= uint64(columns.size)
-        for k in range(met):
-            j = listed[k]
-            if fits:
-                columns[used + k], values[used + k] = j, sums[j]
-            sums[j], is_new[j] = 0, 1
-        if not fits:
+        if not flush(row, met, out, used):
             return i, np.int64(used)  # type: ignore[return-value]
-        used, lengths[i] = used + met, met
-    return end, np.int64(used)  # type: ignore[return-value]
+        used, out.lengths[i] = used + met, met
+    return out.end, np.int64(used)  # type: ignore[return-value]

@@ -12,8 +12,7 @@ from stepsizes._linear.traced import host, run
 from stepsizes._linear.traced.result import Outcome, TracedResult, built, flattened
 from stepsizes._linear.traced.system import Settings, TracedSystem
 from stepsizes._result import Result
-from stepsizes.operators import _engines
-from stepsizes.operators import _preconditioners as registry
+from stepsizes.operators import _engines, _preconditioners as registry
 from stepsizes.operators._arrays import Array, Ranks, TracedError, Vectors, tracking_derivatives
 from stepsizes.operators._engines import BoundOperator, is_large, plain_vectors, scaling
 from stepsizes.operators._internal import allowed_asymmetry

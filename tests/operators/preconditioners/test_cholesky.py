@@ -6,8 +6,7 @@ import pickle
 import numpy as np
 import pytest
 import skfem
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from scipy import ndimage, sparse
 from scipy.sparse.linalg import cg, spsolve
 from skfem.models.elasticity import lame_parameters, linear_elasticity

@@ -7,16 +7,14 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from scipy import sparse
 from scipy.sparse.linalg import splu
 from threadpoolctl import threadpool_limits
 
 import stepsizes as ss
 from asv_benchmarks import cases, solids
-from stepsizes.operators._preconditioners.cholesky import analysis as analysis_module
-from stepsizes.operators._preconditioners.cholesky import ordering
+from stepsizes.operators._preconditioners.cholesky import analysis as analysis_module, ordering
 from stepsizes.operators._preconditioners.cholesky.analysis import Analysis
 from stepsizes.operators._preconditioners.cholesky.estimate import estimate
 from stepsizes.operators._preconditioners.cholesky.factor import Factor

@@ -3,8 +3,7 @@ import re
 import numpy as np
 import pytest
 import scipy.io
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from scipy import sparse
 
 from stepsizes.problems.files import market_entries, read_matrix
