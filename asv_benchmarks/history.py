@@ -53,9 +53,8 @@ def store(index, parents):
 
 
 def main():
-    parser = argparse.ArgumentParser(
-        description=__doc__, epilog="Other arguments go to asv run.", allow_abbrev=False
-    )
+    epilog = "Other arguments go to asv run."
+    parser = argparse.ArgumentParser(description=__doc__, epilog=epilog, allow_abbrev=False)
     parser.add_argument("--commits", required=True, help="arguments of git rev-list")
     parser.add_argument("--machine", required=True, help="the name under which results add up")
     parser.add_argument("--remote", required=True)

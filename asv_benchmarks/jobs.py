@@ -122,9 +122,8 @@ def charges(count):
         along = np.sum(pushes * units, axis=1)[:, None] * units
         return inverse.sum() / 2, ((pushes - along) / radii).ravel()
 
-    return [
-        Energy(evaluate, x0) for x0 in np.random.default_rng(0).standard_normal((10, 3 * count))
-    ]
+    starts = np.random.default_rng(0).standard_normal((10, 3 * count))
+    return [Energy(evaluate, x0) for x0 in starts]
 
 
 def completion():

@@ -32,11 +32,8 @@ def logistic(dtype, seed):
 
     torch.manual_seed(seed)
     X, y = load_digits(return_X_y=True)
-    X, y, model = (
-        torch.tensor(X / 16, dtype=dtype),
-        torch.tensor(y),
-        torch.nn.Linear(64, 10).to(dtype),
-    )
+    X, y = torch.tensor(X / 16, dtype=dtype), torch.tensor(y)
+    model = torch.nn.Linear(64, 10).to(dtype)
 
     def loss():
         return torch.nn.functional.cross_entropy(model(X), y) + 1e-4 * (model.weight**2).sum()

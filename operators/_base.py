@@ -79,11 +79,8 @@ class BaseOperator(ABC):
 
     def __getstate__(self) -> dict[str, Any]:
         kind = type(self)
-        return {
-            name: value
-            for name, value in vars(self).items()
-            if not isinstance(getattr(kind, name, None), cached_property) and name != "_live"
-        }
+        cached = {k for k in vars(self) if isinstance(getattr(kind, k, None), cached_property)}
+        return {k: value for k, value in vars(self).items() if k not in cached and k != "_live"}
 
     def __copy__(self) -> Self:
         other = object.__new__(type(self))

@@ -4,7 +4,7 @@ Finite-element codes impose boundary values so. A run that starts from those val
 them, so it can iterate with the symmetric matrix from which their columns are eliminated.
 """
 
-import dataclasses
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
@@ -23,10 +23,8 @@ class Eliminated(BaseOperator):
     ) -> None:
         self._given, self._symmetric, self.shape = given, symmetric, given.shape
         self._array = given._array
-        self._is_dirichlet, self._divisors = (
-            is_dirichlet.astype(float),
-            np.where(is_dirichlet, diagonal, 1),
-        )
+        self._is_dirichlet = is_dirichlet.astype(float)
+        self._divisors = np.where(is_dirichlet, diagonal, 1)
 
     def _bind(self, vectors: Vectors, name: str, check: bool) -> BoundOperator:
         exact, xp = self._given._prepared(vectors, name).product, vectors.xp
@@ -37,9 +35,7 @@ class Eliminated(BaseOperator):
             return xp.where(is_dirichlet, b / divisors, vectors.zeros() if x is None else x)
 
         own = self._symmetric._bind(vectors, name, check=False)
-        return dataclasses.replace(
-            own, reference=exact, set_dirichlet=set_dirichlet, is_symmetric=True
-        )
+        return replace(own, reference=exact, set_dirichlet=set_dirichlet, is_symmetric=True)
 
 
 def symmetric_form(

@@ -132,9 +132,8 @@ class Matrix(BaseOperator):
         if not math.isfinite(asymmetry) and not bool(xp.all(xp.isfinite(entries))):
             raise ValueError(f"{name} is not finite: it holds NaN or infinity.")
         single = type_name(self.dtype) in ("float32", "complex64")
-        if asymmetry > allowed_asymmetry(
-            float(np.finfo(np.float32).eps) if single else vectors.eps
-        ):
+        eps = float(np.finfo(np.float32).eps) if single else vectors.eps
+        if asymmetry > allowed_asymmetry(eps):
             kind = "Hermitian (conjugate symmetric)" if vectors.is_complex else "symmetric"
             raise AsymmetryError(
                 f"{name} is not {kind}: it differs from its transpose by about {asymmetry:.1g} "
@@ -190,10 +189,9 @@ class _Prepared:
             scale = xp.sqrt(xp.abs(self.diagonal()))
             scale, high = xp.where(scale > 0, scale, xp.ones_like(scale)), 1.0
             u = u / scale
-        direct, mirrored = together(
-            [partial(self.product, u), partial(self.adjoint_product, vectors, u)],
-            vectors.workers_for(_BYTES_PER_ENTRY * self._entries) if vectors.on_host else 1,
-        )
+        products = partial(self.product, u), partial(self.adjoint_product, vectors, u)
+        workers = vectors.workers_for(_BYTES_PER_ENTRY * self._entries) if vectors.on_host else 1
+        direct, mirrored = together(products, workers)
         u = None
         if scale is not None:
             mirrored /= scale
@@ -221,9 +219,8 @@ class _Prepared:
             from stepsizes.operators._engines.cpu.analysis import choose_layout
             from stepsizes.operators._engines.cpu.product import Product
 
-            layout = self.layout = self.layout or choose_layout(
-                matrix, vectors.dtype, may_be_halved, vectors.workers, self._refill
-            )
+            settings = vectors.dtype, may_be_halved, vectors.workers, self._refill
+            layout = self.layout = self.layout or choose_layout(matrix, *settings)
             apply = Product(layout, vectors)
         elif vectors.on_host and not by_scipy and _suits_symv(matrix) and may_be_halved():
             from scipy.linalg import get_blas_funcs

@@ -65,9 +65,8 @@ class Operand:
         """The same of an operand, which is checked now for these vectors."""
         operator = self.operator
         if isinstance(operator, Matrix):
-            operator = Matrix(
-                operator._array.tolist() if self.is_list else operator._array, name, copy=True
-            )
+            entries = operator._array.tolist() if self.is_list else operator._array
+            operator = Matrix(entries, name, copy=True)
             if earlier:
                 operator._inherit(earlier.operator)
         operator._bind(vectors.plain(), name, check=True)
@@ -104,9 +103,8 @@ class Operand:
     def on_host(self, space: Space) -> "Operand":
         """The operator for NumPy's views of the vectors of `space`."""
         operator = self.operator
-        return Operand(
-            HostView(operator, space) if self.calls_user_code else operator._on_host(space)
-        )
+        view = HostView(operator, space) if self.calls_user_code else operator._on_host(space)
+        return Operand(view)
 
     def followed(self) -> "Operand":
         """Itself, or a new snapshot if its `parameter` has been changed in place."""

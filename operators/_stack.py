@@ -52,9 +52,8 @@ class Stack:
         """For the vectors of another space, to which a function takes ours."""
         if self.matrices is not None:
             return self.dense(there(self.matrices), space)
-        back: Any = (
-            (lambda x: x) if space is self._space else partial(self._space.convert, name="x")
-        )
+        converted = partial(self._space.convert, name="x")
+        back: Any = (lambda x: x) if space is self._space else converted
         return type(self)(lambda x: there(self(back(x))), space, None)
 
     def adjoint(self, _: Array = None) -> Self:
@@ -62,9 +61,8 @@ class Stack:
         if self.matrices is None:
             return self
         xp, swapped = self._space.xp, self._space.xp.matrix_transpose(self.matrices)
-        return self.dense(
-            xp.conj(swapped) if "complex" in self._space.type_name else swapped, self._space
-        )
+        is_complex = "complex" in self._space.type_name
+        return self.dense(xp.conj(swapped) if is_complex else swapped, self._space)
 
     def diagonal(self) -> Array:
         """None unless it is dense."""
@@ -78,9 +76,8 @@ class Stack:
             if shift:
                 sizes = xp.abs(self.diagonal())
                 added = shift * xp.where(sizes > 0, sizes, 1 + sizes)[..., None]
-                matrices = matrices + added * xp.eye(
-                    B.shape[-2], dtype=space.dtype, device=space.device
-                )
+                identity = xp.eye(B.shape[-2], dtype=space.dtype, device=space.device)
+                matrices = matrices + added * identity
             with contextlib.suppress(getattr(xp.linalg, "LinAlgError", ValueError)):
                 X = xp.linalg.solve(matrices, B)
                 return [X[..., k] for k in range(len(each))]

@@ -33,9 +33,8 @@ def _discs(space: Space) -> HostArray:
     """An image of eight random grey discs on black."""
     _, (rows, columns) = space.mesh(2)
     image = np.zeros(space.grid_shape(2))
-    for row, column, radius, shade in space.rng.uniform(
-        [0.15, 0.15, 0.05, 0.2], [0.85, 0.85, 0.2, 1.0], (8, 4)
-    ):
+    discs = space.rng.uniform([0.15, 0.15, 0.05, 0.2], [0.85, 0.85, 0.2, 1.0], (8, 4))
+    for row, column, radius, shade in discs:
         image = np.where(np.hypot(rows - row, columns - column) < radius, shade, image)
     return image.ravel()
 

@@ -64,9 +64,8 @@ def eq_trigexp(space: Space) -> System:
     def residual(x: Array) -> Array:
         a, b = x[:-1], x[1:]
         gap = a - b
-        return space.overlap(
-            3 * a * a * a + 2 * b - 5 + xp.sin(gap) * xp.sin(a + b), 4 * b - a * xp.exp(gap) - 3
-        )
+        of_first = 3 * a * a * a + 2 * b - 5 + xp.sin(gap) * xp.sin(a + b)
+        return space.overlap(of_first, 4 * b - a * xp.exp(gap) - 3)
 
     return System(residual, x0=space.tile(0), x_min=space.tile(1))
 
@@ -134,6 +133,5 @@ def eq_convection_diffusion(space: Space) -> System:
 
     solution = np.ravel(10 * s * t * (1 - s) * (1 - t) * np.exp(s**4.5))
     source = space.array(left_side(space.host, solution))
-    return System(
-        lambda x: left_side(space, x) - source, x0=space.tile(0), x_min=space.array(solution)
-    )
+    x0, x_min = space.tile(0), space.array(solution)
+    return System(lambda x: left_side(space, x) - source, x0=x0, x_min=x_min)

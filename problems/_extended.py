@@ -34,12 +34,8 @@ def ext_three_exp(space: Space) -> Smooth:
         yield xp.sum(forth + back)
         yield space.interleave(forth - back, 3 * (up - down))
 
-    return Smooth(
-        evaluate,
-        x0=space.tile(0.1),
-        x_min=space.tile(-math.log(2) / 2, 0),
-        f_min=space.n * math.sqrt(2) * math.exp(-0.1),
-    )
+    x_min, f_min = space.tile(-math.log(2) / 2, 0), space.n * math.sqrt(2) * math.exp(-0.1)
+    return Smooth(evaluate, x0=space.tile(0.1), x_min=x_min, f_min=f_min)
 
 
 @objective(ANDREI, EVEN)
@@ -65,9 +61,8 @@ def ext_psc1(space: Space) -> Smooth:
         a, b = x[::2], x[1::2]
         form, sine, cosine = a * (a + b) + b * b, xp.sin(a), xp.cos(b)
         yield form @ form + sine @ sine + cosine @ cosine
-        yield space.interleave(
-            2 * form * (2 * a + b) + xp.sin(2 * a), 2 * form * (a + 2 * b) - xp.sin(2 * b)
-        )
+        by_a, by_b = 2 * form * (2 * a + b) + xp.sin(2 * a), 2 * form * (a + 2 * b) - xp.sin(2 * b)
+        yield space.interleave(by_a, by_b)
 
     return Smooth(evaluate, x0=space.tile(3, 0.1))
 

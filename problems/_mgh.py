@@ -29,9 +29,8 @@ def mgh11(space: Space) -> Smooth:
         common = r * model * exponent
         yield xp.stack([xp.sum(common) / x[0], x[2] * xp.sum(common / gap), -(common @ log_gap)])
 
-    return SumOfSquares(
-        evaluate, x0=space.array([5, 2.5, 0.15]), x_min=space.array([50, 25, 1.5]), f_min=0.0
-    )
+    x0, x_min = space.array([5, 2.5, 0.15]), space.array([50, 25, 1.5])
+    return SumOfSquares(evaluate, x0=x0, x_min=x_min, f_min=0.0)
 
 
 @objective(MGH, exactly(4))
@@ -63,12 +62,8 @@ def mgh18(space: Space) -> Smooth:
         yield r
         yield xp.stack([-t * x[2] * u, -t * x[3] * v, u, v, -t * x[5] * w, w]) @ r
 
-    return SumOfSquares(
-        evaluate,
-        x0=space.starting_with(1, 2, rest=1),
-        x_min=space.array([1, 10, 1, 5, 4, 3]),
-        f_min=0.0,
-    )
+    x0, x_min = space.starting_with(1, 2, rest=1), space.array([1, 10, 1, 5, 4, 3])
+    return SumOfSquares(evaluate, x0=x0, x_min=x_min, f_min=0.0)
 
 
 @objective(MGH, EVEN)

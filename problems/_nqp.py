@@ -89,12 +89,9 @@ def _laplace2(space: Space, sharpness: float, centre: tuple[float, float, float]
         yield x @ product / 2 - b @ x + h * h / 4 * (square @ square)
         yield h * h * square * x + product - b
 
-    return Smooth(
-        evaluate,
-        x0=space.array(space.rng.uniform(0, 1, space.n)),
-        x_min=space.array(solution),
-        f_min=float(-solution @ (linear / 2 + 3 * cubic / 4)),
-    )
+    x0 = space.array(space.rng.uniform(0, 1, space.n))
+    f_min = float(-solution @ (linear / 2 + 3 * cubic / 4))
+    return Smooth(evaluate, x0=x0, x_min=space.array(solution), f_min=f_min)
 
 
 @objective(DI_SERAFINO, _CUBES)

@@ -50,14 +50,10 @@ def _from_eigenbasis(
     spectrum, rhs, start = np.broadcast_arrays(eigenvalues, b, x0)
     solution = rhs / spectrum
     core = Diagonal(space.array(spectrum))
-    return Quadratic(
-        Rotated(core, [space.array(normal) for normal in normals]) if normals else core,
-        space.array(_reflect(rhs, normals)),
-        space.array(_reflect(start, normals)),
-        x_min=space.array(_reflect(solution, normals)),
-        f_min=float(-rhs @ solution / 2),
-        spectrum=lambda: spectrum.astype(float),
-    )
+    A = Rotated(core, [space.array(normal) for normal in normals]) if normals else core
+    b, x0, x_min = (space.array(_reflect(own, normals)) for own in (rhs, start, solution))
+    f_min = float(-rhs @ solution / 2)
+    return Quadratic(A, b, x0, x_min=x_min, f_min=f_min, spectrum=lambda: spectrum.astype(float))
 
 
 def _laplacian_spectrum(space: Space, ndim: int) -> HostArray:
@@ -143,11 +139,8 @@ def qp3(space: Space, *, rotated: bool = False) -> Quadratic:
 
 
 def _laplace(space: Space, ndim: int) -> Quadratic:
-    return Quadratic(
-        Laplacian(space.grid_shape(ndim)),
-        space.array(space.rng.standard_normal(space.n)),
-        spectrum=lambda: _laplacian_spectrum(space, ndim),
-    )
+    A, b = Laplacian(space.grid_shape(ndim)), space.array(space.rng.standard_normal(space.n))
+    return Quadratic(A, b, spectrum=lambda: _laplacian_spectrum(space, ndim))
 
 
 @quadratic(SYNTHETIC)

@@ -20,9 +20,8 @@ def _tilted_exponentials(space: Space, slopes: HostArray, x0: Array) -> Smooth:
         yield exponentials - tilt
 
     solution = np.log(slopes)
-    return Smooth(
-        evaluate, x0=x0, x_min=space.array(solution), f_min=float(slopes @ (1 - solution))
-    )
+    f_min = float(slopes @ (1 - solution))
+    return Smooth(evaluate, x0=x0, x_min=space.array(solution), f_min=f_min)
 
 
 @objective(RAYDAN)
@@ -65,13 +64,11 @@ def strictly_convex2(space: Space) -> Smooth:
         yield weights @ (exponentials - x)
         yield weights * (exponentials - 1)
 
-    return Smooth(
-        evaluate,
-        hessp=lambda x, v: weights * xp.exp(x) * v,
-        x0=space.tile(1),
-        x_min=space.tile(0),
-        f_min=space.n * (space.n + 1) / 20,
-    )
+    def hessp(x: Array, v: Array) -> Array:
+        return weights * xp.exp(x) * v
+
+    f_min = space.n * (space.n + 1) / 20
+    return Smooth(evaluate, hessp=hessp, x0=space.tile(1), x_min=space.tile(0), f_min=f_min)
 
 
 @objective(ANDREI)

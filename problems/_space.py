@@ -74,9 +74,8 @@ class Space:
 
     def starting_with(self, *head: float, rest: float = 0.0) -> Array:
         """The vector that opens with `head` and goes on with `rest`."""
-        return self.array(
-            np.pad(np.array(head, float), (0, self.n - len(head)), constant_values=rest)
-        )
+        padding = 0, self.n - len(head)
+        return self.array(np.pad(np.array(head, float), padding, constant_values=rest))
 
     def lower_bounds(self, floor: ArrayLike) -> Any:
         """The bounds x >= floor; on NumPy in SciPy's own class, so that its solvers take them."""

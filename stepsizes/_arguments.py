@@ -20,18 +20,14 @@ def number(
     """Return a finite real number between `low` and `high`, which `strict` excludes."""
     if type(value) is float and low < value < high:
         return value
-    if isinstance(value, bool) or not (
-        isinstance(value, float | int | Real) or getattr(value, "shape", None) == ()
-    ):
+    is_scalar = isinstance(value, float | int | Real) or getattr(value, "shape", None) == ()
+    if isinstance(value, bool) or not is_scalar:
         raise TypeError(f"{name} must be a number, but got {value!r}.")
     real = float(value)
     if not (low < real < high if strict else low <= real <= high and math.isfinite(real)):
         wanted = f"above {low:g}" if strict else f"at least {low:g}"
-        wanted += (
-            " and finite"
-            if high == math.inf
-            else f" and {'below' if strict else 'at most'} {high:g}"
-        )
+        relation = "below" if strict else "at most"
+        wanted += " and finite" if high == math.inf else f" and {relation} {high:g}"
         raise ValueError(f"{name} must be {wanted}, but got {value!r}.")
     return real
 

@@ -137,9 +137,8 @@ class Result:
     statuses: Array = None
 
     def __repr__(self) -> str:
-        given = {
-            f.name: value for f in fields(self) if (value := getattr(self, f.name)) is not None
-        }
+        values = ((own.name, getattr(self, own.name)) for own in fields(self))
+        given = {name: value for name, value in values if value is not None}
         width = max(map(len, given))
         return "\n".join(f"{name:>{width}}: {_brief(value)}" for name, value in given.items())
 

@@ -104,11 +104,8 @@ class HostVectors(Vectors):
             return super().safe_norm(x, weights)
         pieces = (weights[p] * x[p] for p in self._pieces)  # which spares a vector's memory
         (square,) = self.reduce([sum([self._dot(own, own).real for own in pieces], 0.0)])
-        return (
-            square**0.5
-            if self.tiny / self.eps**2 < square < self.huge
-            else super().safe_norm(x, weights)
-        )
+        is_in_range = self.tiny / self.eps**2 < square < self.huge
+        return square**0.5 if is_in_range else super().safe_norm(x, weights)
 
     def largest(self, x: Array) -> Any:
         if not self.size:

@@ -50,9 +50,8 @@ class _Jax(Backend):
         return _full_precision()
 
     def as_called(self, function: Function) -> Function:
-        return unnoted(
-            sys.modules["jax"].default_matmul_precision(_USERS_PRECISION.get())(function)
-        )
+        at_precision = sys.modules["jax"].default_matmul_precision(_USERS_PRECISION.get())
+        return unnoted(at_precision(function))
 
     def is_on_host(self, device: Any) -> bool:
         return device is not None and device.platform == "cpu"
@@ -113,9 +112,8 @@ class _Jax(Backend):
 
         matrix.sum_duplicates()
         listed = matrix.tocoo()
-        parts = sys.modules["jax"].device_put(
-            (listed.data, np.stack(listed.coords, 1)), space.device
-        )
+        on_host = listed.data, np.stack(listed.coords, 1)
+        parts = sys.modules["jax"].device_put(on_host, space.device)
         return BCOO(parts, shape=matrix.shape, indices_sorted=True, unique_indices=True)
 
     def split(self, flat: Array, sizes: list[int]) -> list[Array]:
@@ -206,9 +204,8 @@ def csr_from_stored(
 ) -> Sparse:
     """A new CSR matrix of SciPy's, from NumPy's views of the arrays of a BCOO or BCSR matrix."""
     if starts is not None:  # what follows the last row is padding
-        return sparse.csr_array(
-            (values[: starts[-1]], places[: starts[-1]], starts), shape, copy=True
-        )
+        used = slice(starts[-1])
+        return sparse.csr_array((values[used], places[used], starts), shape, copy=True)
     rows, columns = map(np.ascontiguousarray, places.T)
     if rows.max(initial=0) >= shape[0] or columns.max(initial=0) >= shape[1]:
         is_entry = (rows < shape[0]) & (columns < shape[1])  # the others are padding

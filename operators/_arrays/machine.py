@@ -77,9 +77,8 @@ def _free_memory_on_linux(root: Path = Path("/")) -> float:
         # Version 1 writes "no limit" as nearly 2^63.
         if (limit := min(_number(folder / file) for file in _MEMORY_FILES)) < 2**62:
             stat = folder / "memory.stat"
-            rooms.append(
-                limit - max(_number(stat, key, otherwise=0) for key in ("anon", "total_rss"))
-            )
+            taken = max(_number(stat, key, otherwise=0) for key in ("anon", "total_rss"))
+            rooms.append(limit - taken)
     return min(rooms)
 
 

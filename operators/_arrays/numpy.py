@@ -41,9 +41,8 @@ class _NumPy(Backend):
         return sparse.csr_array((values, matrix.indices, matrix.indptr), matrix.shape, copy=copy)
 
     def multiplier(self, matrix: Any, workers: int = 1) -> Callable[[Array], Array]:
-        if type(matrix) is not np.ndarray and (
-            product := _bare_product("csr_matvec", matrix, workers)
-        ):
+        is_dense = type(matrix) is np.ndarray
+        if not is_dense and (product := _bare_product("csr_matvec", matrix, workers)):
             return product
         return super().multiplier(matrix)
 

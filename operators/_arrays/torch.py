@@ -60,9 +60,7 @@ class _Torch(Backend):
 
         if not self.is_sparse(array):
             return cupy.from_dlpack(array.detach().resolve_conj())
-        values, *indices = map(
-            self.to_cupy, (array.values(), array.col_indices(), array.crow_indices())
-        )
+        values, *indices = map(self.to_cupy, _csr_arrays(array))
         with values.device:  # the indices are copies, and sorting them must not move our values
             parts = values.copy(), *(own.astype(np.int32) for own in indices)
             return CUPY.prepare(csr_matrix(parts, shape=tuple(array.shape)), values.dtype, False)
@@ -86,18 +84,15 @@ class _Torch(Backend):
         if matrix.is_sparse:
             places, values = self.to_host(matrix.indices()), self.to_host(matrix.values())
             return sparse.csr_array((values, tuple(places)), tuple(matrix.shape))
-        values, *indices = map(
-            self.to_host, (matrix.values(), matrix.col_indices(), matrix.crow_indices())
-        )
+        values, *indices = map(self.to_host, _csr_arrays(matrix))
         index = np.int32 if max(values.size, *matrix.shape) < 2**31 else np.int64
         narrow = (own.astype(index, copy=False) for own in indices)
         return sparse.csr_array((values, *narrow), tuple(matrix.shape))
 
     def sparse_from_host(self, matrix: Sparse, space: "Space") -> Any:
         listed = matrix.tocoo()
-        tensor = sys.modules["torch"].sparse_coo_tensor(
-            np.stack(listed.coords), listed.data, matrix.shape, check_invariants=False
-        )
+        stored = np.stack(listed.coords), listed.data, matrix.shape
+        tensor = sys.modules["torch"].sparse_coo_tensor(*stored, check_invariants=False)
         return self.prepare(tensor.to(space.device), tensor.dtype, copy=False)
 
     def fetch(self, xp: Namespace, scalars: list[Array]) -> list[float]:
@@ -301,6 +296,10 @@ def _has_cupy() -> bool:
 
 def _is_apple(device: Any) -> bool:
     return bool(device.type == "mps")
+
+
+def _csr_arrays(matrix: Any) -> tuple[Array, Array, Array]:
+    return matrix.values(), matrix.col_indices(), matrix.crow_indices()
 
 
 def _unwrapped(array: Array) -> Array:

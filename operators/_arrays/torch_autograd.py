@@ -111,13 +111,11 @@ class Scalar(torch.autograd.Function):  # type: ignore[misc]
 
         if A.layout == torch.strided:
             return scaled(matrix.toarray()), None, None
-        return (
-            _on_pattern(
-                A, lambda i, j: scaled(matrix[i.cpu().numpy().copy(), j.cpu().numpy().copy()])
-            ),
-            None,
-            None,
-        )
+
+        def entries(i: Array, j: Array) -> Array:
+            return scaled(matrix[i.cpu().numpy().copy(), j.cpu().numpy().copy()])
+
+        return _on_pattern(A, entries), None, None
 
 
 def _in_type_of(argument: Array, gradient: Array) -> Array:

@@ -23,9 +23,8 @@ class Halo:
         self.size, self.total = end - self.first, int(firsts[-1])
         self.extended_size = self.size + indices.size
         cuts = indices.searchsorted(firsts).tolist()
-        self.spans = {
-            r: slice(cuts[r], cuts[r + 1]) for r in np.flatnonzero(np.diff(cuts)).tolist()
-        }
+        owners = np.flatnonzero(np.diff(cuts)).tolist()
+        self.spans = {r: slice(cuts[r], cuts[r + 1]) for r in owners}
         """For each rank that owns some of the halo, where that lies in it."""
         asked = ranks.delivered({rank: indices[span] for rank, span in self.spans.items()})
         self.needed = {rank: own - self.first for rank, own in asked.items()}

@@ -82,9 +82,8 @@ class ArrayEngine(Engine):
             column.q = self._A.apply(column.d) if block is None else vectors.copy(block[:, place])
             self.nmatvec[column.index] += 1
             if vectors.reductions_are_expensive:
-                column.x, column.g, column.d, column.q = vectors.settle(
-                    column.x, column.g, column.d, column.q
-                )
+                state = column.x, column.g, column.d, column.q
+                column.x, column.g, column.d, column.q = vectors.settle(*state)
             if self.system.conjugate:
                 go_on &= self._report_conjugate(column)
             else:
@@ -115,9 +114,8 @@ class ArrayEngine(Engine):
         vectors, M, reduce = self._vectors, self._M, self._reduce
         target, note = column.threshold, self._arrived[column.index].append
         for _ in range(count):
-            column.x, g, gg = vectors.move(
-                column.x, column.g, column.gMg / column.dq, column.d, column.q
-            )
+            alpha = column.gMg / column.dq
+            column.x, g, gg = vectors.move(column.x, column.g, alpha, column.d, column.q)
             column.g, column.q, z, gMg = g, None, g, gg
             if M and (reduce or gg > target):  # the last iteration is spared its use of M
                 z = (M.borrow or M.apply)(g)
@@ -152,9 +150,8 @@ class ArrayEngine(Engine):
         vectors, M, columns = self._vectors, self._M, []
         for index, step in steps.items():
             columns.append(column := self.columns[index])
-            column.x, column.g, column.gg = vectors.move(
-                column.x, column.g, step, column.d, column.q
-            )
+            moved = vectors.move(column.x, column.g, step, column.d, column.q)
+            column.x, column.g, column.gg = moved
             column.q = None
             # M q was needed for the short step; reusing it keeps to one use of M per iteration.
             column.nit += 1

@@ -45,12 +45,8 @@ def host_vectors(vectors: Vectors, type_name: str | None = None) -> Vectors:
     if vectors.on_host and type_name in (None, vectors.space.type_name):
         return vectors.alone()
     template = np.empty(vectors.size, type_name or vectors.space.type_name)
-    return plain_vectors(
-        common_space({"x": template}),
-        template,
-        Ranks(),
-        vectors.workers if vectors.on_host else None,
-    )
+    workers = vectors.workers if vectors.on_host else None
+    return plain_vectors(common_space({"x": template}), template, Ranks(), workers)
 
 
 def with_kernels(vectors: Vectors) -> Vectors:
@@ -81,11 +77,8 @@ def engine_for(system: System, columns: int, spares: list[Any] | None = None) ->
         return FusedEngine(system, columns, spares)
     if system.A.program and (engine := _compiled_engine(system, columns)):
         return engine
-    if (
-        vectors.on_host
-        or vectors.ranks.count > 1
-        or not vectors.backend.queue_depth(vectors.space.device)
-    ):
+    is_on_one_device = not vectors.on_host and vectors.ranks.count == 1
+    if not (is_on_one_device and vectors.backend.queue_depth(vectors.space.device)):
         return ArrayEngine(system, columns)
     if vectors.backend is JAX:
         return _compiled_engine(system, columns) or ArrayEngine(system, columns)
@@ -165,6 +158,5 @@ def _is_positive_diagonal(M: BoundOperator) -> bool:
     if not M.is_diagonal:
         return False
     diagonal = M.diagonal()
-    return bool(
-        diagonal.real.min() > 0 and not (diagonal.dtype.kind == "c" and diagonal.imag.any())
-    )
+    is_real = not (diagonal.dtype.kind == "c" and diagonal.imag.any())
+    return bool(is_real and diagonal.real.min() > 0)

@@ -39,9 +39,8 @@ class DirectEngine(ArrayEngine):
         if len(columns) == 1 or M.apply_block is None:
             directions = [M.apply(own.g) for own in columns]
         else:
-            directions = vectors.columns_of(
-                M.apply_block(vectors.as_columns([own.g for own in columns]))
-            )
+            gradients = vectors.as_columns([own.g for own in columns])
+            directions = vectors.columns_of(M.apply_block(gradients))
         for own, d in zip(columns, directions, strict=True):
             own.d, (gg, gMg) = d, vectors.reduce(vectors.dots((own.g, own.g), (own.g, d)))
             own.gg = gg

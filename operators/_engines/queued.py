@@ -55,9 +55,8 @@ class QueuedEngine(ArrayEngine):
         return exact_threshold(self._vectors, norm)
 
     def iterate(self, thresholds: dict[int, float], max_iterations: int) -> None:
-        self._is_moving = dict.fromkeys(
-            thresholds
-        )  # None, for the first iteration, is known to be true
+        # None, for the first iteration, is known to be true.
+        self._is_moving = dict.fromkeys(thresholds)
         super().iterate(thresholds, self._queue.length(max_iterations))
         for column, threshold in thresholds.items():
             queued = self.collect(column)

@@ -124,11 +124,8 @@ def _checked(G: Any, points: Any, edges: int) -> tuple[Sparse, Array]:
             f"points has shape {points.shape}, but needs a row of 2 or 3 finite coordinates for "
             f"each of G's {G.shape[1]} nodes."
         )
-    if (
-        wrong := np.flatnonzero(
-            ((G == 1).sum(axis=1) != 1) | (G.sum(axis=1) != 0) | (abs(G).sum(axis=1) != 2)
-        )
-    ).size:
+    is_edge = ((G == 1).sum(axis=1) == 1) & (G.sum(axis=1) == 0) & (abs(G).sum(axis=1) == 2)
+    if (wrong := np.flatnonzero(~is_edge)).size:
         raise ValueError(
             f"Row {wrong[0]} of G must hold one 1 and one -1. Keep the columns of all nodes, also "
             "of those on the boundary."

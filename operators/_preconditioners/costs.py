@@ -87,10 +87,8 @@ class CostTable(NamedTuple):
 
     def iteration(self, info: MatrixInfo) -> float:
         """Like `plain_iteration`, but on the kernels if a long run would use them."""
-        is_cached = (
-            info.entries < _CACHED_ENTRIES / (1 if info.is_regular else _SCATTERED)
-            or info.has_repeated_rows
-        )
+        most_cached = _CACHED_ENTRIES / (1 if info.is_regular else _SCATTERED)
+        is_cached = info.entries < most_cached or info.has_repeated_rows
         fraction = self.fused_fraction if is_cached else self.streaming_fraction
         return self.plain_iteration(info) * (fraction if info.is_fused else 1)
 

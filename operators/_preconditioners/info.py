@@ -86,9 +86,8 @@ def with_sample(info: MatrixInfo, A: BoundOperator, vectors: Vectors) -> MatrixI
         return None
     row_sums = A.apply(vectors.zeros() + 1)
     own = _sampled(info, A, row_sums, vectors) if vectors.size else info
-    return _of_busiest_rank(own._replace(size=vectors.size, entries=A.entries), vectors)._replace(
-        entries=info.entries
-    )
+    busiest = _of_busiest_rank(own._replace(size=vectors.size, entries=A.entries), vectors)
+    return busiest._replace(entries=info.entries)
 
 
 def _sampled(info: MatrixInfo, A: BoundOperator, row_sums: Array, vectors: Vectors) -> MatrixInfo:
@@ -99,9 +98,8 @@ def _sampled(info: MatrixInfo, A: BoundOperator, row_sums: Array, vectors: Vecto
     """
     rows = (np.arange(_SAMPLED_ROWS) * 0.6180339887 % 1 * vectors.size).astype(np.intp)
     places = vectors.xp.asarray(rows, device=vectors.space.device)
-    sampled, diagonal = (
-        abs(vectors.backend.to_host(own[places])) for own in (row_sums, A.diagonal())
-    )
+    sampled = abs(vectors.backend.to_host(row_sums[places]))
+    diagonal = abs(vectors.backend.to_host(A.diagonal()[places]))
     sums = np.sort(sampled / diagonal)
     n, shift = vectors.total_size, float(sums[_SAMPLED_ROWS // 2])
     is_diffusive, positive = vectors.on_host or shift < _ZERO_SUM, 0.0  # a GPU's rows stay there
@@ -110,9 +108,8 @@ def _sampled(info: MatrixInfo, A: BoundOperator, row_sums: Array, vectors: Vecto
         sample = A.stored[rows]
         of_row = np.arange(_SAMPLED_ROWS).repeat(np.diff(sample.indptr))
         offsets, values = abs(sample.indices - rows[of_row]), sample.data.real
-        positive = (
-            float(np.sum(np.maximum(values, 0) * (offsets > 0) / diagonal[of_row])) / _SAMPLED_ROWS
-        )
+        fractions = np.maximum(values, 0) * (offsets > 0) / diagonal[of_row]
+        positive = float(fractions.sum()) / _SAMPLED_ROWS
         if not info.is_regular:
             # A few connections may be long.
             bandwidth = np.sort(offsets)[-1 - offsets.size // 20] if offsets.size else 1
@@ -121,13 +118,8 @@ def _sampled(info: MatrixInfo, A: BoundOperator, row_sums: Array, vectors: Vecto
             is_diffusive = shift < _ZERO_SUM or int((values > 0).sum()) < 1.1 * _SAMPLED_ROWS
     positive = min(positive, 2.0)  # more is a sign of mixed units
     edges = 1 / max(float(sums.mean()), 1 / diameter)
-    return info._replace(
-        least_iterations=min(
-            _ITERATIONS_PER_EDGE * edges * (1 + 2 * min(positive, 1)), _iterations_for(shift)
-        ),
-        is_diffusive=is_diffusive,
-        positive=positive,
-    )
+    least = min(_ITERATIONS_PER_EDGE * edges * (1 + 2 * min(positive, 1)), _iterations_for(shift))
+    return info._replace(least_iterations=least, is_diffusive=is_diffusive, positive=positive)
 
 
 def _diameter(matrix: Sparse, centre: int) -> float:

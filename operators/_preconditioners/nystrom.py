@@ -105,10 +105,8 @@ class Nystrom(Preconditioner):
         if self._rank:
             basis, eigenvalues = _sketch(times, self._rank, vectors, _whitened)
         elif not lanczos.finds_leading_eigenvalues(rank := _affordable_rank(A, vectors)):
-            basis, eigenvalues = (
-                vectors.space.convert(np.empty((vectors.size, 0)), "M"),
-                np.empty(0),
-            )
+            basis = vectors.space.convert(np.empty((vectors.size, 0)), "M")
+            eigenvalues = np.empty(0)
         elif has_fast_blocks(A):
             basis, eigenvalues = _sketch(times, rank, vectors, _whitened)
         else:
@@ -245,9 +243,8 @@ def _sketch(
     whitened: Callable[..., tuple[Array, Array]],
 ) -> tuple[Array, Array]:
     """The eigenvectors and eigenvalues of Nyström's approximation, up to a common factor."""
-    tests = (
-        np.random.default_rng(0).random((vectors.size, min(rank, vectors.size)), np.float32) - 0.5
-    )
+    shape = vectors.size, min(rank, vectors.size)
+    tests = np.random.default_rng(0).random(shape, np.float32) - 0.5
     image = times(vectors.space.convert(tests, "a random block"))
     scale = 1 / (vectors.largest(image[:, 0]) + vectors.tiny)
     # A second pass sharpens the basis, which the floor of the spectrum blurs in the first.

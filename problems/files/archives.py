@@ -40,11 +40,8 @@ def _choose(paths: list[PurePosixPath], is_matrix: bool) -> PurePosixPath:
     wanted, others = (matrices, vectors) if is_matrix else (vectors, matrices)
     found = wanted or ([] if others else data)
     # A lone table of text may be notes on the matrix beside it.
-    if (
-        is_matrix
-        and [own.suffix for own in found] == [".txt"]
-        and found[0].stem not in ("A", *owners)
-    ):
+    is_lone_text = [own.suffix for own in found] == [".txt"]
+    if is_matrix and is_lone_text and found[0].stem not in ("A", *owners):
         found = [path for path in data if path not in vectors]
     if len(found) != 1:
         role = "matrix, NAME/NAME.mtx" if is_matrix else "right-hand side, NAME_b.mtx"

@@ -79,9 +79,8 @@ def _fields(body: str, scale: int) -> list[Field]:
         else:
             for _ in range(int(found["repeat"] or 1)):
                 end += int(found["width"])
-                fields.append(
-                    Field(start, end, found["letter"], int(found["decimals"] or 0), scale)
-                )
+                decimals = int(found["decimals"] or 0)
+                fields.append(Field(start, end, found["letter"], decimals, scale))
                 start = end
     return fields
 

@@ -41,9 +41,8 @@ def read_entries(stream: IO[bytes], header: Header) -> tuple[NDArray[Any], ...]:
         no_values = np.empty(0, complex if header.field == "complex" else float)
         return no_values, np.empty(0, np.int32), np.empty(0, np.int32)
 
-    blocks = chain(
-        [_plain_header(header)], (text for text, n in _clean_blocks(stream, header) if n)
-    )
+    filled = (text for text, n in _clean_blocks(stream, header) if n)
+    blocks = chain([_plain_header(header)], filled)
     # SciPy asks for a kilobyte at a time but takes what it gets, which saves two copies.
     source = SimpleNamespace(read=lambda size: next(blocks, b""))
     try:

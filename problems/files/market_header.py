@@ -119,6 +119,5 @@ def _read_sizes(
         limits.check_implied_size(max(rows, columns), entries, "rows or columns")
     except ValueError as error:
         raise line_error(line, str(error)) from None
-    return Header(
-        field, symmetry, (rows, columns), entries, dimensions * is_sparse, line, stream.tell()
-    )
+    shape = rows, columns
+    return Header(field, symmetry, shape, entries, dimensions * is_sparse, line, stream.tell())

@@ -36,10 +36,8 @@ def assemble_sparse(
         rows, columns, values = rows[keep], columns[keep], values[keep]
     mirror = rows != columns
     # With the mirror images last, a lower triangle in order gives rows that need no sorting.
-    parts = [
-        (values, rows, columns),
-        (reflect(values[mirror], symmetry), columns[mirror], rows[mirror]),
-    ]
+    mirrored = reflect(values[mirror], symmetry), columns[mirror], rows[mirror]
+    parts = [(values, rows, columns), mirrored]
     values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
     return sparse.csr_array((values, (rows, columns)), shape=shape)
 

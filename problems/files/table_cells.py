@@ -123,9 +123,8 @@ class Cells:
             if self.separator is None:
                 line = line.strip().replace("\t", " ")
             try:
-                cells = next(
-                    csv.reader([line], delimiter=self.separator or " ", skipinitialspace=True)
-                )
+                delimiter = self.separator or " "
+                cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
             except csv.Error as error:
                 raise line_error(number or 1, f"cannot be split into cells: {error}") from None
         elif self.separator is None:

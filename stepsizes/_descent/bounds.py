@@ -88,9 +88,8 @@ def _limit(side: Any, missing: float, vectors: Vectors, shape: tuple[int, ...]) 
         if len(shape) == 1:  # SciPy takes an array of one entry for a number
             side = [own.item() if getattr(own, "shape", None) == (1,) else own for own in side]
     is_foreign = backend_of(side) and not isinstance(side, np.ndarray | np.generic)
-    is_wider = (
-        is_foreign and common_space({"x0": vectors.template, "bounds": side}).dtype != vectors.dtype
-    )
+    given = {"x0": vectors.template, "bounds": side}
+    is_wider = is_foreign and common_space(given).dtype != vectors.dtype
     if is_wider and not TRACKS_DERIVATIVES.get():  # which the host would cut off
         side, is_foreign = vectors.backend.to_host(side), False
     if is_foreign:

@@ -235,11 +235,8 @@ def look_at(hessian: Hessian | None, path: Path, most: float) -> Finding:
     # A run on a square grid takes a few times its side, so a recovery must not take more than that.
     side = math.sqrt(max(path.vectors.size, local.FEWEST_VARIABLES))
     is_sound = recovered.recovers(at, path.here, 2 * side, most)
-    return (
-        Finding(recovered)
-        if is_sound
-        else Finding(None, False, recovered.problem, recovered.needed)
-    )
+    nothing = Finding(None, False, recovered.problem, recovered.needed)
+    return Finding(recovered) if is_sound else nothing
 
 
 def _may_recover(hessian: Hessian | None, path: Path) -> bool:

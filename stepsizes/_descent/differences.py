@@ -47,9 +47,8 @@ class _Stencil(NamedTuple):
         """The slopes and curvatures of the parabolas; 0 for a variable without room."""
         (a, b), (p, q) = self.offsets, self.rises / self.offsets
         has_room = (a != 0) & (b != 0) & (a != b)
-        return np.where(has_room, (p * b - q * a) / (b - a), 0), np.where(
-            has_room, 2 * (p - q) / (a - b), 0
-        )
+        slope, curvature = (p * b - q * a) / (b - a), 2 * (p - q) / (a - b)
+        return np.where(has_room, slope, 0), np.where(has_room, curvature, 0)
 
     def per_step(self, rise: Array) -> Array:
         """What an error in the rises does to the slopes."""
@@ -109,9 +108,8 @@ class Differences:
         free = self._unblocked(x, slopes)
         noise = stencil.per_step(self.precision * abs(f))
         self.noise, self._latest = self._worst(x, slopes, noise), (point, stencil)
-        self.is_exhausted = bool(
-            (np.abs(free) <= _ACCURACY * curvatures.clip(0) * steps + noise).all()
-        )
+        uncertainty = _ACCURACY * curvatures.clip(0) * steps + noise
+        self.is_exhausted = bool((np.abs(free) <= uncertainty).all())
         return self._vectors.space.convert(slopes, "fun")
 
     def _faint(self, f: float) -> float:
@@ -130,9 +128,8 @@ class Differences:
 
     def _steps(self, x: Array, f: float) -> Array:
         # Even the confirming step must lift the differences clear of rounding.
-        above_rounding = (
-            2 * _SECOND * self.precision * abs(f) / (self._wanted or self.target or math.inf)
-        )
+        aim = self._wanted or self.target or math.inf
+        above_rounding = 2 * _SECOND * self.precision * abs(f) / aim
         natural = self._fractions * np.maximum(np.abs(x), self._scales)
         # A step that vanished in x would read as a slope of 0.
         natural = np.maximum(natural, 4 * _SECOND * self._vectors.eps * np.abs(x))
@@ -148,9 +145,8 @@ class Differences:
         is_faint = np.abs(stencil.rises).max(axis=0) <= self._faint(f)
         is_unchanged = is_faint & (steps > 0) & (self._lower < self._upper)
         longer = np.minimum(_RESIZE * steps / np.maximum(np.abs(x), 1), _LONGEST)
-        self._fractions = np.where(
-            is_unchanged, np.maximum(self._fractions, longer), self._fractions
-        )
+        lengthened = np.maximum(self._fractions, longer)
+        self._fractions = np.where(is_unchanged, lengthened, self._fractions)
         # A start that looked like a scale was none, if a step of its size hardly changes f.
         self._scales[is_faint] = np.maximum(self._scales[is_faint], 1.0)
         self._fractions[~np.isfinite(slopes)] /= _RESIZE**2
@@ -221,9 +217,8 @@ class Differences:
         self._fractions = np.full(x.size, self.precision ** (1 / 3))
         if step is not None or relative is not None:
             self._scales = np.ones(x.size)
-            self._fractions[:] = np.abs(
-                relative if step is None else step / np.maximum(np.abs(x), 1)
-            )
+            fractions = relative if step is None else step / np.maximum(np.abs(x), 1)
+            self._fractions[:] = np.abs(fractions)
             self._fractions = np.maximum(self._fractions, 4 * _SECOND * self._vectors.eps)
 
     def _unblocked(self, x: Array, slopes: Array) -> Array:
@@ -250,11 +245,8 @@ class Differences:
         values = np.array([*self._values(points), f])
         stencil.rises[places] = values[:-1] - f
         # Whatever their type, several values that all fit single precision were computed in it.
-        if (
-            self.precision < _SINGLE
-            and (values == values.astype(np.float32)).all()
-            and _needs_digits(values)
-        ):
+        fit_single = self.precision < _SINGLE and (values == values.astype(np.float32)).all()
+        if fit_single and _needs_digits(values):
             self._fractions *= (_SINGLE / self.precision) ** (1 / 3)
             self._fractions, self.precision = np.minimum(self._fractions, _LONGEST), _SINGLE
 

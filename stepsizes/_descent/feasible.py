@@ -152,11 +152,8 @@ class Proximal(FeasibleSet):
         try:
             answer = self._value(x)
             backend = backend_of(answer)
-            own = (
-                indicated
-                if is_indicator(answer)
-                else float(backend.detach(answer) if backend else answer)
-            )
+            detached = backend.detach(answer) if backend else answer
+            own = indicated if is_indicator(answer) else float(detached)
         except Exception as error:
             self._vectors.ranks.defer(error)
             own = 0.0

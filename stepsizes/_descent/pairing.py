@@ -65,9 +65,8 @@ def pair_up(
         raise TypeError(f"line_search must be a name, an instance or None, not {search!r}.")
     # The search then finds the step, and the last Cauchy step is only its first trial.
     is_found = _slope_windows(method) and isinstance(search, Shortened) and not has_hessian
-    return Pairing(
-        name, BB1() if is_found else method, search, M, first_step, automatic, may_change
-    )
+    method = BB1() if is_found else method
+    return Pairing(name, method, search, M, first_step, automatic, may_change)
 
 
 def _named_search(name: str, method: Any, has_hessian: bool) -> LineSearch | None:

@@ -148,9 +148,8 @@ class AutomaticPlan(Plan):
         return True
 
     def _say_hessian_is_left(self, problem: str = "") -> None:
-        self._say(
-            f"Left the Hessian after iteration {self._nit}, as {problem or 'it did not help'}."
-        )
+        reason = problem or "it did not help"
+        self._say(f"Left the Hessian after iteration {self._nit}, as {reason}.")
 
     def _follows(self, found: Finding) -> bool:
         """Choose the method that suits the Hessian, and say whether that is another one."""

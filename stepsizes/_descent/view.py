@@ -83,9 +83,8 @@ class DescentRun(Run):
                 step = self._fixed_fallback  # the rule sits this one out, as in di Serafino et al.
             else:
                 step, steps = self._ask(steps)
-            yield Move(
-                path.here.Mg, self._limited(step) / self._unit, self._unit, self._continues_sweep
-            )
+            length = self._limited(step) / self._unit
+            yield Move(path.here.Mg, length, self._unit, self._continues_sweep)
             if g is not None:
                 path.here.yy = path.vectors.inner(y := path.here.g - g, self._precondition(y))
             self._learn(path.here, gg)

@@ -108,8 +108,7 @@ def solve_adjoint(
     solved = rows.values(rhs * rows.divisors, Ay, vectors)  # the right-hand side that y satisfies
     by_adjoint, direct = vectors.reduce(vectors.dots((Av, shrink * y), (v, solved)))
     terms = vectors.norm(xp.abs(Av) * xp.abs(shrink * y))
-    allowed = control.maximum(
-        SINGLE_ASYMMETRY * terms, 3 * math.sqrt(vectors.eps) * vectors.norm(rhs)
-    )
+    of_solve = 3 * math.sqrt(vectors.eps) * vectors.norm(rhs)
+    allowed = control.maximum(SINGLE_ASYMMETRY * terms, of_solve)
     is_asymmetric = abs(by_adjoint - direct) > allowed
     return Attempt(y, control.where(is_asymmetric, Status.NOT_SYMMETRIC, status))

@@ -179,9 +179,8 @@ class LocalDerivative:
         own = self._pattern
         offsets, is_plane = abs(own.rows - own.columns), own.columns.size < _PLANE_ROW * own.size
         largest = np.minimum(offsets, own.size - offsets).max()
-        return float(
-            min(largest, math.sqrt(own.size)) if is_plane and own.is_irregular else largest
-        )
+        is_bounded = is_plane and own.is_irregular
+        return float(min(largest, math.sqrt(own.size)) if is_bounded else largest)
 
     def _values(self, at: Linearisation) -> tuple[Array, Array]:
         """The entries, and the product with all the steps at once.
@@ -218,9 +217,8 @@ class LocalDerivative:
         values *= signs[rows] * (abs(values) > _NEGLIGIBLE * abs(diagonal[rows]))
         # A boundary value's equation may be in other units, which would make the part indefinite.
         is_coupled = np.bincount(rows, values != 0) > 1
-        part = (
-            (values + values[pattern.mirrors]) / 2 * is_coupled[rows] * is_coupled[pattern.columns]
-        )
+        means = (values + values[pattern.mirrors]) / 2
+        part = means * is_coupled[rows] * is_coupled[pattern.columns]
         whole, symmetric = self._matrices(values, np.where(is_diagonal, values, part))
         return whole, symmetric, signs
 

@@ -97,9 +97,8 @@ class Model:
         diagonal = diagonal if added is None else diagonal + added
         if is_free is None:
             return self._A.modified(diagonal, None)
-        return self._A.modified(
-            xp.where(is_free, diagonal, self.scales), xp.astype(is_free, diagonal.dtype)
-        )
+        mask = xp.astype(is_free, diagonal.dtype)
+        return self._A.modified(xp.where(is_free, diagonal, self.scales), mask)
 
     def _attempt(self, A: Operand, memories: Memories, b: Array, rtol: float) -> Array:
         vectors = self.vectors

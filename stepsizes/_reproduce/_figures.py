@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache, partial
+from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -27,12 +28,8 @@ def of_dai_yuan(quick: bool) -> Drawings:
 
 def of_di_serafino(quick: bool) -> Drawings:
     """Figures 1-12: steps against the spectrum, then histories, for each kind of problem."""
-    subjects = [
-        partial(draw, *problem)
-        for problems in (_QUADRATICS, _GENERAL)
-        for draw in (_spectra, _histories)
-        for problem in problems
-    ]
+    drawings = product((_QUADRATICS, _GENERAL), (_spectra, _histories))
+    subjects = [partial(draw, *problem) for problems, draw in drawings for problem in problems]
     return {f"di-serafino-figure-{k:02}": draw for k, draw in enumerate(subjects, 1)}
 
 
@@ -49,10 +46,8 @@ def _two_steps() -> "Figure":
     ax.contour(u, v, (u * u + 4 * v * v) / 2, np.linspace(0.25, 2, 8) ** 2, colors="0.85")
     for method, style in (("SD", "s--"), ("AM", "o-")):
         states: list[ss.State] = []
-        ss.solve(
-            problem.A, problem.b, problem.x0, method=method, atol=1e-12, maxiter=2,
-            callback=states.append,
-        )  # fmt: skip
+        settings: dict[str, Any] = {"atol": 1e-12, "maxiter": 2, "callback": states.append}
+        ss.solve(problem.A, problem.b, problem.x0, method=method, **settings)
         ax.plot(*np.transpose([problem.x0, *(state.x for state in states)]), style, label=method)
     ax.plot(0, 0, "k+", label="minimum")
     ax.set_title("Two steps from (-2, 1): AM's short first step sets up a better second one")
@@ -65,10 +60,8 @@ def _runs(name: str, n: int) -> dict[str, tuple[ss.Result, dict[str, Any]]]:
     """Each method's result, with the arguments that give `plot.steps` its spectrum."""
     problem: Any = ss.problems.get(name, n)
     if isinstance(problem, ss.problems.Quadratic):
-        return {
-            method: (di_serafino.run_quadratic(problem, rule), {"eigenvalues": problem.eigenvalues})
-            for method, rule in di_serafino.QUADRATIC_RULES.items()
-        }
+        known, rules = {"eigenvalues": problem.eigenvalues}, di_serafino.QUADRATIC_RULES
+        return {k: (di_serafino.run_quadratic(problem, rule), known) for k, rule in rules.items()}
     runs = {}
     for method, rule in di_serafino.GENERAL_RULES.items():
         states: list[ss.State] = []

@@ -167,10 +167,8 @@ def _general(quick: bool, name: str, n: int, method: str, steps: int | None, *re
         draws, scaled_down = 1, "1 problem"
     elif quick and n in _QUICK_SIZES:
         size, scaled_down = _QUICK_SIZES[n], f"n = {_QUICK_SIZES[n]}"
-    runs = [
-        _measure(ss.problems.get(name, size, seed=seed), GENERAL_RULES[method])
-        for seed in range(draws)
-    ]
+    drawn = (ss.problems.get(name, size, seed=seed) for seed in range(draws))
+    runs = [_measure(problem, GENERAL_RULES[method]) for problem in drawn]
     printed = dict(zip(runs[0], (steps or FAILED, *rest), strict=True))
     bands: dict[str, Band] = {
         "steps": _STEP_RANGES.get((name, method), within(factor=2)),

@@ -39,9 +39,8 @@ def axes(ax: "Axes | None") -> "Axes":
 
 def printable(label: str) -> str:
     """With escapes for the control characters, which no font has and SVG cannot hold."""
-    return "".join(
-        own if own.isprintable() or own in "\n\xa0" else ascii(own)[1:-1] for own in label
-    )
+    shown = (own if own.isprintable() or own in "\n\xa0" else ascii(own)[1:-1] for own in label)
+    return "".join(shown)
 
 
 def next_style(ax: "Axes", label: str) -> dict[str, Any]:

@@ -81,10 +81,8 @@ class Comparison:
             raise ValueError(f"measure must be one of {list(_MEASURES)}, but got {measure!r}.")
         ratios, total = _ratios(self.rows, measure), len(_grouped(self.rows, "problem"))
         factors = np.unique(np.concatenate([[1.0], *ratios.values()]))
-        return factors, {
-            method: np.searchsorted(np.sort(own), factors, side="right") / total
-            for method, own in ratios.items()
-        }
+        solved = {k: np.searchsorted(np.sort(own), factors, "right") for k, own in ratios.items()}
+        return factors, {method: counts / total for method, counts in solved.items()}
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Save the rows as UTF-8 CSV, atomically, with all text in quotes.

@@ -60,9 +60,8 @@ class Task:
             self.solvers, self.start = ("root",), Start(problem.x0, Ranks(), None)
             self.residual = lambda x: self.flat(problem.residual(self.start.shaped(x)))
         with self.start:
-            self.region = feasible_set(
-                self.bounds, None, None, self.start.vectors, self.start.shape
-            )
+            vectors, shape = self.start.vectors, self.start.shape
+            self.region = feasible_set(self.bounds, None, None, vectors, shape)
             self.x0 = self.region.nearest(self.start.x)
             first = self.norm(self.x0)
         if not math.isfinite(first):
@@ -104,11 +103,8 @@ class Task:
             return value, self.flat(gradient)
 
         def bound(matrix: Any) -> Callable[[Array], Array]:
-            return (
-                adapt(matrix, "hess", self.start.shape)
-                ._bind(self.start.vectors, "hess", False)
-                .apply
-            )
+            hessian = adapt(matrix, "hess", self.start.shape)
+            return hessian._bind(self.start.vectors, "hess", False).apply
 
         self.fun_and_jac, self.residual = fun_and_jac, lambda x: fun_and_jac(x)[1]
         if callable(hess) and not hasattr(hess, "shape"):

@@ -40,17 +40,18 @@ def add_run_options(parser: argparse.ArgumentParser) -> None:
     add("--method", default="auto", help="a name from `stepsizes list` (default: auto)")
     add("--maxiter", type=whole_number, help="the most iterations to take")
     add("--workers", type=whole_number, help="threads (default: every core, up to OMP_NUM_THREADS)")
-    add(
-        "--backend",
-        default="numpy",
-        type=str.lower,
-        choices=list(BACKENDS),
-        help="the array library (default: numpy)",
-    )
+    about = "the array library (default: numpy)"
+    add("--backend", default="numpy", type=str.lower, choices=list(BACKENDS), help=about)
     add("--device", help="the backend's device, such as cpu or cuda:0")
     add("-o", "--output", metavar="FILE", help="save x as .npy, .mtx, .txt or .csv")
     add("--plot", metavar="FILE", help="draw the convergence history, as .png, .svg or .pdf")
     add("--json", action="store_true", help="print the summary as JSON")
+
+
+def run_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Those that `solve` and `minimize` take alike."""
+    given = {name: getattr(arguments, name) for name in ("rtol", "maxiter", "workers")}
+    return given | {"history": bool(arguments.plot), "progress": shows_progress()}
 
 
 def check_outputs(
@@ -94,14 +95,8 @@ def report(
         summary = {"version": JSON_VERSION, "status": result.status.value, **outcome, **facts}
         summary |= {"backend": arguments.backend, "output": arguments.output}
         # JSON has no NaN or infinity.
-        print(
-            json.dumps(
-                {
-                    k: None if isinstance(v, float) and not math.isfinite(v) else v
-                    for k, v in summary.items()
-                }
-            )
-        )
+        undefined = [k for k, v in summary.items() if isinstance(v, float) and not math.isfinite(v)]
+        print(json.dumps(summary | dict.fromkeys(undefined)))
     else:
         for label, line in lines.items():
             print(f"{label:<9}{line}")

@@ -31,19 +31,10 @@ def register(commands: Any) -> None:
         epilog="Exit status: 0 if the comparison ran, whatever converged; 2 on bad input.",
     )
     add = parser.add_argument
-    add(
-        "problems",
-        nargs="*",
-        metavar="PROBLEM",
-        help=f"a name from `stepsizes list`, or a matrix file (default: {' '.join(_DEMO)})",
-    )
-    add(
-        "--methods",
-        nargs="+",
-        action="extend",
-        metavar="METHOD",
-        help="methods and baselines from `stepsizes list`, or all that apply (default: all)",
-    )
+    about = f"a name from `stepsizes list`, or a matrix file (default: {' '.join(_DEMO)})"
+    add("problems", nargs="*", metavar="PROBLEM", help=about)
+    about = "methods and baselines from `stepsizes list`, or all that apply (default: all)"
+    add("--methods", nargs="+", action="extend", metavar="METHOD", help=about)
     add("-n", type=whole_number, help="the number of unknowns of the built-in problems")
     add("--seed", type=whole_number, default=0, help="their seed (default: 0)")
     add("--rtol", type=float, default=1e-6, help="tolerance relative to the start (default: 1e-6)")
@@ -63,12 +54,10 @@ def run(arguments: argparse.Namespace) -> int:
     settings = ("rtol", "atol", "maxiter", "n", "seed", "solver")
     # Whatever the user's own code prints must not end up in the table or the JSON.
     with redirect_stdout(sys.stderr), advising_on_symmetry():
-        comparison = compare(
-            [_resolve(word) for word in arguments.problems or _DEMO],
-            [_resolve(word) for word in arguments.methods or ["all"]],
-            progress=shows_progress(),
-            **{name: getattr(arguments, name) for name in settings},
-        )
+        problems = [_resolve(word) for word in arguments.problems or _DEMO]
+        methods = [_resolve(word) for word in arguments.methods or ["all"]]
+        given = {name: getattr(arguments, name) for name in settings}
+        comparison = compare(problems, methods, progress=shows_progress(), **given)
     if arguments.output:
         is_csv = arguments.output.lower().endswith(".csv")
         (comparison.to_csv if is_csv else comparison.to_json)(arguments.output)

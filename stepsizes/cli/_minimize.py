@@ -7,14 +7,13 @@ from typing import Any
 from stepsizes import problems
 from stepsizes._descent.api import minimize
 from stepsizes.cli._backends import select
-from stepsizes.cli._common import add_run_options, check_outputs, report, shows_progress
+from stepsizes.cli._common import add_run_options, check_outputs, report, run_options
 
 
 def register(commands: Any) -> None:
     """Add the command."""
-    parser = commands.add_parser(
-        "minimize", help="minimise a built-in function", description="Minimise a built-in function."
-    )
+    about = "Minimise a built-in function."
+    parser = commands.add_parser("minimize", help="minimise a built-in function", description=about)
     add = parser.add_argument
     add("name", metavar="NAME", help="a function from `stepsizes list`")
     add("--gtol", type=float, help="tolerance on the gradient's largest entry")
@@ -28,28 +27,15 @@ def run(arguments: argparse.Namespace) -> int:
     check_outputs(arguments)
     target = select(arguments.backend, arguments.device)
     name = arguments.name
-    problem = problems.get(
-        name, arguments.n, seed=arguments.seed, xp=target.xp, device=target.device
-    )
+    xp, device = target.xp, target.device
+    problem = problems.get(name, arguments.n, seed=arguments.seed, xp=xp, device=device)
     if not isinstance(problem, problems.Objective):
         raise ValueError(f"{name} is a system of equations, not a function; see `stepsizes list`.")
     given: Any = problem
     began = time.perf_counter()
-    result = minimize(
-        given.fun_and_jac,
-        given.x0,
-        jac=True,
-        hess=given.hess,
-        hessp=given.hessp,
-        bounds=given.bounds,
-        method=arguments.method,
-        gtol=arguments.gtol,
-        rtol=arguments.rtol,
-        maxiter=arguments.maxiter,
-        history=bool(arguments.plot),
-        progress=shows_progress(),
-        workers=arguments.workers,
-    )
+    known_parts = {key: getattr(given, key) for key in ("hess", "hessp", "bounds")}
+    options = {"method": arguments.method, "gtol": arguments.gtol, **run_options(arguments)}
+    result = minimize(given.fun_and_jac, given.x0, jac=True, **known_parts, **options)
     seconds, n = time.perf_counter() - began, given.x0.shape[0]
     facts = {key: getattr(result, key) for key in ("fun", "grad_norm", "nfev", "njev")}
     known = "" if given.f_min is None else f" (the known minimum is {given.f_min:.10g})"

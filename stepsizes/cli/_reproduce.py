@@ -22,17 +22,11 @@ def register(commands: Any) -> None:
         epilog="The exit status is 0 whatever the verdicts.",
     )
     add = parser.add_argument
-    add(
-        "paper",
-        nargs="?",
-        default="all",
-        metavar="PAPER",
-        help="barzilai-borwein, dai-yuan, di-serafino or farid, or a name's start (default: all)",
-    )
+    about = "barzilai-borwein, dai-yuan, di-serafino or farid, or a name's start (default: all)"
+    add("paper", nargs="?", default="all", metavar="PAPER", help=about)
     add("--quick", action="store_true", help="scale the long runs down, and leave those unjudged")
-    add(
-        "-o", "--output", type=Path, metavar="DIR", help="add the tables and figures to this folder"
-    )
+    about = "add the tables and figures to this folder"
+    add("-o", "--output", type=Path, metavar="DIR", help=about)
     parser.set_defaults(run=run)
 
 

@@ -12,7 +12,7 @@ from stepsizes._arguments import suggestion
 from stepsizes._linear.api import solve
 from stepsizes._methods import choose_method
 from stepsizes.cli._backends import Target, select, to_numpy
-from stepsizes.cli._common import add_run_options, check_outputs, report, shows_progress
+from stepsizes.cli._common import add_run_options, check_outputs, report, run_options
 from stepsizes.cli._symmetry import advising_on_symmetry
 from stepsizes.operators._preconditioners import NAMES
 from stepsizes.problems.files.reading import find_system, find_vector
@@ -54,18 +54,11 @@ def register(commands: Any) -> None:
         help="a file with one column for each right-hand side "
         "(default: the one that A's problem or file holds, or else A times ones)",
     )
-    add(
-        "--rtol",
-        type=float,
-        help="the residual to reach, relative to b (default: until x is accurate)",
-    )
+    about = "the residual to reach, relative to b (default: until x is accurate)"
+    add("--rtol", type=float, help=about)
     add("--atol", type=float, default=0.0, help="absolute residual tolerance (default: 0)")
-    add(
-        "--preconditioner",
-        type=str.lower,
-        choices=[*NAMES, "none"],
-        help="(default: whichever auto expects to be fastest)",
-    )
+    about = "(default: whichever auto expects to be fastest)"
+    add("--preconditioner", type=str.lower, choices=[*NAMES, "none"], help=about)
     add_run_options(parser)
     parser.set_defaults(run=run)
 
@@ -84,19 +77,8 @@ def run(arguments: argparse.Namespace) -> int:
         atol = (arguments.rtol or 1.5e-8) * _largest_column_norm(to_numpy(A @ x0))
     began = time.perf_counter()
     with advising_on_symmetry(system.matrix_as_read):
-        result = solve(
-            A,
-            b,
-            x0,
-            method=name if plain else arguments.method,
-            M=None if plain else arguments.preconditioner,
-            rtol=arguments.rtol,
-            atol=atol,
-            maxiter=arguments.maxiter,
-            history=bool(arguments.plot),
-            progress=shows_progress(),
-            workers=arguments.workers,
-        )
+        method, M = (name, None) if plain else (arguments.method, arguments.preconditioner)
+        result = solve(A, b, x0, method=method, M=M, atol=atol, **run_options(arguments))
     seconds = time.perf_counter() - began
     relative = (result.residual_norm or 0.0) / b_norm if b_norm else None
     columns = b.shape[1] if b.ndim == 2 else 1
@@ -114,15 +96,14 @@ def run(arguments: argparse.Namespace) -> int:
         "error_estimate": result.error_estimate,
         "seconds": seconds,
     }
+    with_M = f" with {result.preconditioner}" if result.preconditioner else ""
+    norm = f"{result.residual_norm:.2e}"
     lines = {
         "problem": f"{_within(arguments.A or _DEMO, system.A_name)}, {A.shape[0]:,} unknowns",
         "b": f"{_within(system.b_source, system.b_name)}, {columns:,} column{'s' * (columns != 1)}",
-        "method": result.method
-        + (f" with {result.preconditioner}" if result.preconditioner else ""),
+        "method": result.method + with_M,
         "work": f"{result.nit:,} iterations, {result.nmatvec:,} matvecs, {seconds:.2f} s",
-        "residual": f"{result.residual_norm:.2e}"
-        if relative is None
-        else f"{relative:.2e} relative to b, recomputed",
+        "residual": norm if relative is None else f"{relative:.2e} relative to b, recomputed",
         "error": f"about {result.error_estimate:.0e} relative to x, estimated",
     }
     return report(arguments, result, facts, lines)

@@ -20,6 +20,8 @@ from stepsizes.operators._arrays import Array, Ranks, common_space, ranks_of, sh
 from stepsizes.operators._engines import plain_vectors
 from stepsizes.operators._internal import Operand, is_matrix
 
+_INDEFINITE = Status.NOT_POSITIVE_DEFINITE, Status.PRECONDITIONER_NOT_POSITIVE_DEFINITE
+
 
 def cg(
     A: Any,
@@ -135,28 +137,21 @@ def _unguarded_cg(
         if given is None or isinstance(given, str):
             return None
         bound = Operand.of(given, name, (n,)).bind(vectors, name, check=False)
-        return LinearOperator(
-            (n, n), lambda v: fetched(bound.apply(space.convert(v, "x"))), dtype=space.type_name
-        )
+        into, dtype = partial(space.convert, name="x"), space.type_name
+        return LinearOperator((n, n), lambda v: fetched(bound.apply(into(v))), dtype=dtype)
 
     def unseen(x: Array) -> None:
         if watch and next(iterations) > failed.nit:
             watch.callback(space.convert(x.copy(), "x"))
 
     # Only curvature of the wrong sign ends our own run early enough for a longer one to succeed.
-    is_early = failed.status in (
-        Status.NOT_POSITIVE_DEFINITE,
-        Status.PRECONDITIONER_NOT_POSITIVE_DEFINITE,
-    )
-    most = (
-        options["maxiter"] or max(10 * n, 100) if is_early else 2 * failed.nit + 10 * min(n, 1000)
-    )
+    is_early = failed.status in _INDEFINITE
+    briefly = 2 * failed.nit + 10 * min(n, 1000)
+    most = options["maxiter"] or max(10 * n, 100) if is_early else briefly
     with space.selected(), np.errstate(all="ignore"):
         vectors = plain_vectors(space, failed.x, Ranks(), None)
-        limits = {
-            "M": on_host(options["M"], "M"),
-            "maxiter": int(min(most, options["maxiter"] or most)),
-        }
+        maxiter = int(min(most, options["maxiter"] or most))
+        limits = {"M": on_host(options["M"], "M"), "maxiter": maxiter}
         start = None if x0 is None else fetched(x0)
         x, info = scipy_cg(on_host(A, "A"), fetched(b), start, callback=unseen, **options | limits)
         return space.convert(x, "x") if np.isfinite(x).all() else None, info

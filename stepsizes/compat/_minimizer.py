@@ -94,9 +94,8 @@ def minimizer(
     if constraints:
         raise ValueError("constraints are not supported: use bounds, or the option project.")
     if unknown := sorted(set(options) - _OPTIONS):
-        warnings.warn(
-            f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=3
-        )
+        message = f"Unknown solver options: {', '.join(unknown)}"
+        warnings.warn(message, OptimizeWarning, stacklevel=3)
     options = {"gtol": tol, "maxfev": maxfun} | {k: options[k] for k in _OPTIONS & set(options)}
     _as_scipy_reads(options, len(x0))
     if maxls is not None:

@@ -172,9 +172,8 @@ class _Model:
             raise TypeError("The closure must call backward on the loss, and return the loss.")
         self.first_loss = self.first_loss if self.evaluations else loss
         self.evaluations += 1
-        return loss, self.vector(
-            [torch.zeros_like(p) if p.grad is None else p.grad for p in self.moving]
-        )
+        gradients = [torch.zeros_like(p) if p.grad is None else p.grad for p in self.moving]
+        return loss, self.vector(gradients)
 
 
 def _copied_to(value: Any, device: Any) -> Any:

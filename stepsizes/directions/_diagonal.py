@@ -122,9 +122,8 @@ class TMDGrad(_Clipped):
             move, here = _Move(*path.move_from(x, g)), path.here
             if here.ss > 0 and (printed or here.sy > 0):
                 new = self._update(vectors, b, move, earlier)
-                lowest, highest, new_highest = vectors.reduce(
-                    [xp.max(-b), xp.max(b), xp.max(new)], 3
-                )
+                peaks = [xp.max(-b), xp.max(b), xp.max(new)]
+                lowest, highest, new_highest = vectors.reduce(peaks, 3)
                 limit = 2 * lowest * (lowest / highest) if highest else math.nan
                 theta = scale * scale / limit if limit else math.inf, here.sy / here.ss
                 if new_highest < limit if printed else new_highest > limit:

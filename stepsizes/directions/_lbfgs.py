@@ -108,9 +108,8 @@ class InverseHessian:
         """Take that over, from a run whose gradients may have had another scale."""
         ratio = stored["scale"] / self._scale
         self._gamma, self._initial = ratio * stored["gamma"], ratio * stored["initial"]
-        self._memory = stored["memory"] and Memory.restored(
-            self._path.vectors, stored["memory"], ratio
-        )
+        memory = stored["memory"]
+        self._memory = memory and Memory.restored(self._path.vectors, memory, ratio)
         if self._diagonal:
             self._diagonal.restore(stored["diagonal"])
 

@@ -33,9 +33,8 @@ class AdGD(_SearchFree):
             yield step
             before, L = run.last_step, _inverse_root(run.last.long * run.last.short)
             if run.is_proximal:
-                step = before * min(
-                    math.sqrt(2 / 3 + theta), _inverse_root(2 * (before * L) ** 2 - 1)
-                )
+                by_curvature = _inverse_root(2 * (before * L) ** 2 - 1)
+                step = before * min(math.sqrt(2 / 3 + theta), by_curvature)
             else:
                 step = min(math.sqrt(1 + theta) * before, 1 / (2 * L))
             theta = step / before

@@ -41,9 +41,8 @@ def choose_layout(
     sample = np.random.default_rng(0).integers(n, size=_SAMPLED_ROWS)
     _, row, column = _entries(rows, sample, 1)
     diagonals = _count_distinct(np.abs(column - row))
-    if diagonals <= 4 * row.size / sample.size + 64 and (
-        layout := find_repeated_rows(rows, workers)
-    ):
+    has_few_diagonals = diagonals <= 4 * row.size / sample.size + 64
+    if has_few_diagonals and (layout := find_repeated_rows(rows, workers)):
         return layout
     candidates = [(diagonals * n * dtype.itemsize, partial(symmetric_dia_layout, rows))]
     for size in _BLOCK_SIZES:

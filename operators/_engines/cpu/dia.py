@@ -162,9 +162,8 @@ def find_repeated_rows(rows: Rows, workers: int) -> Layout | None:
         renumbered = np.empty(met.size, dtype=np.uint16)
         for kind, row in enumerate(met):
             offsets, values = _beside_diagonal(rows, row)
-            renumbered[kind] = numbers.setdefault(
-                (offsets.tobytes(), values.tobytes()), len(numbers)
-            )
+            key = offsets.tobytes(), values.tobytes()
+            renumbered[kind] = numbers.setdefault(key, len(numbers))
             if len(numbers) > len(examples):
                 examples.append(row)
                 entries.append((offsets, values))

@@ -61,9 +61,8 @@ class _Workspace:
         )
         kernel = entry(iterate, NO_HELPERS, layout.storage, self.state, 0)
         # Even one iteration is divided as a batch is, since each part lies in its thread's cache.
-        self._iterate = partial(
-            lead, kernel, self._parts, self.longest_batch * traffic, layout.storage
-        )
+        batch_traffic = self.longest_batch * traffic
+        self._iterate = partial(lead, kernel, self._parts, batch_traffic, layout.storage)
 
     def run(self, most: int) -> int:
         """Call the kernel, and return the iterations taken."""

@@ -54,13 +54,8 @@ def run_job(_: Any, job: Any, first: Any, last: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         convention, (function, address) = context.call_conv, cgutils.unpack_tuple(builder, args[0])
         kind = convention.get_function_type(types.none, _PARAMETERS)
-        status, _ = convention.call_function(
-            builder,
-            builder.inttoptr(function, kind.as_pointer()),
-            types.none,
-            _PARAMETERS,
-            [address, *args[1:]],
-        )
+        callee, passed = builder.inttoptr(function, kind.as_pointer()), [address, *args[1:]]
+        status, _ = convention.call_function(builder, callee, types.none, _PARAMETERS, passed)
         return status.is_error
 
     return types.boolean(_JOB, types.int64, types.int64), generate

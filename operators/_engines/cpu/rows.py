@@ -62,10 +62,9 @@ def _real_product(kind: Any) -> Any:
             total = zero
             # Four products are added first, so that long rows do not wait on one chain of sums.
             while k + four <= stop:
-                total += (values[k] * x[columns[k]] + values[k + one] * x[columns[k + one]]) + (
-                    values[k + two] * x[columns[k + two]]
-                    + values[k + three] * x[columns[k + three]]
-                )
+                first_pair = values[k] * x[columns[k]] + values[k + one] * x[columns[k + one]]
+                third = values[k + two] * x[columns[k + two]]
+                total += first_pair + (third + values[k + three] * x[columns[k + three]])
                 k += four
             while k < stop:
                 total += values[k] * x[columns[k]]

@@ -282,10 +282,8 @@ def _metric_squares(b: Array, s: Array, y: Array, sums: Array, first: int, last:
         sBs = yHy = splat(0, b, WIDTH)
         for i in range(block * _BLOCK, min((block + 1) * _BLOCK, b.size), WIDTH):
             bi, si, yi = load(b, i, WIDTH), load(s, i, WIDTH), load(y, i, WIDTH)
-            sBs, yHy = (
-                sBs + bi * si * si,
-                yHy + unless_zero(yi * yi / bi, bi),
-            )  # b is 0 past its end
+            sBs = sBs + bi * si * si
+            yHy = yHy + unless_zero(yi * yi / bi, bi)  # b is 0 past its end
         sums[0, block], sums[1, block] = total(sBs), total(yHy)
 
 

@@ -69,9 +69,8 @@ class CudaRounding(Rounding):
     def __init__(self, vectors: Vectors) -> None:
         super().__init__(vectors)
         self._workspace, self._size = _Workspace(), np.int64(vectors.size)
-        self._measure, self._narrow, self._widen = (
-            Launch.of(name, vectors) for name in ("mean_magnitude", "narrow", "widen")
-        )
+        names = "mean_magnitude", "narrow", "widen"
+        self._measure, self._narrow, self._widen = (Launch.of(name, vectors) for name in names)
 
     def narrowed(self, b: Array) -> tuple[Array, Any]:
         get, (b, _) = self._workspace.get, optional(b, self._vectors)

@@ -37,10 +37,9 @@ class CudaEngine(Engine):
         self._given_preconditioned = Launch.of("given_preconditioned", vectors)
         self._fused = fused_matvec(system.A.stored, vectors)
         self._matvec = self._fused or Launch.of("given_matvec", vectors)
-        self._conjugate_move, self._conjugate_direction, self._gradient_move = (
-            Launch.of(name, vectors)
-            for name in ("conjugate_move", "conjugate_direction", "gradient_move")
-        )
+        self._conjugate_move = Launch.of("conjugate_move", vectors)
+        self._conjugate_direction = Launch.of("conjugate_direction", vectors)
+        self._gradient_move = Launch.of("gradient_move", vectors)
         self._log, self._finished = cupy.zeros((_LOG_ROWS, 4)), cupy.zeros(1, np.uint32)
         self._owners: list[int] = []
         """The column of each row of the log that has not been fetched."""

@@ -91,9 +91,8 @@ def csr_kernel(name: str, stored: Any, vectors: Vectors) -> Launch | None:
     lanes = min(1 << max(stored.data.size // (4 * vectors.size), 0).bit_length(), _WARP)
     # All wait for the lanes of the longest row, whereas cuSPARSE divides the entries evenly.
     longest_row = int((stored.indptr[1:] - stored.indptr[:-1]).max())
-    if longest_row / lanes > max(
-        _MOST_ENTRIES_PER_THREAD, stored.data.size / (_MOST_BLOCKS * _THREADS)
-    ):
+    share = stored.data.size / (_MOST_BLOCKS * _THREADS)
+    if longest_row / lanes > max(_MOST_ENTRIES_PER_THREAD, share):
         return None
     arrays = map(cupy.ascontiguousarray, (stored.indptr, stored.indices, stored.data))
     return Launch.of(name, vectors, lanes, (*arrays, np.int32(lanes)))

@@ -80,18 +80,16 @@ def _cycled(level: LevelMatrix | None, b: Array) -> Array:
 
 def _examples(space: Space) -> Iterator[tuple[System, Array]]:
     """A Laplacian with a varying diagonal in each form, under CG and a rule, with M and without."""
-    lines = (
-        sparse.diags_array([-1.0, 2.0, -1.0], offsets=(-1, 0, 1), shape=(n, n)) for n in _GRID[::-1]
-    )
+    weights, offsets = [-1.0, 2.0, -1.0], (-1, 0, 1)
+    lines = (sparse.diags_array(weights, offsets=offsets, shape=(n, n)) for n in _GRID[::-1])
     laplacian = reduce(sparse.kronsum, lines)
     added, *parts = 1 + np.random.default_rng(0).random((3, laplacian.shape[0]))
     unit = 1j if "complex" in space.type_name else 0
     g = space.convert(parts[0] + unit * parts[1], "g")
     symmetric = laplacian + sparse.diags_array(added)
     hermitian = symmetric + unit / 9 * (sparse.triu(laplacian) - sparse.tril(laplacian))
-    real, full = (
-        space.backend.matrix_from_host(own.tocsr(), space) for own in (symmetric, hermitian)
-    )
+    real = space.backend.matrix_from_host(symmetric.tocsr(), space)
+    full = space.backend.matrix_from_host(hermitian.tocsr(), space)
     shifts = np.concatenate([np.zeros((1, 3), int), np.eye(3, dtype=int), -np.eye(3, dtype=int)])
     stencil = StencilParts(_GRID, shifts, np.array([6.0] + [-1.0] * 6), space.convert(added, "A"))
     plain, vectors = BoundOperator(full.__matmul__), Vectors(space, g, Ranks(), 1)

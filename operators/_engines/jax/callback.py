@@ -33,9 +33,8 @@ def call_host(function: Callable[[Any, Any], Any], shared: Any, own: Any, like: 
         # This one rounds to single precision on a thread that is outside a `with enable_x64()`.
         types = tuple(leaf.dtype for leaf in jax.tree_util.tree_leaves(arguments))
         packed, words = _map(_as_words, arguments), jax.eval_shape(partial(_map, _as_words), shapes)
-        found = jax.pure_callback(
-            _Packed(callback, types), words, *packed, vmap_method="expand_dims"
-        )
+        on_words = _Packed(callback, types)
+        found = jax.pure_callback(on_words, words, *packed, vmap_method="expand_dims")
         return _map(lambda own, shape: _from_words(own, shape.dtype), found, shapes)
     # This one copies nothing, and keeps double precision where only the caller's thread has that.
     return buffer_callback(_Writing(callback), shapes, vmap_method="expand_dims")(*arguments)
@@ -77,10 +76,9 @@ class _Callback:
         whole = None
         for number, group in enumerate(np.ndindex(groups)):
             members = np.asarray(group_of == number)
-            found = self.function(
-                _map(lambda leaf, group=group: spread(leaf, groups)[group], shared),
-                _map(lambda leaf, members=members: spread(leaf, batch)[members], own),
-            )
+            of_group = _map(lambda leaf, group=group: spread(leaf, groups)[group], shared)
+            of_members = _map(lambda leaf, members=members: spread(leaf, batch)[members], own)
+            found = self.function(of_group, of_members)
             if whole is None:
                 whole = _map(lambda leaf: np.empty(batch + leaf.shape[1:], leaf.dtype), found)
             _map(lambda into, leaf, members=members: into.__setitem__(members, leaf), whole, found)
@@ -103,8 +101,5 @@ class _Writing:
     callback: _Callback
 
     def __call__(self, context: Any, outputs: Any, shared: Any, own: Any) -> None:
-        _map(
-            lambda into, leaf: np.copyto(np.asarray(into), leaf),
-            outputs,
-            self.callback(shared, own),
-        )
+        found = self.callback(shared, own)
+        _map(lambda into, leaf: np.copyto(np.asarray(into), leaf), outputs, found)

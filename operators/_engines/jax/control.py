@@ -66,10 +66,8 @@ class TracedControl(Control):
         return jnp.where(numerator == 0, 0, self._typed(numerator) / denominator)
 
     def when(self, condition: Any, compute: Callable[[], T], otherwise: T) -> T:
-        branches = (
-            lambda: self.where(condition, compute(), otherwise),
-            lambda: _map(self._typed, otherwise),
-        )
+        unchanged = partial(_map, self._typed, otherwise)
+        branches = lambda: self.where(condition, compute(), otherwise), unchanged
         return jax.lax.cond(_in_any_member(jnp.asarray(condition)), *branches)  # type: ignore[no-any-return]
 
     def map(self, function: Callable[[T], T], vectors: Iterable[T]) -> list[T]:
@@ -85,9 +83,8 @@ class TracedControl(Control):
             groups: dict[str, Any] = {"v": [], "f": [], "i": []}
             for kind, own in zip(kinds, structure.flatten_up_to(state), strict=True):
                 own = self._typed(own)
-                groups["i" if kind == "b" else kind].append(
-                    own.astype(np.int32) if kind == "b" else own
-                )
+                group, part = ("i", own.astype(np.int32)) if kind == "b" else (kind, own)
+                groups[group].append(part)
             return {k: jnp.stack(own) if own and k != "v" else own for k, own in groups.items()}
 
         def unpacked(groups: dict[str, Any]) -> T:
@@ -95,13 +92,8 @@ class TracedControl(Control):
             values = (next(each["i"]) != 0 if kind == "b" else next(each[kind]) for kind in kinds)
             return structure.unflatten(values)  # type: ignore[no-any-return]
 
-        return unpacked(
-            jax.lax.while_loop(
-                lambda own: goes_on(unpacked(own)),
-                lambda own: packed(body(unpacked(own))),
-                packed(state),
-            )
-        )
+        test, step = lambda own: goes_on(unpacked(own)), lambda own: packed(body(unpacked(own)))
+        return unpacked(jax.lax.while_loop(test, step, packed(state)))
 
 
 class TracedVectors(ShardedVectors):

@@ -118,6 +118,5 @@ def with_program(operator: BoundOperator, vectors: Vectors) -> BoundOperator:
     """The same with a compiled matvec, if it can be traced. Verification still calls the user's."""
     if not (program := _traced(operator.apply, vectors.template)):
         return operator
-    return replace(
-        operator, apply=program.run, borrow=None, reference=operator.exact, program=program
-    )
+    exact = operator.exact
+    return replace(operator, apply=program.run, borrow=None, reference=exact, program=program)

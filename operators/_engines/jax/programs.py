@@ -84,14 +84,12 @@ class Program:
             return self
         x = jax.ShapeDtypeStruct(b.shape[:1], b.dtype)
         try:
-            rules = jax.make_jaxpr(lambda *given: jax.vjp(Program.__call__, *given)[1](given[1]))(
-                self, x
-            )
+            trace = jax.make_jaxpr(lambda *given: jax.vjp(Program.__call__, *given)[1](given[1]))
+            rules = trace(self, x)
         except Exception:  # then no derivative can be taken in reverse, but one may be forwards
             return Program(_Code(self._code.jaxpr, object()), self.constants)
-        return Program(
-            _Code(self._code.jaxpr, _Code(rules.jaxpr, _Same(rules.consts))), self.constants
-        )
+        key = _Code(rules.jaxpr, _Same(rules.consts))
+        return Program(_Code(self._code.jaxpr, key), self.constants)
 
     def tree_flatten(self) -> tuple[tuple[Array, ...], "_Code"]:
         return self.constants, self._code

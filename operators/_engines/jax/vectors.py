@@ -42,9 +42,8 @@ def _less_outer(block: Array, factors: Array, s: Array) -> Array:
 
 @cache
 def _compiled(name: str, type_name: str) -> Any:
-    plain = ShardedVectors(
-        Space(JAX, jnp, None, type_name), jax.ShapeDtypeStruct((1,), type_name), Ranks(), 1
-    )
+    template = jax.ShapeDtypeStruct((1,), type_name)
+    plain = ShardedVectors(Space(JAX, jnp, None, type_name), template, Ranks(), 1)
     return jax.jit(partial(getattr(ShardedVectors, name), plain))
 
 

@@ -81,9 +81,8 @@ class Analysis:
 
         work = (entries + 4.0 * sizes + 50) * (pivots > 0)
         grain = max(work.sum() / (_TASKS_PER_WORKER * workers), _TASK_ENTRIES)
-        schedule = Schedule.of(
-            supernodes, parents, Needs(work, sizes, 0 * sizes, 0 * sizes), grain, np.inf
-        )
+        needs = Needs(work, sizes, 0 * sizes, 0 * sizes)
+        schedule = Schedule.of(supernodes, parents, needs, grain, np.inf)
         self.substitution = schedule._replace(tasks=_there_and_back(schedule.tasks))
 
     @cached_property

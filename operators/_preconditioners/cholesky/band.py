@@ -111,11 +111,8 @@ class BandFactor:
             diagonal[diagonal == 0] = diagonal.max(initial=0) or 1
             lower[pivots] += shift * diagonal
             self._values, failure = factorise(lower, lower=True, **overwrite) if n else (lower, 0)
-            null = (
-                np.arange(0)
-                if failure or not n
-                else self._null_pivots(diagonal, NULL * max(shift, eps))
-            )
+            level = NULL * max(shift, eps)
+            null = np.arange(0) if failure or not n else self._null_pivots(diagonal, level)
             if not (failure or (len(null) and not shift)):
                 break
         # Pivots that are only the shift's would amplify rounding errors, so they are replaced, as
@@ -148,9 +145,8 @@ class BandFactor:
         if is_half:
             x = self._back(self._values, b.reshape(len(b), -1))[0].reshape(b.shape)
         else:
-            x = self._substitute(
-                self._values, b if self._order is None else b[self._order], lower=True
-            )[0]
+            ordered = b if self._order is None else b[self._order]
+            x = self._substitute(self._values, ordered, lower=True)[0]
         if self._order is None:
             return x
         unordered = np.empty_like(x)

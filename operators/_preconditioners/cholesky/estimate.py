@@ -34,9 +34,8 @@ def estimate(graph: Graph) -> tuple[float, float]:
         low, high, _ = bisect(vertices, 2) if vertices.size > _LEAF else (0, 0, 0)
         if not low:
             break
-        first, second, separator = (
-            int(part.sum()) for part in np.split(graph.weights[vertices], [low, high])
-        )
+        parts = np.split(graph.weights[vertices], [low, high])
+        first, second, separator = (int(part.sum()) for part in parts)
         fronts.append((copies, separator, border))
         copies *= (first + second) / max(first, second)
         vertices = vertices[:low] if first > second else vertices[low:high]
@@ -44,14 +43,11 @@ def estimate(graph: Graph) -> tuple[float, float]:
     degrees = np.diff(graph.starts)[vertices]
     cycles = max(degrees.sum() / 2 - vertices.size, 0)
     core = min(weights[degrees >= degrees.mean()].sum(), _CORE_PER_CYCLE * cycles * weights.mean())
-    fronts += [
-        (copies, core, border),
-        (copies * (weights.sum() - core), 1, np.median(degrees) * weights.mean()),
-    ]
+    fronts.append((copies, core, border))
+    fronts.append((copies * (weights.sum() - core), 1, np.median(degrees) * weights.mean()))
     counts, pivots, borders = np.transpose(fronts)
-    return float(counts @ factor_entries(pivots, borders)), float(
-        counts @ front_flops(pivots, borders)
-    )
+    entries, flops = factor_entries(pivots, borders), front_flops(pivots, borders)
+    return float(counts @ entries), float(counts @ flops)
 
 
 @kernel

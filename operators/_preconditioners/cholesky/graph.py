@@ -23,9 +23,8 @@ class Pattern(NamedTuple):
         if matrix.nnz >= 2**31:
             raise MemoryError("A has too many entries for a Cholesky factorisation.")
         arrays = matrix.indptr, matrix.indices[: matrix.nnz]
-        return cls(
-            *(for_kernels(np.asarray(indices, np.int32)).view(np.uint32) for indices in arrays)
-        )
+        signed = (for_kernels(np.asarray(indices, np.int32)) for indices in arrays)
+        return cls(*(own.view(np.uint32) for own in signed))
 
 
 class Graph(NamedTuple):
@@ -49,9 +48,8 @@ def symmetric_pattern(matrix: Sparse) -> tuple[Pattern, Array | None, Array]:
     transpose = sparse.csr_array((is_kept, matrix.indices[: matrix.nnz], matrix.indptr), (n, n))
     _find_pairs(pattern, Pattern.of(transpose.tocsc()), np.full(n, -1, np.int32), is_kept)
     kept = np.flatnonzero(is_kept)
-    pattern = Pattern(
-        np.searchsorted(kept, pattern.starts).astype(np.uint32), pattern.columns[kept]
-    )
+    kept_starts = np.searchsorted(kept, pattern.starts).astype(np.uint32)
+    pattern = Pattern(kept_starts, pattern.columns[kept])
     _hash_rows(pattern, keys, hashes)
     return pattern, kept.astype(np.uint32), hashes
 
@@ -59,15 +57,11 @@ def symmetric_pattern(matrix: Sparse) -> tuple[Pattern, Array | None, Array]:
 def compress(pattern: Pattern, hashes: Array) -> tuple[Graph, Array]:
     """The graph, and each unknown's vertex. Unknowns whose rows have one pattern share a vertex."""
     n = hashes.size
-    graph = Graph(
-        np.zeros(n + 1, np.uint32),
-        np.empty(pattern.columns.size + 1, np.uint32),
-        np.zeros(n, np.int32),
-    )
+    starts, neighbours = np.zeros(n + 1, np.uint32), np.empty(pattern.columns.size + 1, np.uint32)
+    graph = Graph(starts, neighbours, np.zeros(n, np.int32))
     vertex_of = np.full(n, n, np.uint32)
-    count = _compress(
-        pattern, hashes, graph, vertex_of, np.empty(n, np.uint32), np.full(n, -1, np.int32)
-    )
+    workspace = np.empty(n, np.uint32), np.full(n, -1, np.int32)
+    count = _compress(pattern, hashes, graph, vertex_of, *workspace)
     starts, neighbours, weights = graph
     return Graph(starts[: count + 1], neighbours[: starts[count]], weights[:count]), vertex_of
 

@@ -269,11 +269,8 @@ class Cholesky(Preconditioner):
 
     def _refuse_derivatives(self, b: Array) -> None:
         backend = backend_of(b)
-        if (
-            self._source
-            or self._traced is not None
-            or (backend and (backend.is_parameter(b) or backend.is_traced(b)))
-        ):
+        is_tracked = backend and (backend.is_parameter(b) or backend.is_traced(b))
+        if self._source or self._traced is not None or is_tracked:
             raise TypeError(
                 "A Cholesky factor works on the host, so only a matrix's logdet can be "
                 "differentiated or traced. Detach its arguments, or use stepsizes.solve."

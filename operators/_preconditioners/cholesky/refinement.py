@@ -30,9 +30,8 @@ def refined(solve: Callable[[Array], Array], A: Any, b: Array, is_singular: bool
             break
         x, last = x + solve(residual), worst
     rounding = _ROUNDING * eps * np.linalg.norm(abs(A) @ abs(x), axis=0)
-    if is_singular and np.any(
-        norm > np.maximum(enough, np.minimum(rounding, _MOST_RESIDUAL * size))
-    ):
+    allowed = np.maximum(enough, np.minimum(rounding, _MOST_RESIDUAL * size))
+    if is_singular and np.any(norm > allowed):
         raise ValueError("A is singular, and b is not in its range.")
     if not is_singular and np.any(norm > rounding):
         raise ValueError(

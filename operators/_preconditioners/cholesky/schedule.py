@@ -52,9 +52,8 @@ class Schedule(NamedTuple):
         is_shared = task_of[parents] != task_of[:-1]
         is_shared &= (parents < parents.size) | (work > grain)
         places = np.empty(parents.size, np.int64)
-        stack = _stack_fronts(
-            supernodes, parents, sizes, is_shared, np.zeros(parents.size + 1, np.uint8), places
-        )
+        is_odd = np.zeros(parents.size + 1, np.uint8)
+        stack = _stack_fronts(supernodes, parents, sizes, is_shared, is_odd, places)
 
         shared = np.flatnonzero(is_shared)
         producers, ends = task_of[shared], np.append(0, np.cumsum(sizes[shared]))

@@ -82,15 +82,12 @@ def _group_children(parents: Array, pivots: Array, borders: Array) -> tuple[Arra
     numbers += np.searchsorted(np.sort(lasts), numbers).astype(np.uint32)
     added = numbers[lasts] + 1
     old = numbers[:n]
-    new_parents, (new_pivots, new_borders) = (
-        np.empty(numbers[n], np.uint32),
-        np.zeros((2, numbers[n]), np.int64),
-    )
+    new_parents = np.empty(numbers[n], np.uint32)
+    new_pivots, new_borders = np.zeros((2, numbers[n]), np.int64)
     new_parents[old], new_pivots[old], new_borders[old] = numbers[parents], pivots, borders
     new_parents[old[children]] = added[np.cumsum(is_last) - is_last]
-    new_parents[added] = np.where(
-        np.append(np.diff(heads) == 0, False), np.roll(added, -1), numbers[heads]
-    )
+    is_chained = np.append(np.diff(heads) == 0, False)
+    new_parents[added] = np.where(is_chained, np.roll(added, -1), numbers[heads])
     new_borders[added] = sizes[heads]
     return new_parents, new_pivots, new_borders, numbers
 

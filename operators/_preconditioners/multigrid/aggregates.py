@@ -76,11 +76,8 @@ def _grow_across_ranks(
             labels[taken] = first + core[taken]
         labels = halo.accumulated(labels, np.maximum)  # which settles two claims to one row
     known, places = Halo.numbering(halo.ranks, halo.firsts, halo.extended(labels))
-    return (
-        count,
-        np.where(places < known.extended_size, places.astype(np.uint32), _FREE),
-        known.indices,
-    )
+    local = np.where(places < known.extended_size, places.astype(np.uint32), _FREE)
+    return count, local, known.indices
 
 
 def _gathered(firsts: Array, fewest: int) -> Array:
@@ -89,9 +86,8 @@ def _gathered(firsts: Array, fewest: int) -> Array:
     if (count := max(total // fewest, 1)) >= holders.size:
         return firsts
     sizes = np.zeros(firsts.size, np.int64)
-    sizes[1 + holders[np.arange(count) * holders.size // count]] = np.diff(
-        np.arange(count + 1) * total // count
-    )
+    shares = np.diff(np.arange(count + 1) * total // count)
+    sizes[1 + holders[np.arange(count) * holders.size // count]] = shares
     return sizes.cumsum()
 
 

@@ -118,9 +118,8 @@ def _count_by_pattern(A: RowBlock, own_block: Sparse, sample: _Sample) -> int:
     node = groups(most_similar_rows(own_block, nearby, np.arange(A.size), 1)[0])
     sizes, places = A.halo.extended(np.column_stack([np.bincount(node)[node], _places(node)])).T
     counts = range(_MOST, 1, -1)
-    return next(
-        (k for k in counts if sample.cancels((places * (sizes == k)).take, k, _SEED_FRACTION)), 0
-    )
+    fitting = (k for k in counts if sample.cancels((places * (sizes == k)).take, k, _SEED_FRACTION))
+    return next(fitting, 0)
 
 
 def _kinds_by_pattern(A: RowBlock, own_block: Sparse, count: int, workers: int) -> Array:
@@ -153,9 +152,8 @@ def _places(group: Array) -> Array:
 
 def _sums(A: RowBlock, kind: Array, count: int) -> Array:
     """Each row's sum over the columns of each component."""
-    return np.stack(
-        [(A @ (kind == own).astype(A.matrix.dtype)).real for own in range(count)], axis=1
-    )
+    images = [(A @ (kind == own).astype(A.matrix.dtype)).real for own in range(count)]
+    return np.stack(images, axis=1)
 
 
 def _misfits(A: RowBlock, kind: Array) -> int:

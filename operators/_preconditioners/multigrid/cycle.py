@@ -77,9 +77,8 @@ class Cycle:
         if not (rows.halo.spans or rows.halo.needed):
             return own_block
         border, coupling = rows.coupling()
-        return DistributedLevelMatrix(
-            own_block, Coupling(border, coupling.astype(self._space.dtype)), rows.halo
-        )
+        to_halo = Coupling(border, coupling.astype(self._space.dtype))
+        return DistributedLevelMatrix(own_block, to_halo, rows.halo)
 
     def _laid_out(self, A: RowBlock, layout: "Layout | None") -> LevelMatrix:
         vectors = self._vectors

@@ -77,9 +77,8 @@ class Hierarchy(Levels):
             for level in self.levels:
                 level.weights = level.weights.astype(np.float32)
             for matrix in (level.A.matrix for level in self.levels[1:]):
-                matrix.data = matrix.data.astype(
-                    np.complex64 if matrix.dtype.kind == "c" else np.float32
-                )
+                single = np.complex64 if matrix.dtype.kind == "c" else np.float32
+                matrix.data = matrix.data.astype(single)
 
     def _descend(self, A: RowBlock, rows: RowStatistics, coarsening: Coarsening) -> None:
         mass, coarsest = rows.magnitude, COARSEST_ON_GPU if self.is_for_gpu else COARSEST
@@ -118,9 +117,8 @@ class Hierarchy(Levels):
             is_kept, is_sparsest = isinstance(coarsening, Kept), P.total_entries() <= A.halo.total
             R = coarsening.restriction if isinstance(coarsening, Kept) else adjoint(P)
             most = _MOST_ENTRIES * level.entries + FEW_ENTRIES
-            if coarse := galerkin(
-                R, A, P, mass, math.inf if is_kept or is_sparsest else most, workers
-            ):
+            limit = math.inf if is_kept or is_sparsest else most
+            if coarse := galerkin(R, A, P, mass, limit, workers):
                 level.P, level.R = P, R
                 return *coarse, following
         return None
@@ -142,6 +140,5 @@ def _orthonormal(columns: Array, ranks: Ranks) -> Array:
     if ranks.count == 1:
         return Q
     each = ranks.gather(R)
-    return (
-        Q @ np.split(np.linalg.qr(np.vstack(each))[0], np.cumsum(list(map(len, each))))[ranks.rank]
-    )
+    parts = np.split(np.linalg.qr(np.vstack(each))[0], np.cumsum(list(map(len, each))))
+    return Q @ parts[ranks.rank]

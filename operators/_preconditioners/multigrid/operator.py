@@ -87,9 +87,8 @@ class Multigrid(Preconditioner):
         with with_entries(A, like, "Multigrid") as (operator, bound, vectors):
             self._grid = operator._grid
             with vectors.ranks.agreeing():
-                near_null = checked_near_null(
-                    near_null, operator.shape[0], vectors.dtype, vectors.ranks
-                )
+                n = operator.shape[0]
+                near_null = checked_near_null(near_null, n, vectors.dtype, vectors.ranks)
             self._analyze(bound, vectors, near_null)
             self._update(bound, vectors)
         pytree.register(type(self))
@@ -123,15 +122,14 @@ class Multigrid(Preconditioner):
     def _cost(info: MatrixInfo, table: CostTable) -> Cost:
         entries = (info.entries or info.size**2) * (1 if info.is_regular else _IRREGULAR)
         fixed, setup = _LEVELS * table.switch, table.multigrid_entry * entries
+        risk = _RISK * info.positive * max(info.positive, 1)
         return Cost(
             setup=fixed + setup,
             refresh=fixed + _REFRESH * setup,
             iteration=table.cycle_call + table.cycle_entry * entries,
             iterations=_FEW_ITERATIONS if info.is_diffusive else _MANY_ITERATIONS,
             memory=_BYTES_PER_ENTRY * info.entries,
-            risk=_RISK * info.positive * max(info.positive, 1)
-            if info.is_diffusive
-            else _GREAT_RISK,
+            risk=risk if info.is_diffusive else _GREAT_RISK,
         )
 
     def _analyze(self, A: BoundOperator, vectors: Vectors, near_null: Array) -> None:
@@ -146,18 +144,14 @@ class Multigrid(Preconditioner):
             return False
         from stepsizes.operators._preconditioners.multigrid import on_device
 
-        stored = (
-            A.stored
-            if backend_of(A.stored)
-            else space.backend.matrix_from_host(entries_of(A, 'M="amg"'), space)
-        )
+        if not backend_of(stored := A.stored):
+            stored = space.backend.matrix_from_host(entries_of(A, 'M="amg"'), space)
         matrix, earlier = space.backend.to_cupy(stored), vars(self).get("_hierarchy")
         with CUPY.device(matrix):
             if not on_device.suits(matrix):
                 return False
-            is_kept = (
-                earlier and earlier.is_on_device and CUPY.have_same_pattern(matrix, self._matrix)
-            )
+            was_on_device = earlier and earlier.is_on_device
+            is_kept = was_on_device and CUPY.have_same_pattern(matrix, self._matrix)
             self._hierarchy = on_device.DeviceHierarchy(matrix, earlier if is_kept else None)
         self._matrix, self.shape, self.dtype = matrix, matrix.shape, matrix.dtype
         self._is_indefinite = self._hierarchy.is_indefinite
@@ -219,16 +213,13 @@ class Multigrid(Preconditioner):
             like = backend.to_cupy(vectors.template)
             if (there := CUPY.device(like)) == CUPY.device(self._matrix):
                 with there:
-                    cycle = Cycle(
-                        hierarchy, plain_vectors(common_space({"x": like}), like, Ranks(), 1), None
-                    )
-                return BoundOperator(
-                    backend.through_cupy(cycle), is_rounded=cycle.is_rounded, is_symmetric=True
-                )
+                    on_cupy = plain_vectors(common_space({"x": like}), like, Ranks(), 1)
+                    cycle = Cycle(hierarchy, on_cupy, None)
+                apply = backend.through_cupy(cycle)
+                return BoundOperator(apply, is_rounded=cycle.is_rounded, is_symmetric=True)
         if hierarchy.is_on_device or (is_gpu and not hierarchy.is_for_gpu):
-            hierarchy = self._levels(
-                default_workers(), None if hierarchy.is_on_device else hierarchy, is_gpu
-            )
+            reusable = None if hierarchy.is_on_device else hierarchy
+            hierarchy = self._levels(default_workers(), reusable, is_gpu)
         cycle = Cycle(hierarchy, vectors, self._spare_layouts.pop(vectors.space.key, None))
         return BoundOperator(cycle, is_rounded=cycle.is_rounded, is_symmetric=True)
 

@@ -39,9 +39,8 @@ def plan(
             if method.named:
                 raise no_entries(f"M={method.named!r}")
             return None
-        pattern = (
-            Pattern.of(matrix) if probing.is_peeled else Pattern.of_offsets(probing.offsets, n)
-        )
+        is_peeled = probing.is_peeled
+        pattern = Pattern.of(matrix) if is_peeled else Pattern.of_offsets(probing.offsets, n)
     table, is_dense = table_for(vectors), len(stored) == 1
     entries = pattern.columns.size if pattern else stored[0].size * (not is_dense)
     info = MatrixInfo(n, entries, is_dense, is_large=True, is_fused=False)

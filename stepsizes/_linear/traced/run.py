@@ -1,6 +1,7 @@
 """A solve that is compiled whole: rounds of CG or of the host, each of which ends in `check`."""
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 from stepsizes._linear import derivatives, diagnosis, policy, probing
@@ -47,9 +48,8 @@ class _Run(Equations):
         """Measure the start. With a `choice`, an earlier solve has found that the host pays."""
         system, settings, plan = self.system, self._settings, self._settings.host
         x, g, norm = self.start(self.vectors.zeros(), x0, None, settings.asked)
-        are_null = self.control.when(
-            self.is_b_balanced(), lambda: system.annihilates_constants(system.A.apply), False
-        )
+        annihilates = partial(system.annihilates_constants, system.A.apply)
+        are_null = self.control.when(self.is_b_balanced(), annihilates, False)
         if self.vectors.backend.is_traced(are_null) or self.vectors.xp.any(are_null):
             self.constants = probing.Constants(self.vectors, are_null)
         # A start that passes the test takes a round without iterations, which spares a second copy
@@ -122,9 +122,8 @@ class _Run(Equations):
             log, nit = self.vectors.xp.log, batch.nit
             rate = control.ratio(nit, log(start.first / batch.lowest))
             most = control.minimum(policy.TRUST * nit, maxiter - nit)
-            return place.may_visit & (
-                control.minimum(rate * log(batch.lowest / floor), most) > break_even
-            )
+            to_come = control.minimum(rate * log(batch.lowest / floor), most)
+            return place.may_visit & (to_come > break_even)
 
         def is_healthy(batch: Batch) -> Any:
             return batch.at.is_sound & control.negate(batch.spectrum.reaches(fraction))
