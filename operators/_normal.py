@@ -1,7 +1,7 @@
 """Least squares through the normal equations."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -20,13 +20,6 @@ from stepsizes.operators._validation import valid_matrix
 _COLUMNS_PER_MATVEC, _SPARSE_TERM = 30, 4
 # With the copies that the product and its layout take, it may fill half of the free memory.
 _BYTES_PER_ENTRY = 2 * 3 * 12
-
-
-@dataclass(slots=True)
-class BoundNormalEquations(BoundOperator):
-    """It tells what a matvec costs, which `entries` does only for what the kernels can lay out."""
-
-    sparse_entries_read: int = 0
 
 
 class NormalEquations(BaseOperator):
@@ -75,6 +68,8 @@ class NormalEquations(BaseOperator):
             _, adjoint, _ = self._products(space)
             if b.ndim == 1:
                 return adjoint(b)
+            if not b.shape[1]:
+                return space.xp.reshape(b, (self.shape[0], 0))
             return space.xp.stack([adjoint(b[:, k]) for k in range(b.shape[1])], axis=1)
 
     def _products(self, space: Space) -> tuple[Any, Any, Any]:
@@ -111,18 +106,14 @@ class NormalEquations(BaseOperator):
         if check and not bool(xp.all(xp.isfinite(backend.entries(matrix)))):
             raise ValueError(f"{name} is not finite: it holds NaN or infinity.")
         form = partial(self._formed, matrix, vectors)
+        bound = BoundOperator(product, diagonal, form=form, is_symmetric=True)
         if backend.is_sparse(matrix):
-            read = 2 * math.prod(backend.entries(matrix).shape)
-            return BoundNormalEquations(
-                product, diagonal, form=form, is_symmetric=True, sparse_entries_read=read
-            )
+            return replace(bound, sparse_entries_read=2 * math.prod(backend.entries(matrix).shape))
 
         def block_product(block: Array) -> Array:
             return adjoint(forward(block)) + self._damping * block
 
-        return BoundOperator(
-            product, diagonal, offered_block=block_product, form=form, is_symmetric=True
-        )
+        return replace(bound, offered_block=block_product)
 
     def _formed(self, matrix: Any, vectors: Vectors, most: float) -> tuple[Any, float]:
         """The product, or None; and its cost in matvecs, or 0 if it would not fit."""

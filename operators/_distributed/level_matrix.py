@@ -18,27 +18,12 @@ class DistributedLevelMatrix(LevelMatrix):
     def weights(self, values: Array) -> Array:
         return self._own.weights(values), values[self._border].astype(self._coupling.real.dtype)
 
-    def product(self, x: Array) -> Array:
-        halo, y = self._halo.begin_fetching(x), self._own.product(x)
-        return self._plus(y, self._coupling @ halo())
-
-    def add_product(self, y: Array, x: Array) -> Array:
-        halo, y = self._halo.begin_fetching(x), self._own.add_product(y, x)
-        return self._plus(y, self._coupling @ halo())
-
-    def residual(self, b: Array, x: Array) -> Array:
-        halo, y = self._halo.begin_fetching(x), self._own.residual(b, x)
-        return self._plus(y, -(self._coupling @ halo()))
-
-    def relax(self, x: Array, step: float, weights: Array, b: Array) -> Array:
-        of_all, of_border = weights
+    def combine(self, onto: Array, step: float, weights: Array, b: Array, x: Array) -> Array:
+        of_all, of_border = weights or (None, 1)
         if x is None:
-            return self._own.relax(x, step, of_all, b)
-        halo, y = self._halo.begin_fetching(x), self._own.relax(x, step, of_all, b)
-        return self._plus(y, -step * of_border * (self._coupling @ halo()))
-
-    def _plus(self, y: Array, on_border: Array) -> Array:
-        y[self._border] += on_border
+            return self._own.combine(onto, step, of_all, b, x)
+        halo, y = self._halo.begin_fetching(x), self._own.combine(onto, step, of_all, b, x)
+        y[self._border] += (1 if b is None else -step) * of_border * (self._coupling @ halo())
         return y
 
 

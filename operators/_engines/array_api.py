@@ -32,22 +32,14 @@ class Column:
 class ArrayEngine(Engine):
     """CG's scalars visit the host at once, so a batch ends exactly where it should."""
 
+    columns: dict[int, Column]
+
     def __init__(self, system: System, columns: int) -> None:
         super().__init__(system, columns)
-        self.columns: dict[int, Column] = {}
         self._vectors, self._A, self._M = system.vectors, system.A, system.M
         self._reduce = system.vectors.reduce if system.vectors.reductions_are_expensive else None
         self._waiting: list[tuple[int, Any]] = []
         """Inner products that are still on the device, or not yet summed over the ranks."""
-
-    def x(self, column: int) -> Array:
-        return self.columns[column].x
-
-    def d(self, column: int) -> Array:
-        return self.columns[column].d
-
-    def q(self, column: int) -> Array:
-        return self.columns[column].q
 
     def restart(self, column: int, x: Array, g: Array) -> None:
         vectors = self._vectors
@@ -61,9 +53,6 @@ class ArrayEngine(Engine):
             own.gg, own.gMg = self._reduce(squares) if self._reduce else squares
             own.d = vectors.work_vector(own.d, may_share=self._M is not None)
         self.multiply([own])
-
-    def release(self) -> None:
-        self.columns.clear()
 
     def collect(self, column: int) -> list[InnerProducts]:
         if self._waiting:

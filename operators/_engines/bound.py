@@ -53,6 +53,8 @@ class BoundOperator:
     """The sparse matrix or `StencilParts`, for a device's kernels."""
     entries: int = 0
     """Those of a sparse matrix or a stencil."""
+    sparse_entries_read: int = 0
+    """Those that a matvec reads if it is a product of sparse matrices."""
     program: Any = None
     """The matvec as JAX has traced it, for a compiled loop."""
     diagonal_range: tuple[float, float] | None = None

@@ -2,7 +2,7 @@
 
 from stepsizes.operators._arrays import Array
 from stepsizes.operators._engines.array_api import ArrayEngine, Column
-from stepsizes.operators._engines.interface import InnerProducts, System
+from stepsizes.operators._engines.interface import InnerProducts, Name, System
 
 
 class DirectEngine(ArrayEngine):
@@ -23,9 +23,9 @@ class DirectEngine(ArrayEngine):
         self.columns[column] = own = Column(column, x, g)
         return self._unsolved.append(own)
 
-    def x(self, column: int) -> Array:
-        x = self.columns[column].x
-        return self._vectors.zeros() if x is None else x
+    def vector(self, name: Name, column: int) -> Array:
+        own = super().vector(name, column)
+        return self._vectors.zeros() if own is None and name == "x" else own
 
     def collect(self, column: int) -> list[InnerProducts]:
         if self._unsolved:

@@ -3,10 +3,14 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
 
 from stepsizes.operators._arrays import Array, Vectors
 from stepsizes.operators._engines.bound import BoundOperator
+
+Name = Literal["x", "d", "q"]
 
 
 class InnerProducts(NamedTuple):
@@ -55,19 +59,12 @@ class Engine(ABC):
         self.system = system
         self.nmatvec = [0] * columns
         """The matvecs that each column has cost."""
+        self.columns: dict[int, Any] = {}
         self._arrived: list[list[InnerProducts]] = [[] for _ in range(columns)]
 
-    @abstractmethod
-    def x(self, column: int) -> Array:
-        """The iterate. The next iteration may overwrite it."""
-
-    @abstractmethod
-    def d(self, column: int) -> Array:
-        """The direction. The next iteration may overwrite it."""
-
-    @abstractmethod
-    def q(self, column: int) -> Array:
-        """A times the direction. The next iteration may overwrite it."""
+    def vector(self, name: Name, column: int) -> Array:
+        """The iterate x, the direction d, or q = A d. The next iteration may overwrite it."""
+        return getattr(self.columns[column], name)
 
     @abstractmethod
     def restart(self, column: int, x: Array, g: Array) -> None:
@@ -85,13 +82,15 @@ class Engine(ABC):
         products that are not sound. The batch may end sooner, so no bit may depend on its length.
         """
 
-    @abstractmethod
     def release(self) -> None:
-        """Give up the work vectors, and with them what `x`, `d` and `q` have returned."""
+        """Give up the work vectors, and with them what `vector` has returned."""
+        self.columns.clear()
 
     def threshold(self, norm: float) -> float:
-        """The value of g.g at which to stop for this norm of g."""
-        return norm * norm
+        """The value of g.g at which to stop for this norm. Device and host compare it exactly."""
+        square, real = norm * norm, self.system.vectors.real_type
+        rounded = real(square)
+        return float(rounded if float(rounded) <= square else np.nextafter(rounded, real(0)))
 
     def collect(self, column: int) -> list[InnerProducts]:
         """The inner products after each iteration and restart of a column since the last call."""

@@ -2,21 +2,12 @@
 
 import math
 
-import numpy as np
-
 from stepsizes.operators._arrays import Array, Vectors
 from stepsizes.operators._engines.array_api import ArrayEngine, Column
 from stepsizes.operators._engines.bound import Matvec
 from stepsizes.operators._engines.interface import InnerProducts, System, is_sound
 
 _SHORTEST_QUEUE = 4
-
-
-def exact_threshold(vectors: Vectors, norm: float) -> float:
-    """A threshold that the device and the host both compare exactly."""
-    square, real = norm * norm, vectors.real_type
-    rounded = real(square)
-    return float(rounded if float(rounded) <= square else np.nextafter(rounded, real(0)))
 
 
 class Queue:
@@ -50,9 +41,6 @@ class QueuedEngine(ArrayEngine):
         super().__init__(system, columns)
         self._reduce, self._queue = None, Queue(system.vectors)
         self._is_moving: dict[int, Array] = {}
-
-    def threshold(self, norm: float) -> float:
-        return exact_threshold(self._vectors, norm)
 
     def iterate(self, thresholds: dict[int, float], max_iterations: int) -> None:
         # None, for the first iteration, is known to be true.

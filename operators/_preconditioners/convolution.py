@@ -1,7 +1,6 @@
 """The inverse of the convolution that an operator is at the centre of its grid."""
 
 import math
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -163,9 +162,9 @@ def _fitted(kernel: Array, image: Array, vectors: Vectors) -> tuple[int, Array, 
 
     doubled = symbol(2)
     symbols = symbol(1), *(doubled[tuple(slice(k, k + side) for side in grid)] for k in (0, 1))
-    solved = [_inverse(*own, 1)(image) for own in zip(_BASES, symbols, strict=True)]
+    solved = [_solved(*own, image) for own in zip(_BASES, symbols, strict=True)]
     best = int(np.argmin([np.linalg.norm(own - u) for own in solved]))
-    gaps = abs(_inverse(_BASES[best], 1 / symbols[best], 1)(u) - image)
+    gaps = abs(_solved(_BASES[best], 1 / symbols[best], u) - image)
     is_close = np.median(gaps) < _CLOSE * np.median(abs(image))
     is_better = (_misfits(solved[best], u) < _USEFUL * _misfits(image, u)).all()
     is_steep = symbols[best].max() > _STEEP * symbols[best].min()
@@ -173,24 +172,21 @@ def _fitted(kernel: Array, image: Array, vectors: Vectors) -> tuple[int, Array, 
 
 
 def _on_rows(basis: str, symbol: Array, workers: int, rows: Array) -> Array:
-    inverse = _inverse(basis, symbol, workers)
-    return np.array([inverse(b.reshape(symbol.shape)).ravel() for b in rows], rows.dtype)
+    each = [_solved(basis, symbol, b.reshape(symbol.shape), workers).ravel() for b in rows]
+    return np.array(each, rows.dtype)
 
 
-def _inverse(basis: str, symbol: Array, workers: int) -> Callable[[Array], Array]:
+def _solved(basis: str, symbol: Array, b: Array, workers: int = 1) -> Array:
     from scipy import fft
 
-    def solve(b: Array) -> Array:
-        with fft.set_workers(workers):
-            if basis == "cosine":
-                return fft.idctn(fft.dctn(b) / symbol)
-            if basis == "sine":
-                return fft.idstn(fft.dstn(b) / symbol)
-            if np.iscomplexobj(b):
-                return fft.ifftn(fft.fftn(b) / symbol)
-            return fft.irfftn(fft.rfftn(b) / symbol[..., : b.shape[-1] // 2 + 1], b.shape)
-
-    return solve
+    with fft.set_workers(workers):
+        if basis == "cosine":
+            return fft.idctn(fft.dctn(b) / symbol)
+        if basis == "sine":
+            return fft.idstn(fft.dstn(b) / symbol)
+        if np.iscomplexobj(b):
+            return fft.ifftn(fft.fftn(b) / symbol)
+        return fft.irfftn(fft.rfftn(b) / symbol[..., : b.shape[-1] // 2 + 1], b.shape)
 
 
 def _misfits(found: Array, signs: Array) -> Array:

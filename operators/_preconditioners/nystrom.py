@@ -9,7 +9,6 @@ import numpy as np
 from stepsizes.operators._adapters import adapt_like, outside_a_solve
 from stepsizes.operators._arrays import Array, Vectors
 from stepsizes.operators._engines import BoundOperator
-from stepsizes.operators._normal import BoundNormalEquations
 from stepsizes.operators._preconditioners.base import Preconditioner
 from stepsizes.operators._preconditioners.costs import Cost, CostTable, table_for
 from stepsizes.operators._preconditioners.info import MatrixInfo
@@ -153,15 +152,10 @@ def traced_nystrom(times: Callable[[Array], Array], vectors: Vectors) -> BoundOp
     return _flattening(_adjoint(basis, vectors), gains, vectors)
 
 
-def _sparse_entries_read(A: BoundOperator) -> int:
-    """In one matvec; 0 for a dense matrix or a function."""
-    return A.sparse_entries_read if isinstance(A, BoundNormalEquations) else A.entries
-
-
 def _affordable_rank(A: BoundOperator, vectors: Vectors) -> int:
     """At most that whose basis makes an iteration half as expensive again."""
     rank, table = min(_RANK, vectors.size), table_for(vectors)
-    if entries := _sparse_entries_read(A):
+    if entries := A.entries or A.sparse_entries_read:
         iteration = table.call + table.entry * entries
         return min(rank, int(iteration / 2 / (2 * table.dense_entry * vectors.size)))
     return rank if has_fast_blocks(A) else min(rank, _MOST_BASIS_ENTRIES // max(vectors.size, 1))
@@ -169,7 +163,7 @@ def _affordable_rank(A: BoundOperator, vectors: Vectors) -> int:
 
 def has_fast_blocks(A: BoundOperator) -> bool:
     """Whether many columns at once cost far less than one after another, as when A is dense."""
-    return bool(A.apply_block or A.offered_block) and not _sparse_entries_read(A)
+    return bool(A.apply_block or A.offered_block) and not (A.entries or A.sparse_entries_read)
 
 
 class _Lanczos:

@@ -7,8 +7,6 @@ string with one bit per byte, and one more bit string holds a cursor for each li
 cursors to a class carries each of them to the end of its run of that class.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -18,15 +16,8 @@ _CLASSES = (b"\n", b" \t\r", b"-", b"+", b".", b"eE")
 _ONE, _TOP_BIT = np.uint64(1), np.uint64(63)
 
 
-class LineCounts(NamedTuple):
-    """How many lines a text has, and how many of those are not blank."""
-
-    lines: int
-    entries: int
-
-
-def count_clean_lines(text: bytes, integers: int, reals: int) -> LineCounts | None:
-    """Count the lines of `text`, or return None unless all of them are clean.
+def count_clean_lines(text: bytes, integers: int, reals: int) -> tuple[int, int] | None:
+    """Count all lines of `text` and those that are not blank; None unless all are clean.
 
     A clean line is blank, or holds so many integers and then so many reals, written as C
     writes them, and nothing else. `text` must end with a newline.
@@ -56,7 +47,7 @@ def count_clean_lines(text: bytes, integers: int, reals: int) -> LineCounts | No
     entry_ends = _skip_run(cursors, blank) & newline
     if not np.array_equal(entry_ends | blank_lines, newline):
         return None
-    return LineCounts(_count(newline), _count(entry_ends))
+    return _count(newline), _count(entry_ends)
 
 
 def _classify(text: bytes) -> Bits:

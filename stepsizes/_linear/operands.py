@@ -38,7 +38,6 @@ class Operands:
             if self.count not in (None, 1) or own not in (flat, (*flat, 1)):
                 raise ValueError(f"x0 has shape {own} but b has shape {shape}.")
         self.space = self._space()
-        self._is_flat_numpy = self.space.xp is np and len(shape) == 1
         self._outer: Space | None = None
         """Where the user's arrays live, if the run works on views of them."""
 
@@ -89,8 +88,6 @@ class Operands:
 
     def split(self, given: Array, name: str) -> list[Array]:
         """The flat vectors of an array shaped like b."""
-        if self._is_flat_numpy and type(given) is np.ndarray and given.dtype == self.space.dtype:
-            return [given.reshape(-1) if given.ndim > 1 else given]
         table = self.table(given, name)
         if self.count and self.space.xp is np:  # each pass over a strided column reads them all
             return list(transposed(table))
@@ -106,8 +103,6 @@ class Operands:
 
     def combine(self, results: list[Result]) -> Result:
         """One result for all right-hand sides."""
-        if self._is_flat_numpy:
-            return results[0]
         x = self.join([result.x for result in results])
         if not self.count:
             return results[0] if x is results[0].x else dataclasses.replace(results[0], x=x)

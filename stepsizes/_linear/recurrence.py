@@ -64,13 +64,13 @@ class Recurrence:
     @property
     def x(self) -> Array:
         """The iterate. The next iteration may overwrite it."""
-        return self.engine.x(self.index)
+        return self.engine.vector("x", self.index)
 
     @property
     def direction(self) -> tuple[Array, Array]:
         """The direction d, and A d. An engine need not multiply its last, and a start has none."""
-        has_one = self.products and self.engine.q(self.index) is not None
-        return (self.engine.d(self.index), self.engine.q(self.index)) if has_one else (None, None)
+        q = self.engine.vector("q", self.index) if self.products else None
+        return None if q is None else self.engine.vector("d", self.index), q
 
     def is_under_way(self) -> bool:
         """Whether the last inner products give no reason to stop."""

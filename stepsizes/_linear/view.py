@@ -105,7 +105,7 @@ class RuleRun(RewindableRun):
     def probe(self) -> float:
         recurrence, system = self._recurrence, self._recurrence.engine.system
         qMq = self.now.HdHd * self._unit
-        w = system.precondition(recurrence.engine.q(recurrence.index))
+        w = system.precondition(recurrence.engine.vector("q", recurrence.index))
         wAw = system.vectors.inner(w, self._column.matvec(w))
         return qMq / wAw * self._unit if 0 < wAw < math.inf else self.now.short
 

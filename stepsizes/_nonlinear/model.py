@@ -1,11 +1,10 @@
 """Inexact solves with a sequence of symmetric matrices, each shifted until it is definite."""
 
-from collections.abc import Iterator
 from typing import Any
 
 from stepsizes._linear.memory import Memories
 from stepsizes._linear.operands import Operands
-from stepsizes._linear.options import Method, Request
+from stepsizes._linear.options import Request, checked_method
 from stepsizes._linear.run import solve_plainly
 from stepsizes._monitor import silenced
 from stepsizes._status import RunEnded, Status
@@ -32,12 +31,8 @@ class Model:
         self.vectors, self._shift = vectors, 0.0
         self._memories: Memories = {}
         self._least_shift = 0.0
-        chooses, ranks = M is None, vectors.ranks
-        M, named = (None, M) if isinstance(M, str) else (M, None)
-        self._method = Method(
-            "cg", None, True, chooses, M, named, False, vectors.workers, ranks,
-            is_reused=True, needs_definite=True,
-        )  # fmt: skip
+        method = checked_method("auto", M, False, vectors.workers, vectors.ranks)
+        self._method = method._replace(is_reused=True, needs_definite=True)
         self.preconditioner: str | None = None
         """That of the latest solve."""
 
@@ -45,8 +40,9 @@ class Model:
         """Go on with this matrix or operator."""
         self._A, self._bound = A, A.bind(self.vectors.plain(), "hess", False)
         self._scales: Array = None
-        self._shifts = _shifts_after(self._shift, self._least_shift)
-        self._shift = next(self._shifts)
+        # The least shift comes first, and then one just below what the last matrix needed.
+        below, least = min(self._shift, _LAST_SHIFT) / _GROWTH, self._least_shift
+        self._shift, self._next_shift = least, max(below, _GROWTH * least, _FIRST_SHIFT)
         self._shifted: Operand | None = None
 
     def damp(self, was_too_long: bool) -> None:
@@ -87,7 +83,8 @@ class Model:
             if (x := self._attempt(A, memories, b, rtol)) is not None:
                 self._memories, self._shifted = memories, None if is_modified else A
                 return x
-            self._shift, self._shifted = next(self._shifts), None
+            self._shift, self._shifted = self._next_shift, None
+            self._next_shift *= _GROWTH
         return None
 
     def _modified(self, added: Array, is_free: Array) -> Operand:
@@ -114,12 +111,3 @@ class Model:
         energy = vectors.inner(x, b)
         is_usable = result.status in _USABLE and (energy > 0 or not vectors.peak(b))
         return x if is_usable else None
-
-
-def _shifts_after(last: float, least: float) -> Iterator[float]:
-    """The least at first, and then from just below the one that the last matrix needed."""
-    yield least
-    shift = max(min(last, _LAST_SHIFT) / _GROWTH, _GROWTH * least, _FIRST_SHIFT)
-    while True:
-        yield shift
-        shift *= _GROWTH

@@ -19,7 +19,7 @@ from stepsizes.operators._engines.cpu.fused_cg import (
 from stepsizes.operators._engines.cpu.jit import entry
 from stepsizes.operators._engines.cpu.lanes import WIDTH
 from stepsizes.operators._engines.cpu.layout import as_reals, for_kernels
-from stepsizes.operators._engines.interface import Engine, InnerProducts, System
+from stepsizes.operators._engines.interface import Engine, InnerProducts, Name, System
 
 # Python regains control, for Ctrl-C and the progress bar, after this much traffic: some 50 ms.
 _BYTES_PER_BATCH = 500_000_000
@@ -99,14 +99,9 @@ class FusedEngine(Engine):
         self._workspace: _Workspace = workspace
         self._restarted: dict[int, float] = {}
 
-    def x(self, column: int) -> Array:
-        return self._workspace.state.x[column, : self._workspace.size].view(self._dtype)
-
-    def d(self, column: int) -> Array:
-        return self._workspace.state.d[column, : self._workspace.size].view(self._dtype)
-
-    def q(self, column: int) -> Array:
-        return self._workspace.state.q[column, : self._workspace.size].view(self._dtype)
+    def vector(self, name: Name, column: int) -> Array:
+        rows = getattr(self._workspace.state, name)
+        return rows[column, : self._workspace.size].view(self._dtype)
 
     def restart(self, column: int, x: Array, g: Array) -> None:
         g = as_reals(for_kernels(g))

@@ -42,19 +42,8 @@ class FusedLevelMatrix(LevelMatrix):
         values = values.astype(self._real, copy=False)
         return values.repeat(2) if self._parts == 2 else values
 
-    def product(self, x: Array) -> Array:
-        return self._run(None, 1.0, self._absent, None, x)
-
-    def add_product(self, y: Array, x: Array) -> Array:
-        return self._run(y, 1.0, self._absent, None, x)
-
-    def residual(self, b: Array, x: Array) -> Array:
-        return self._run(None, 1.0, self._absent, b, x)
-
-    def relax(self, x: Array, step: float, weights: Array, b: Array) -> Array:
-        return self._run(x, step, weights, b, x)
-
-    def _run(self, onto: Array, step: float, weights: Array, b: Array, x: Array) -> Array:
+    def combine(self, onto: Array, step: float, weights: Array, b: Array, x: Array) -> Array:
+        weights = self._absent if weights is None else weights
         y = np.empty(self._rows, self._dtype)
         onto, b, x, out = [
             self._absent if own is None else for_kernels(own).view(self._real)

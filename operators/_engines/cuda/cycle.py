@@ -39,24 +39,10 @@ class CudaLevelMatrix(LevelMatrix):
         kernel = csr_kernel("level_matvec", matrix, vectors)
         return cls(kernel, vectors) if kernel else None
 
-    def product(self, x: Array) -> Array:
-        return self._run("product", None, 1.0, None, None, x)
-
-    def add_product(self, y: Array, x: Array) -> Array:
-        return self._run("product", y, 1.0, None, None, x)
-
-    def residual(self, b: Array, x: Array) -> Array:
-        return self._run("product", None, 1.0, None, b, x)
-
-    def relax(self, x: Array, step: float, weights: Array, b: Array) -> Array:
-        # Other rows still read x, so two vectors take turns.
-        name = "odd" if x is self._workspace.arrays.get("even", self) else "even"
-        return self._run(name, x, step, weights, b, x)
-
-    def _run(
-        self, name: str, onto: Array, step: float, weights: Array, b: Array, x: Array
-    ) -> Array:
-        vectors = self._vectors
+    def combine(self, onto: Array, step: float, weights: Array, b: Array, x: Array) -> Array:
+        # In a relaxation other rows still read x, so two vectors take turns.
+        turn = "odd" if x is self._workspace.arrays.get("even", self) else "even"
+        name, vectors = "product" if weights is None else turn, self._vectors
         y = self._workspace.get(name, vectors.size, vectors.dtype)
         given = (part for own in (onto, weights, b, x) for part in optional(own, vectors))
         self._kernel(np.int64(vectors.size), y, np.float64(step), *given)

@@ -9,7 +9,7 @@ import numpy as np
 from stepsizes.operators._arrays import Array
 from stepsizes.operators._engines.cuda.launch import STATE_SIZE, Launch, fused_matvec, optional
 from stepsizes.operators._engines.interface import Engine, InnerProducts, System
-from stepsizes.operators._engines.queued import Queue, exact_threshold
+from stepsizes.operators._engines.queued import Queue
 
 _LOG_ROWS = 256
 _FORCED = -1.0
@@ -43,28 +43,15 @@ class CudaEngine(Engine):
         self._log, self._finished = cupy.zeros((_LOG_ROWS, 4)), cupy.zeros(1, np.uint32)
         self._owners: list[int] = []
         """The column of each row of the log that has not been fetched."""
-        self._columns: dict[int, _Column] = {}
         self._queue = Queue(vectors)
-
-    def x(self, column: int) -> Array:
-        return self._columns[column].x
-
-    def d(self, column: int) -> Array:
-        return self._columns[column].d
-
-    def q(self, column: int) -> Array:
-        return self._columns[column].q
-
-    def threshold(self, norm: float) -> float:
-        return exact_threshold(self._vectors, norm)
 
     def restart(self, column: int, x: Array, g: Array) -> None:
         vectors, system, g = self._vectors, self.system, cupy.ascontiguousarray(g)
         shared = cupy.zeros(STATE_SIZE), self._finished, *self._weights, np.int64(vectors.size)
         x = cupy.zeros_like(g) if x is None else cupy.array(x, order="C")
-        self._columns.pop(column, None)  # makes room
+        self.columns.pop(column, None)  # makes room
         d = cupy.empty_like(g) if system.conjugate or system.M else g
-        own = self._columns[column] = _Column(shared, x, g, d, cupy.empty_like(g))
+        own = self.columns[column] = _Column(shared, x, g, d, cupy.empty_like(g))
         self._gradient_move(*shared, x, g, d, own.q, np.float64(0))
         if self._M:
             own.d = vectors.copy(self._preconditioned(own))
@@ -80,14 +67,14 @@ class CudaEngine(Engine):
 
     def advance(self, steps: dict[int, float]) -> None:
         for column, step in steps.items():
-            own = self._columns[column]
+            own = self.columns[column]
             self._gradient_move(*own.shared, own.x, own.g, own.d, own.q, np.float64(step))
             self._multiply(column)
 
     def iterate(self, thresholds: dict[int, float], max_iterations: int) -> None:
         length = self._queue.length(max_iterations)
         for column, threshold in thresholds.items():
-            own = self._columns[column]
+            own = self.columns[column]
             for target in map(np.float64, [_FORCED] + [threshold] * (length - 1)):
                 self._conjugate_move(*own.shared, own.x, own.g, own.d, own.q, target)
                 self._conjugate_direction(*own.shared, self._preconditioned(own), own.d)
@@ -99,7 +86,7 @@ class CudaEngine(Engine):
                 self.nmatvec[column] -= length - len(real)
 
     def _multiply(self, column: int) -> None:
-        own = self._columns[column]
+        own = self.columns[column]
         if not self._fused:
             own.q = cupy.ascontiguousarray(self.system.A.apply(own.d), self._vectors.dtype)
         if len(self._owners) == _LOG_ROWS:
@@ -118,6 +105,3 @@ class CudaEngine(Engine):
         if self._owners:
             self._fetch()
         return super().collect(column)
-
-    def release(self) -> None:
-        self._columns.clear()

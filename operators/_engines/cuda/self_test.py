@@ -110,4 +110,4 @@ def _run(engine: Engine, g: Array) -> tuple[Array, Array]:
     else:
         engine.advance({0: 0.1})
         engine.advance({0: 0.2})
-    return vectors.backend.to_host(engine.x(0)), np.array(products + engine.collect(0))
+    return vectors.backend.to_host(engine.vector("x", 0)), np.array(products + engine.collect(0))

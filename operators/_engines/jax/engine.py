@@ -12,10 +12,9 @@ import numpy as np
 from stepsizes.operators._arrays import JAX, Array, Vectors
 from stepsizes.operators._engines.bound import BoundOperator, Matvec
 from stepsizes.operators._engines.functional import Iterate, step, turn
-from stepsizes.operators._engines.interface import Engine, InnerProducts, System
+from stepsizes.operators._engines.interface import Engine, InnerProducts, Name, System
 from stepsizes.operators._engines.jax.programs import Program, compiled
 from stepsizes.operators._engines.jax.vectors import dot
-from stepsizes.operators._engines.queued import exact_threshold
 
 _LONGEST_BATCH = 64
 
@@ -46,26 +45,13 @@ class CompiledEngine(Engine):
     def __init__(self, system: System, columns: int, A: Program, M: Program | None) -> None:
         super().__init__(system, columns)
         self._operators = A, M
-        self._iterates: dict[int, Iterate] = {}
-        self._is_viewed = system.vectors.on_host
 
-    def _vector(self, own: Array) -> Array:
-        return np.array(own) if self._is_viewed else own
-
-    def x(self, column: int) -> Array:
-        return self._vector(self._iterates[column].x)
-
-    def d(self, column: int) -> Array:
-        return self._vector(self._iterates[column].d)
-
-    def q(self, column: int) -> Array:
-        return self._vector(self._iterates[column].q)
-
-    def threshold(self, norm: float) -> float:
-        return exact_threshold(self.system.vectors, norm)
+    def vector(self, name: Name, column: int) -> Array:
+        own = super().vector(name, column)
+        return np.array(own) if self.system.vectors.on_host else own
 
     def restart(self, column: int, x: Array, g: Array) -> None:
-        self._iterates[column], products = _begin(None, *self._operators, x, g)
+        self.columns[column], products = _begin(None, *self._operators, x, g)
         self._report(column, JAX.to_host(products)[None])
 
     def advance(self, steps: dict[int, float]) -> None:
@@ -74,17 +60,14 @@ class CompiledEngine(Engine):
     def iterate(self, thresholds: dict[int, float], max_iterations: int) -> None:
         most = min(max_iterations, _LONGEST_BATCH)
         for column, threshold in thresholds.items():
-            at = self._iterates[column]
-            self._iterates[column], log = _batch(None, *self._operators, at, threshold, most)
+            at = self.columns[column]
+            self.columns[column], log = _batch(None, *self._operators, at, threshold, most)
             log = np.asarray(log)
             self._report(column, log[~(log[:, 0] < 0)])
 
     def _report(self, column: int, log: Array) -> None:
         self._arrived[column] += starmap(InnerProducts, log.tolist())
         self.nmatvec[column] += len(log)
-
-    def release(self) -> None:
-        self._iterates.clear()
 
 
 def compiled_engine(system: System, columns: int) -> CompiledEngine | None:
