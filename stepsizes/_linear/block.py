@@ -20,8 +20,8 @@ _PATIENCE = 50
 def starts(
     times: Matvec, system: System, bs: list[Array], x0s: list[Array], asked: Request
 ) -> tuple[list[Array], int]:
-    """A solution for each b, and the iterations that all have taken."""
-    found, total, eps = list[Array](), 0, system.vectors.eps
+    """A solution for each b, and the most iterations that any has taken."""
+    found, most, eps = list[Array](), 0, system.vectors.eps
     for group in np.array_split(np.arange(len(bs)), -(-len(bs) // MOST_COLUMNS)):
         B = np.stack([bs[k] for k in group], axis=1)
         X = np.stack([x0s[k] for k in group], axis=1) if x0s else np.zeros_like(B)
@@ -31,8 +31,8 @@ def starts(
         targets = np.maximum(max(asked.rtol or 0, eps**0.75) * norms, asked.atol / sizes) / 2 + eps
         R = (B - times(X) if x0s else B) / sizes
         E, nit = block_cg(times, system, R, targets, asked.limit(system.vectors))
-        found, total = found + list((X + E * sizes).T.copy()), total + nit
-    return found, total
+        found, most = found + list((X + E * sizes).T.copy()), max(most, nit)
+    return found, most
 
 
 def block_cg(

@@ -43,11 +43,5 @@ class Memory:
     spares: list[Any] = field(default_factory=list)
     """Where an engine may leave its workspace for the next solve."""
 
-    def copy(self) -> "Memory":
-        """A shallow one."""
-        other = object.__new__(Memory)  # copy() takes five times as long
-        other.__dict__ = self.__dict__.copy()
-        return other
-
 
 Memories = dict[Any, Memory]

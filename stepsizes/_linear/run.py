@@ -58,7 +58,7 @@ class Run:
         """As `solve_plainly`."""
         operands, method, bs, monitor = self._operands, self._method, self._bs, self._monitor
         known = (memories or {}).get(key := (operands.space.key, method.key))
-        memory = known.copy() if known else Memory()
+        memory = Memory(**vars(known)) if known else Memory()
         self._spares = memory.spares if method.is_reused else None
         with monitor:
             self._selector = selector = Selector(operands, method, self._request, memory, monitor)
@@ -219,6 +219,8 @@ class Run:
         """A workspace that is kept may go to another solve; any other makes room for the x."""
         columns, selector, is_kept = self._columns, self._selector, self._spares is not None
         columns[0].nmatvec += selector.nmatvec
+        for column in columns:
+            column.recurrence.nit += selector.shared_nit
         self._release_engine(frees=not is_kept)
         results = [result_of(own, self._method.name, selector.remarks) for own in columns]
         if is_kept:

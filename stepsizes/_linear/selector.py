@@ -36,6 +36,8 @@ class Selector:
         self._unavailable: set[str] = set()
         self.nmatvec = 0
         """The matvecs of the set-up."""
+        self.shared_nit = 0
+        """The iterations of block CG, which count for each column."""
 
     def matvec(self, v: Array) -> Array:
         """A product with A that counts as set-up."""
@@ -72,14 +74,18 @@ class Selector:
         system, request, k = self.system, self._request, len(bs)
         may_share = self._may_switch and system.vectors.on_host and system.vectors.ranks.count == 1
         may_share = may_share and k >= block.FEWEST_COLUMNS and registry.has_fast_blocks(system.A)
+        # A callback and a history follow each column's own steps.
+        is_followed = self._monitor.has_callback or self._monitor.keeps_history
+        may_share = may_share and self._monitor.maxiter > 0 and not is_followed
         usual = policy.TRUST * FIRST_REVIEW
         if not may_share or system.A.matrix or self._goes_on_with_matrix(k * usual, "at once"):
             return []
         self._switch(Forecast(k, usual, system.cost.iteration, REDUCTION), system.info, "at once")
         times = registry.BlockProduct(self.system.A, system.vectors)
-        starts, nit = block.starts(times, self.system, bs, x0s, request)
+        starts, self.shared_nit = block.starts(times, self.system, bs, x0s, request)
         self.nmatvec += times.nmatvec
-        self._say(f"The columns shared {nit} iterations of block CG.")
+        self._monitor.maxiter -= self.shared_nit
+        self._say(f"The columns shared {self.shared_nit} iterations of block CG.")
         return starts
 
     def _bind(self, vectors: Vectors, earlier: System | None, is_same: bool) -> None:

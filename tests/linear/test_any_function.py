@@ -117,6 +117,16 @@ def test_columns_share_their_iterations(dtype):
     assert counted.calls < 200
 
 
+@pytest.mark.parametrize(("maxiter", "callback"), [(0, None), (5, None), (5, lambda s: s.nit > 2)])
+def test_shared_iterations_heed_the_limit_and_the_callback(maxiter, callback):
+    K = dense_operators.kernel(800)[0](np.eye(800))
+    A = LinearOperator(K.shape, K.__matmul__, matmat=K.__matmul__, dtype=float)
+    result = ss.solve(A, B := noise(800, 4), maxiter=maxiter, callback=callback)
+    ending = (ss.Status.CALLBACK, 3) if callback else (ss.Status.MAX_ITERATIONS, maxiter)
+    assert (result.status, result.nit) == ending
+    assert result.residual_norm == pytest.approx(np.linalg.norm(K @ result.x - B, axis=0).max())
+
+
 def _on_edges(xp, add_at):
     """The mesh's product by gather and scatter, in an array library."""
     i, j, values = (own if xp.__name__ != "torch" else xp.asarray(own) for own in sparse.find(MESH))
