@@ -3,7 +3,7 @@
 from functools import partial
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import ndimage
 from scipy.sparse.linalg import LinearOperator, cg
 from scipy.spatial.distance import cdist
 
@@ -18,29 +18,12 @@ def against_scipy(function, shape):
     return against_cg(function, cases.noise(*shape))
 
 
-def weighted_smoothing(side):
-    cells = cases.porous((side, side), 4)
-    weights = [cases.harmonic_means(cells, axis) for axis in (0, 1)]
-
-    def product(u):
-        fluxes = (w * np.diff(u, axis=k, prepend=0, append=0) for k, w in enumerate(weights))
-        return -sum(np.diff(flux, axis=k) for k, flux in enumerate(fluxes))
-
-    return against_scipy(product, (side, side))
-
-
 def screened(u):
     return 1e-4 * u - ndimage.laplace(u)
 
 
 def periodic(u):
     return 6.001 * u - sum(np.roll(u, shift, axis) for axis in range(3) for shift in (1, -1))
-
-
-def fft_filter(side):
-    frequencies = np.hypot(fft.fftfreq(side)[:, None], fft.rfftfreq(side))
-    gains = 1e-3 + np.exp(-((frequencies / 0.1) ** 2))
-    return against_scipy(lambda u: fft.irfft2(gains * fft.rfft2(u), u.shape), (side, side))
 
 
 def kernel(n, dimensions, profile):
@@ -52,13 +35,11 @@ def kernel(n, dimensions, profile):
 
 
 def functions(shrink=1):
-    slices, image, weighted, cube, fourier = (side // shrink for side in (700, 600, 500, 80, 256))
+    slices, image, cube = (side // shrink for side in (700, 600, 80))
     return {
         f"slices, {slices}^2": lambda: against_scipy(cases.by_slices(slices), (slices**2,)),
         f"ndimage, {image}^2": partial(against_scipy, screened, (image,) * 2),
-        f"weighted, {weighted}^2": partial(weighted_smoothing, weighted),
         f"periodic, {cube}^3": partial(against_scipy, periodic, (cube,) * 3),
-        f"FFT filter, {fourier}^2": partial(fft_filter, fourier),
     }
 
 

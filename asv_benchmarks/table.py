@@ -33,7 +33,6 @@ SECTIONS = {
     "variants": [given(simulating.job, simulating.VARIANTS)],
     "factorising": [given(simulating.factorising, simulations.JOBS)],
     "million": [simulating.million],
-    "small": [each(partial(everyday.with_jacobi, reused=k), cases.REAL) for k in (False, True)],
     "everyday": [everyday.CONTESTS],
     "functions": [matrix_free.functions(), matrix_free.KERNELS],
     "meshes": [
