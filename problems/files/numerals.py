@@ -7,7 +7,8 @@ from stepsizes.problems.files.errors import line_error, quote
 # Fortran writes D for E, and drops the letter when the exponent has three digits.
 _FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])[dDqQ](?=[-+]?\d)|(?<=[\d.])(?=[-+]\d{3}$)")
 _IMAGINARY = re.compile(r"\(?(.*(?:[\d.]|nan|inf))[ij]\)?", re.IGNORECASE)
-_MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+# Each part of the number is whole, or has three digits after its one comma.
+_MAYBE_THOUSANDS = re.compile(r"(?:[-+]*(?:[1-9]\d{0,2},\d{3}|\d+)(?=[-+]|$)){1,2}")
 
 
 class NumberParser:
@@ -23,15 +24,8 @@ class NumberParser:
 
     def real(self, cell: str, line: int) -> float:
         """The real number in `cell`."""
-        text = cell
-        if "," in cell:
-            text = cell.replace(",", ".")
-            self._first_comma = self._first_comma or (line, cell)
-            self._comma_is_decimal |= not _MAYBE_THOUSANDS.fullmatch(cell)
-        elif self._first_point is None and "." in cell:
-            self._first_point = (line, cell)
         try:
-            return _parse_real(text)
+            return _parse_real(self._with_points(cell, line))
         except ValueError:
             raise _not_a_number(cell, line) from None
 
@@ -40,9 +34,18 @@ class NumberParser:
         if not (cell.endswith(("j", "i", "J", "I", ")")) and (found := _IMAGINARY.fullmatch(cell))):
             return self.real(cell, line)
         try:
-            return complex(found[1].replace("+-", "-").replace(",", ".") + "j")
+            return complex(self._with_points(found[1], line).replace("+-", "-") + "j")
         except ValueError:
             raise _not_a_number(cell, line) from None
+
+    def _with_points(self, text: str, line: int) -> str:
+        """The text with points for its commas, which `finish` will judge."""
+        if "," in text:
+            self._first_comma = self._first_comma or (line, text)
+            self._comma_is_decimal |= not _MAYBE_THOUSANDS.fullmatch(text)
+        elif self._first_point is None and "." in text:
+            self._first_point = (line, text)
+        return text.replace(",", ".")
 
     def finish(self) -> None:
         """Refuse the file if a comma or point in it may separate thousands."""

@@ -118,6 +118,7 @@ def test_squareness_settles_the_numbering_of_a_matrix(save):
         ("0,1.5\n1,2.5\n2,3.5\n", "line 1: .* row numbers"),
         ("row,col,value\n1,1,2.5\n", "line 2: a table of coordinates"),
         ("1,234\n5\n", "line 1: .* thousands separator"),
+        ("1,234+0j\t2\n3\t4\n", "line 1: .* thousands separator"),
         ("1.234;2\n3;4,5\n", "line 2: '4,5' has a comma but '1.234' in line 1 has a point"),
         ('"1,234.5"\n', "line 1: .* thousands separators"),
         ("1\xa0234,5\n2\xa0345,5\n", "line 1: remove the thousands separator"),
