@@ -13,7 +13,7 @@ from stepsizes.operators._dirichlet import symmetric_form
 from stepsizes.operators._engines import plain_vectors, vectors_for
 from stepsizes.operators._functions import UserOperator
 from stepsizes.operators._matrix import Matrix
-from stepsizes.operators._validation import require_square
+from stepsizes.operators._validation import checked_sides, require_size, require_square
 
 
 def is_matrix(A: Any) -> bool:
@@ -73,8 +73,9 @@ def as_operator(A: Any, n: int | tuple[int, ...] | None = None, *, check: bool =
     >>> [ss.solve(A, b).x for b in np.eye(2)]
     [array([1., 0.]), array([0. , 0.5])]
     """
-    shape = n if n is None or isinstance(n, tuple) else (n,)
-    operator = checked(adapt(A, "A", shape, copy=True), check)
+    operator = adapt(A, "A", checked_sides(n), copy=True)
+    require_size(n, operator.shape)
+    checked(operator, check)
     if operator is A and not operator._is_kept:
         operator = shallow_copy(operator)
         operator._live = A._live

@@ -15,6 +15,7 @@ from stepsizes.operators._arrays import (
     numbers,
     ranks_of,
     require_finite,
+    shape_of,
     tracking_derivatives,
     uncompiled,
 )
@@ -161,6 +162,8 @@ class BaseOperator(ABC):
         xp = space.xp
         x = space.convert(x, "x")
         columns = self._count_columns(tuple(x.shape), "the vector", name)
+        if columns == 0:
+            return x
         flat = xp.reshape(x, (-1,)) if columns is None else x[:, 0]
         vectors = vectors_for(space, flat, ranks_of(self._comm), None)
         bound = self._bind(vectors, name, check=False)
@@ -204,7 +207,7 @@ class Diagonal(BaseOperator):
     def __init__(self, entries: Any) -> None:
         self._hold(entries, snapshot(entries, "entries"))
         self.shape, self.dtype = (self._array.shape[0],) * 2, self._array.dtype
-        self._grid = tuple(getattr(entries, "shape", self.shape[:1]))
+        self._grid = shape_of(entries, "entries")
 
     def diagonal(self) -> Array:
         """Return a copy of the diagonal."""

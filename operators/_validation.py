@@ -22,6 +22,20 @@ def valid_matrix(matrix: Any, name: str) -> Any:
     return backend.held(matrix)
 
 
+def checked_sides(n: Any) -> tuple[int, ...] | None:
+    """The shape of a vector, from the user's length or shape `n`."""
+    sides = np.ravel(() if n is None else n)
+    if sides.dtype.kind not in "iuf" or not all(0 <= own == own // 1 for own in sides.tolist()):
+        raise ValueError(f"n must be a whole number of at least 0, or a shape, but got {n!r}.")
+    return tuple(map(int, sides)) or None
+
+
+def require_size(n: Any, shape: tuple[int, ...]) -> None:
+    """Refuse an `n` that disagrees with the shape of A."""
+    if (sides := checked_sides(n)) and np.prod(sides) != shape[0]:
+        raise ValueError(f"n is {n}, but A has shape {shape}.")
+
+
 def require_square(shape: tuple[int, ...], name: str) -> None:
     """Refuse any other shape."""
     if len(shape) != 2 or shape[0] != shape[1]:

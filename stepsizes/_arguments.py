@@ -40,6 +40,12 @@ def count(name: str, value: Any, least: int = 0) -> int:
     return int(real)
 
 
+def store_counts(settings: Any, **least: int) -> None:
+    """Check these fields of a frozen dataclass by `count`, and make them integers."""
+    for name, own in least.items():
+        object.__setattr__(settings, name, count(name, getattr(settings, name), own))
+
+
 def optional_step(first_step: Any) -> float | None:
     """Return a checked `first_step`."""
     return None if first_step is None else number("first_step", first_step, strict=True)

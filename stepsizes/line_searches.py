@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from itertools import cycle
 from typing import NamedTuple
 
-from stepsizes._arguments import count, number
+from stepsizes._arguments import count, number, store_counts
 from stepsizes._descent.path import Path, Point
 from stepsizes._status import RunEnded, Status
 
@@ -173,7 +173,7 @@ class GLL(_Backtracking):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        count("memory", self.memory, 1)
+        store_counts(self, memory=1)
 
     def _allowances(self, path: Path) -> _Allowances:
         recent = [0.0]
@@ -197,7 +197,7 @@ class DaiFletcher(_Backtracking):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        count("patience", self.patience, 1)
+        store_counts(self, patience=1)
 
     def _allowances(self, path: Path) -> _Allowances:
         reference = best = candidate = 0.0

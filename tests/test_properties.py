@@ -128,3 +128,25 @@ def test_success_means_a_small_true_gradient(seed, method, line_search, dtype, b
     np.testing.assert_allclose(result.jac, g, rtol=0, atol=1e-30)
     assert result.success == (np.abs(np.clip(g, result.x - limit, result.x + limit)).max() <= 1e-4)
     assert result.success or result.fun == result.history.fun.min()
+
+
+@pytest.mark.parametrize(
+    ("keyword", "make"),
+    [
+        ("line_search", ss.line_searches.GLL),
+        ("method", ss.rules.LMSD),
+        ("method", lambda memory: ss.rules.ABBmin(0.8, memory)),
+        ("method", lambda cycle: ss.rules.Retard(cycle, cycle)),
+    ],
+)
+def test_a_whole_float_serves_as_a_count(keyword, make):
+    x0 = np.array([-1.2, 1.0])
+    runs = [
+        ss.minimize(rosen, x0, jac=rosen_der, maxiter=30, **{keyword: make(k)}) for k in (3, 3.0)
+    ]
+    assert runs[0].x.tolist() == runs[1].x.tolist()
+
+
+def test_a_problem_without_unknowns_is_solved():
+    assert ss.root(lambda x: x, np.zeros(0)).success
+    assert ss.minimize(lambda x: (0.0, x), np.zeros(0), jac=True).success

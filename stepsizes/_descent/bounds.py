@@ -47,7 +47,8 @@ def _two_sides(bounds: Any, n: int) -> tuple[Any, Any]:
         return entries[0], entries[1]
     raise ValueError(
         f"bounds must be a Bounds object, one (lower, upper), or a pair for each of the {n} "
-        f"variables, but got {len(entries)} entries."
+        f"variables, but got {len(entries)} entries. Two sides that look like pairs need "
+        "scipy.optimize.Bounds(lower, upper)."
     )
 
 

@@ -63,7 +63,7 @@ class Certificate:
         wanted = (1e-10 if eps < 1e-10 else 1e-5) * (min(decrease, 1.0) or 1.0)
         rounding = _ROUNDINGS * eps * abs(point.f) + objective.noise
         gain = max(wanted + rounding, vectors.tiny / eps)
-        energy = _PROBE * gain / vectors.total_size
+        energy = _PROBE * gain / max(vectors.total_size, 1)
         moves, steps = measure_scales(path, point, energy)
 
         # A step along each variable alone shows which of them the bounds or the prox hold.

@@ -31,7 +31,7 @@ class History:
 
     def __init__(self, vectors: Vectors) -> None:
         self._vectors, n = vectors, vectors.total_size * (1 + vectors.is_complex)
-        capacity = min(max(_ENTRIES // n, _FEWEST_PAIRS), _MOST_PAIRS, n)
+        capacity = min(max(_ENTRIES // max(n, 1), _FEWEST_PAIRS), _MOST_PAIRS, n)
         self._pairs: deque[tuple[Array, ...]] = deque(maxlen=capacity)
         self._gram = np.zeros((0, 0))
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from stepsizes._arguments import count, with_hints
+from stepsizes._arguments import with_hints
 from stepsizes._linear.autograd import TiedSolve, is_differentiated
 from stepsizes._linear.memory import Memories, Memory
 from stepsizes._linear.operands import Operands, shape_of_b
@@ -22,7 +22,7 @@ from stepsizes.operators._arrays import (
     type_name,
     uncompiled,
 )
-from stepsizes.operators._internal import Operand
+from stepsizes.operators._internal import Operand, checked_sides, require_size
 from stepsizes.operators._preconditioners import checked_near_null
 from stepsizes.rules import Rule, SafeguardedBB
 
@@ -82,11 +82,8 @@ class LinearSolver:
         ranks = ranks_of(Operand.comm_of(A) if comm is None else comm)
         with ranks.agreeing():
             how = checked_method(method, M, check, workers, ranks)
-            sides = () if n is None else np.atleast_1d(n).tolist()
-            shape = tuple(count("n", own) for own in sides) or None
-            operand = Operand.snapshot(A, shape, how.check, None)
-            if shape is not None and np.prod(shape) != operand.shape[0]:
-                raise ValueError(f"n is {n}, but A has shape {operand.shape}.")
+            operand = Operand.snapshot(A, checked_sides(n), how.check, None)
+            require_size(n, operand.shape)
             near_null = checked_near_null(near_null, operand.shape[0], operand.dtype, ranks)
             if how.M is not None:
                 Operand.of_preconditioner(M, operand.grid or operand.shape[:1])

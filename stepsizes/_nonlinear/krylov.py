@@ -33,7 +33,7 @@ def project(
 ) -> Projection:
     """Arnoldi's process on a block of vectors, after a run that has `spent` so many evaluations."""
     n = vectors.total_size * (1 + vectors.is_complex)
-    most = min(_PRODUCTS + spent // 10, _MOST_PRODUCTS, max(_ENTRIES // n, _FEWEST_PRODUCTS))
+    most = min(_PRODUCTS + spent // 10, _MOST_PRODUCTS, max(_ENTRIES // (n or 1), _FEWEST_PRODUCTS))
     most = n if n <= _WHOLE else most
     basis: list[Array] = []
 

@@ -51,7 +51,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
     except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:
-        _say(f"error: {error or 'out of memory'}")
+        _say(f"error: {str(error) or 'out of memory'}")
         return _BAD_INPUT
     except KeyboardInterrupt:
         _say("interrupted")

@@ -8,7 +8,12 @@ from stepsizes import problems
 from stepsizes._methods import BY_SOLVER, methods
 from stepsizes._study._baselines import BASELINES
 
-_CG = "Conjugate gradients (Hestenes and Stiefel 1952)."
+# The methods that have no class to describe them.
+_SUMMARIES = {
+    "cg": "Conjugate gradients (Hestenes and Stiefel 1952).",
+    "newton": "Newton's method, with a given or a recovered Hessian.",
+    "anderson": "Anderson acceleration (Anderson 1965).",
+}
 
 
 def register(commands: Any) -> None:
@@ -24,7 +29,7 @@ def run(_: argparse.Namespace) -> int:
     for name in methods():
         solvers = [solver for solver, known in BY_SOLVER.items() if name in known]
         method = BY_SOLVER[solvers[0]][name]
-        text = _CG if method is None else method.__doc__ or ""
+        text = _SUMMARIES[name] if method is None else method.__doc__ or ""
         summary = text.partition("\n")[0].replace("`", "")
         _print_method(name, solvers, summary)
     print("\nBaselines, for compare only")

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from stepsizes._arguments import count
+from stepsizes._arguments import store_counts
 from stepsizes._descent.path import Path
 from stepsizes._descent.view import nonconvex_step, safe_first_step
 from stepsizes.directions._base import Direction
@@ -33,14 +33,14 @@ class _QuasiNewton(Direction):
 
     def __post_init__(self) -> None:
         if self.memory is not None:
-            count("memory", self.memory, 1)
+            store_counts(self, memory=1)
 
     @property
     def _default_search(self) -> LineSearch | None:
         return _WOLFE
 
     def _directions(self, path: Path, first_step: float | None) -> Iterator[Array]:
-        pairs = int(self.memory or afforded_memory(path.vectors.total_size))
+        pairs = self.memory or afforded_memory(path.vectors.total_size)
         return InverseHessian(path, pairs, self._learns_diagonal, first_step).directions()
 
 

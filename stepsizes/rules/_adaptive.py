@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from stepsizes._arguments import count, number
+from stepsizes._arguments import number, store_counts
 from stepsizes.rules._base import Curvature, Rule, Run
 
 
@@ -60,7 +60,7 @@ class ABBmin(Rule):
 
     def __post_init__(self) -> None:
         number("tau", self.tau, 0, 1)
-        count("memory", self.memory)
+        store_counts(self, memory=0)
 
     def steps(self, run: Run) -> Iterator[float]:
         return _adaptive(run, self.tau, self.memory)
@@ -83,7 +83,7 @@ class ABBbon(Rule):
 
     def __post_init__(self) -> None:
         number("tau", self.tau, 0, 1)
-        count("memory", self.memory)
+        store_counts(self, memory=0)
 
     def steps(self, run: Run) -> Iterator[float]:
         return _adaptive(run, self.tau, self.memory, down=0.9, up=1.1)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import repeat
 
-from stepsizes._arguments import count
+from stepsizes._arguments import store_counts
 from stepsizes.rules._base import Curvature, Rule, Run
 
 
@@ -36,8 +36,7 @@ class _CauchyThenConstant(Rule):
     constant_steps: int = 4
 
     def __post_init__(self) -> None:
-        count("cauchy_steps", self.cauchy_steps, 1)
-        count("constant_steps", self.constant_steps, 1)
+        store_counts(self, cauchy_steps=1, constant_steps=1)
 
 
 @dataclass(frozen=True)
@@ -86,8 +85,7 @@ class DY(Rule):
     yuan_steps: int = 2
 
     def __post_init__(self) -> None:
-        count("cauchy_steps", self.cauchy_steps, 1)
-        count("yuan_steps", self.yuan_steps, 1)
+        store_counts(self, cauchy_steps=1, yuan_steps=1)
 
     def steps(self, run: Run) -> Iterator[float]:
         while True:
@@ -103,9 +101,7 @@ class _CauchyShort(Rule):
     cauchy_steps: int = 6
 
     def __post_init__(self) -> None:
-        count("opening_steps", self.opening_steps)
-        count("short_steps", self.short_steps, 1)
-        count("cauchy_steps", self.cauchy_steps, 1)
+        store_counts(self, opening_steps=0, short_steps=1, cauchy_steps=1)
 
 
 @dataclass(frozen=True)

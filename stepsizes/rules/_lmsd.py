@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from stepsizes._arguments import count
+from stepsizes._arguments import store_counts
 from stepsizes.rules._base import Rule, Run
 
 
@@ -31,7 +31,7 @@ class LMSD(Rule):
     forget: bool = False
 
     def __post_init__(self) -> None:
-        count("memory", self.memory, 1)
+        store_counts(self, memory=1)
 
     @property
     def gradients_kept(self) -> int:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from stepsizes._arguments import count
+from stepsizes._arguments import store_counts
 from stepsizes.rules._base import Run
 
 
@@ -43,7 +43,7 @@ class SafeguardedBB:
     short: bool = False
 
     def __post_init__(self) -> None:
-        count("branch_steps", self.branch_steps, 1)
+        store_counts(self, branch_steps=1)
 
     def _steps(self, run: RewindableRun) -> Iterator[float]:
         def two_point() -> float:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import count as numbered, repeat
 
-from stepsizes._arguments import count
+from stepsizes._arguments import store_counts
 from stepsizes.rules._base import Rule, Run
 
 
@@ -48,8 +48,7 @@ class Retard(Rule):
     cycle: int = 4
 
     def __post_init__(self) -> None:
-        count("delay", self.delay)
-        count("cycle", self.cycle, 1)
+        store_counts(self, delay=0, cycle=1)
 
     def steps(self, run: Run) -> Iterator[float]:
         if self.delay > 0:

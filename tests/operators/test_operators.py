@@ -96,3 +96,23 @@ def test_the_checker_finds_each_fault():
 def test_a_preconditioner_has_the_adjoint_that_scipy_asks_for(kind):
     A = ss.operators.Laplacian((20, 20)).tocsr()
     assert bicg(A, np.ones(400), M=getattr(ss.operators, kind)(A))[1] == 0
+
+
+@pytest.mark.parametrize("keep", [as_operator, ss.LinearSolver])
+@pytest.mark.parametrize(
+    ("n", "words"), [(-1, "n must be"), (2.5, "n must be"), ("3", "n must be"), (7, "n is 7")]
+)
+def test_a_wrong_size_is_refused(keep, n, words):
+    with pytest.raises(ValueError, match=words):
+        keep(np.eye(3), n)
+
+
+def test_lists_give_a_grid():
+    assert ss.solve(as_operator(lambda x: 2 * x, [3, 4]), np.ones((3, 4))).x == pytest.approx(0.5)
+    entries = [[1.0, 2.0], [3.0, 4.0]]
+    assert (ss.operators.Diagonal(entries) @ np.ones((2, 2))).tolist() == entries
+
+
+def test_no_columns_give_no_columns():
+    assert (Laplacian(4) @ np.ones((4, 0))).shape == (4, 0)
+    assert NormalEquations(np.ones((5, 4))).rhs(np.ones((5, 0))).shape == (4, 0)

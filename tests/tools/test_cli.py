@@ -116,7 +116,8 @@ def test_minimize_and_list(capsys):
     assert (status, facts["n"], facts["method"]) == (0, 1000, "lmsd")
     assert facts["fun"] == pytest.approx(1000 * 1001 / 20)
     assert main(["list"]) == 0
-    assert {*ss.methods(), *ss.problems.names()} <= set(capsys.readouterr().out.split())
+    assert {*ss.methods(), *ss.problems.names()} <= set((out := capsys.readouterr().out).split())
+    assert [line.split()[0] for line in out.splitlines() if "Hestenes" in line] == ["cg"]
 
 
 @pytest.mark.parametrize(("columns", "words"), [(1, "1 column\n"), (3, "3 columns\n")])
