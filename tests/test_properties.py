@@ -150,3 +150,15 @@ def test_a_whole_float_serves_as_a_count(keyword, make):
 def test_a_problem_without_unknowns_is_solved():
     assert ss.root(lambda x: x, np.zeros(0)).success
     assert ss.minimize(lambda x: (0.0, x), np.zeros(0), jac=True).success
+
+
+@pytest.mark.parametrize("method", ["auto", "cg", "bbq"])
+def test_a_lone_atol_is_reached_where_rounding_allows(method):
+    A, b = ss.operators.Laplacian((20, 20)).tocsr(), np.ones(400)
+    assert np.linalg.norm(A @ ss.solve(A, b, atol=1e-11, method=method).x - b) <= 1e-11
+    assert ss.solve(A, b, atol=1e-30, method=method).success
+
+
+def test_root_reaches_a_lone_atol():
+    assert abs(ss.root(lambda x: x**3 - 1e3, [1e4], atol=1e-10).x[0] ** 3 - 1e3) <= 1e-10
+    assert ss.root(lambda x: x**2 - 2, [1.0], atol=1e-30).success

@@ -76,7 +76,7 @@ def root(
         The default is the square root of the floating type's epsilon. With neither tolerance
         given, a residual as small as rounding x allows is a root too.
     atol : float
-        The absolute tolerance.
+        The absolute tolerance. Given alone, the run aims at it.
     maxiter, maxfev : int, optional
         Hard limits on iterations and on evaluations. The default is ``max(10 n, 20000)``
         iterations.

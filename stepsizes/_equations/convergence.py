@@ -27,7 +27,7 @@ class ConvergenceTest:
         self._equations, self._is_default, self._atol = equations, rtol is None, atol
         start, eps = equations.start, equations.vectors.eps
         self.tolerance = max((math.sqrt(eps) if rtol is None else rtol) * start.norm, atol)
-        self._target = self.tolerance
+        self._target = atol or self.tolerance  # only a stall settles for less than a given atol
         self._earlier = self._latest = start.x, start.norm
         self._refused: Point | None = None
         self._stalled_at = math.inf

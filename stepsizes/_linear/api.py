@@ -69,9 +69,10 @@ def solve(
         Of shape (n,) or (n, k): vectors that `A` nearly annihilates, such as rigid-body modes.
         Multigrid uses them, whether it is named or chosen.
     rtol : float, optional
-        With only `atol` given, it is the square root of the floating type's epsilon. With neither,
-        the residual aims at ``epsilon**0.75`` and the estimated error at that square root. Where
-        rounding prevents that, an x whose backward error is at rounding level succeeds.
+        With only `atol` given, the run aims at that, and otherwise succeeds at the square root of
+        the floating type's epsilon. With neither, the residual aims at ``epsilon**0.75`` and the
+        estimated error at that square root. Where rounding prevents that, an x whose backward error
+        is at rounding level succeeds.
     atol : float
         With ``b = 0`` the answer is zero at once, unless `x0` and a positive `atol` are given.
     maxiter : int, optional

@@ -39,6 +39,8 @@ class Tolerances(NamedTuple):
     accepts_rounding: bool
     """Whether an x at rounding level is a success, whatever its residual."""
     is_auto: bool
+    aim: float
+    """The relative residual to aim at. With only `atol` given it is epsilon, so that decides."""
 
 
 class Goal(NamedTuple):
@@ -61,7 +63,7 @@ def goal_for(asked: Tolerances, norms: tuple[Any, Any], warm: Any, vectors: Vect
     least, maximum = control.minimum(*norms), control.maximum
     tolerance = maximum(asked.rtol * maximum(*norms), asked.atol)
     if not asked.is_default:
-        target = maximum(asked.rtol * least, asked.atol)
+        target = maximum(asked.aim * least, asked.atol)
         return Goal(asked, eps, tolerance, target, control.ratio(target, least))
     deep = min(eps**_DEPTH, _SHALLOWEST) * least
     target = control.minimum(deep, maximum(eps * least, warm / _WARM_REDUCTION))

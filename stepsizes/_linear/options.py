@@ -80,7 +80,8 @@ class Request(NamedTuple):
     def tolerances(self, eps: float, is_auto: bool) -> Tolerances:
         """With the default filled in."""
         rtol, is_default = math.sqrt(eps) if self.rtol is None else self.rtol, self.is_default
-        return Tolerances(rtol, self.atol, is_default, is_default or self.accepts_rounding, is_auto)
+        accepts, aim = is_default or self.accepts_rounding, eps if self.rtol is None else rtol
+        return Tolerances(rtol, self.atol, is_default, accepts, is_auto, aim)
 
     @property
     def is_watched(self) -> bool:
