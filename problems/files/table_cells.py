@@ -28,6 +28,7 @@ _COMMA_NUMBER = r"[-+]?\d+(?:,\d+)?(?:[eEdD][-+]?\d+)?"
 _COMMA_NUMBERS = re.compile(rf"\s*{_COMMA_NUMBER}(?:\s+{_COMMA_NUMBER})*\s*")
 # As two cells, the second would have a leading zero or a mantissa of several whole digits.
 _ONLY_DECIMAL = re.compile(r",(?:0\d|\d\d+[eEdD])|-0,")
+_GROUPED = re.compile(r"\s*[-+]?[1-9]\d{0,2}(?:(?:,\d{3})+(?:\.\d+)?|(?:\.\d{3})+,\d+)\s*")
 INDEX_NAME = re.compile(
     r"i|(?:index|idx|n?id|row|nodes?|dofs?)(?:[ _.-]?(?:id|no|nr|num|number|label|index))?\.?"
 )
@@ -99,6 +100,9 @@ class Cells:
         with_comma = next((i for i, line in enumerate(self.lines) if "," in line), None)
         if with_comma is None:
             return None
+        if title and "," not in title and all(map(_GROUPED.fullmatch, self.lines)):
+            advice = "remove the thousands separators, or give each column a heading"
+            raise line_error(self._numbers[0], f"{quote(first)} may be one number; {advice}")
         if not all(map(_COMMA_NUMBERS.fullmatch, self.lines)):
             return "," if "," in first else None
         if any("," not in line or len(line.split()) > 1 for line in self.lines):

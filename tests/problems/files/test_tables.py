@@ -123,6 +123,8 @@ def test_squareness_settles_the_numbering_of_a_matrix(save):
         ('"1,234.5"\n', "line 1: .* thousands separators"),
         ("1\xa0234,5\n2\xa0345,5\n", "line 1: remove the thousands separator"),
         ("1\xa0234\n2\xa0345\n", "line 1: remove the thousands separator"),
+        ("load\n3,200.5\n1,100.25\n", "line 2: .* thousands separators"),
+        ("load\n1.200,5\n3.100,25\n", "line 2: .* thousands separators"),
         ("1_0\n", "line 1: '1_0' is not a number"),
         ("1 2\n\n3\n", "line 3: '3' has 1 column but line 1 has 2"),
         ("1.5,,2\n", "line 1: a value is missing"),
