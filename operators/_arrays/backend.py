@@ -219,6 +219,10 @@ class Backend:
         """Whether the result of a function may now require a gradient unasked."""
         return False
 
+    def is_transformed(self, array: Array) -> bool:
+        """Whether it is an argument of ``torch.func``, or has a tangent."""
+        return False
+
     def is_mapped(self, array: Array) -> bool:
         """Whether an array stands for each member of a batch in turn."""
         return False

@@ -126,6 +126,10 @@ class _Torch(Backend):
     def held(self, array: Array) -> Array:
         return array if self.is_mapped(array) else self.detach(array)
 
+    def is_transformed(self, array: Array) -> bool:
+        unpack = sys.modules["torch"].autograd.forward_ad.unpack_dual
+        return _unwrapped(array) is not array or unpack(array).tangent is not None
+
     def is_mapped(self, array: Array) -> bool:
         return bool(_unwrapped(array).ndim != array.ndim)
 

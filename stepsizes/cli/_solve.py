@@ -122,7 +122,7 @@ def _system(arguments: argparse.Namespace, target: Target) -> _System:
     if arguments.A is None or (name.lower() in problems.names() and not Path(name).is_file()):
         if name.lower() not in problems.names("linear"):
             raise ValueError(f"{name} is not a linear system; see `stepsizes list`.")
-        n = arguments.n or (None if arguments.A else _DEMO_SIZE)
+        n = _DEMO_SIZE if arguments.n is None and not arguments.A else arguments.n
         problem = problems.get(name, n, seed=arguments.seed, xp=target.xp, device=target.device)
         assert isinstance(problem, problems.Quadratic)
         system = _System(problem.A, problem.b, problem.x0, "the problem's own")

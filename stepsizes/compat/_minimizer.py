@@ -105,7 +105,8 @@ def minimizer(
     pairs = min(_MAXCOR, afforded_memory(len(x0)))
     if maxcor is not None:
         pairs = count("maxcor", maxcor, 1)
-        if not {"method", "project"} & set(options):
+        given = {name for name, value in options.items() if value is not None}
+        if not ({"method", "project", "regularizer"} & given or isinstance(options.get("M"), str)):
             options["method"] = (DiagonalLBFGS if options.get("M") is None else LBFGS)(pairs)
     moves: Any = _Moves(ftol and number("ftol", ftol), pairs)
     moves.callback = callback and _in_scipy_style(callback)

@@ -166,3 +166,8 @@ def test_scikit_learn_fits_as_well(swapped, estimator, name, dtype):
     expected = estimator.fit(X, y).score(X, y)
     swapped()
     assert estimator.fit(X, y).score(X, y) > expected - 0.01
+
+
+def test_maxcor_goes_with_a_named_preconditioner():
+    result = ours(rosen, START, jac=rosen_der, options={"maxcor": 5, "M": "cholesky"})
+    assert result.x == pytest.approx(1, abs=1e-4)

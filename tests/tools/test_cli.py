@@ -84,6 +84,7 @@ def test_an_unconverged_x_is_saved_and_flagged(capsys):
         ("solve A.mtx -o x.doc", ".npy"),
         ("solve A.mtx --device cuda", "CPU only"),
         ("solve nqp3", "not a linear system"),
+        ("solve laplace2d -n 0", "at least"),
         ("minimize eq_bratu", "not a function"),
         ("minimize ext_beale -n 7", "7"),
     ],

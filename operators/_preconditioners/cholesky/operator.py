@@ -114,6 +114,11 @@ class Cholesky(Preconditioner):
             require_square(A.shape, "A")
             self._traced, self.shape, self.dtype, self._cache = A, A.shape, A.dtype, {}
             return
+        if backend and backend.is_transformed(A):
+            raise TypeError(
+                "Cholesky does not work under torch.func or in forward mode. Use backward for the "
+                "gradient of logdet, or stepsizes.solve for a solution."
+            )
         with with_entries(A, like, "Cholesky", earlier) as (operator, bound, vectors):
             if bound.set_dirichlet or vectors.ranks.count > 1:
                 raise ValueError(

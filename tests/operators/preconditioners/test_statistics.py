@@ -80,6 +80,8 @@ def test_the_gradient_of_logdet_in_pytorch(A, layout):
     torch.testing.assert_close(given.grad.to_dense(), dense.grad * mask)
     with pytest.raises(ValueError, match="singular"):
         _ = Cholesky(torch.ones((2, 2), requires_grad=True)).logdet
+    with pytest.raises(TypeError, match=r"torch\.func"):
+        torch.func.grad(lambda own: Cholesky(own).logdet)(dense.detach())
 
 
 @pytest.mark.parametrize("A", [SMALL, HERMITIAN], ids=["real", "complex"])
