@@ -18,7 +18,12 @@ from stepsizes.operators._engines.choice import (
     vectors_for as vectors_for,
     with_kernels as with_kernels,
 )
-from stepsizes.operators._engines.functional import Iterate as Iterate, step as step, turn as turn
+from stepsizes.operators._engines.functional import (
+    Iterate as Iterate,
+    on_grid as on_grid,
+    step as step,
+    turn as turn,
+)
 from stepsizes.operators._engines.interface import (
     Engine as Engine,
     InnerProducts as InnerProducts,

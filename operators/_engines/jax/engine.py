@@ -11,7 +11,7 @@ import numpy as np
 
 from stepsizes.operators._arrays import JAX, Array, Vectors
 from stepsizes.operators._engines.bound import BoundOperator, Matvec
-from stepsizes.operators._engines.functional import Iterate, step, turn
+from stepsizes.operators._engines.functional import Grid, Iterate, on_grid, step, turn
 from stepsizes.operators._engines.interface import Engine, InnerProducts, Name, System
 from stepsizes.operators._engines.jax.programs import Program, compiled
 from stepsizes.operators._engines.jax.vectors import dot
@@ -26,7 +26,9 @@ def _begin(_: None, A: Program, M: Program | None, x: Array, g: Array) -> tuple[
 
 
 @compiled
-def _batch(_: None, A: Program, M: Program | None, at: Iterate, threshold: float, most: int) -> Any:
+def _batch(grid: Grid, A: Any, M: Any, at: Iterate, threshold: float, most: int) -> Any:
+    A, M = on_grid(A, grid), M and on_grid(M, grid)
+
     def goes_on(state: tuple[Iterate, Array, Array]) -> Array:
         at, _, taken = state
         return (taken == 0) | ((taken < most) & (at.gg > threshold) & at.is_sound)
@@ -36,7 +38,8 @@ def _batch(_: None, A: Program, M: Program | None, at: Iterate, threshold: float
         return at, log.at[taken].set(jnp.stack([at.gg, at.gMg, at.dq, at.dq])), taken + 1
 
     log = jnp.full((_LONGEST_BATCH, 4), -1, at.gg.dtype)  # no iterate has a negative g.g
-    return jax.lax.while_loop(goes_on, logged_step, (at, log, 0))[:2]
+    at, log, _ = jax.lax.while_loop(goes_on, logged_step, (at.reshaped(grid), log, 0))
+    return at.reshaped(grid, is_flat=True), log
 
 
 class CompiledEngine(Engine):
@@ -60,8 +63,8 @@ class CompiledEngine(Engine):
     def iterate(self, thresholds: dict[int, float], max_iterations: int) -> None:
         most = min(max_iterations, _LONGEST_BATCH)
         for column, threshold in thresholds.items():
-            at = self.columns[column]
-            self.columns[column], log = _batch(None, *self._operators, at, threshold, most)
+            at, grid = self.columns[column], self.system.A.grid
+            self.columns[column], log = _batch(grid, *self._operators, at, threshold, most)
             log = np.asarray(log)
             self._report(column, log[~(log[:, 0] < 0)])
 

@@ -74,6 +74,7 @@ def solve_traced(operands: Operands, method: Method, request: Request) -> Result
             has_dirichlet_rows=A.set_dirichlet is not None,
             preconditions_by_scales=method.chooses_preconditioner and not (A.matrix or M),
             host=plan,
+            grid=A.grid,
         )
         for_host = (stored, method.near_null) if plan else ((), None)
         M_program = M and jax.Program.of(M.apply, like)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from stepsizes._linear import diagnosis
 from stepsizes._linear.spectrum import Spectrum
 from stepsizes._linear.system import System
-from stepsizes.operators._engines import Matvec, step, turn
+from stepsizes.operators._engines import Matvec, on_grid, step, turn
 
 
 class Batch(NamedTuple):
@@ -33,11 +33,12 @@ def restarted(system: System, last: Batch, null_fraction: Any) -> Batch:
 
 def iterated(system: System, start: Batch, goes_on: Callable[[Batch], Any], probed: bool) -> Batch:
     """For as long as it `goes_on`, and finds no flaw. If `probed`, M comes from probing."""
-    A, control, M = system.A, system.vectors.control, system.M.apply if system.M else None
+    control, grid = system.vectors.control, system.A.grid
+    A, M = on_grid(system.A.apply, grid), on_grid(system.M.apply, grid) if system.M else None
 
     def loop(M: Matvec | None, until: Any, batch: Batch) -> Batch:
         def iteration(last: Batch) -> Batch:
-            at = step(A.apply, M, system.vectors.dot, last.at)
+            at = step(A, M, system.vectors.dot, last.at)
             spectrum = last.spectrum.after([(None, last.at.gMg, last.at.dq, None)], control)
             lowest = control.minimum(last.lowest, at.gg)
             return last._replace(at=at, nit=last.nit + 1, spectrum=spectrum, lowest=lowest)
@@ -52,9 +53,11 @@ def iterated(system: System, start: Batch, goes_on: Callable[[Batch], Any], prob
         is_stuck = (end.nit >= until) & (end.lowest > batch.lowest / 4)
         return end._replace(flaw=flaw_if(is_stuck, system, end.flaw))
 
-    return control.while_loop(
-        lambda last: goes_on(last) & control.negate(last.flaw.is_asymmetric), until_doubled, start
-    )
+    def is_open(last: Batch) -> Any:
+        return goes_on(last) & control.negate(last.flaw.is_asymmetric)
+
+    end = control.while_loop(is_open, until_doubled, start._replace(at=start.at.reshaped(grid)))
+    return end._replace(at=end.at.reshaped(grid, is_flat=True))
 
 
 def flaw_if(is_needed: Any, system: System, known: diagnosis.Flaw) -> diagnosis.Flaw:

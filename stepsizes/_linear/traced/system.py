@@ -44,6 +44,8 @@ class Settings(NamedTuple):
     host: HostPlan | None = None
     """None if the whole solve stays in the program."""
     seeks_null_vector: bool = False
+    grid: tuple[int, ...] | None = None
+    """The shape in which A works on a vector."""
 
 
 class TracedSystem(NamedTuple):
@@ -64,7 +66,7 @@ class TracedSystem(NamedTuple):
 def bound(settings: Settings, traced: TracedSystem, vectors: Vectors) -> tuple[System, Any]:
     """The system to iterate on, and whether A has proved not to be symmetric."""
     rows, is_asymmetric = _check_entries(settings, traced, vectors)
-    scales, A = _row_scales(settings, traced, vectors), BoundOperator(traced.A)
+    scales, A = _row_scales(settings, traced, vectors), BoundOperator(traced.A, grid=settings.grid)
     A.is_symmetric, M = settings.is_symmetric or rows is not None, None
     if rows and (vectors.backend.is_traced(rows.mask) or vectors.xp.any(rows.mask)):
         A.set_dirichlet = lambda x, b: rows.values(b, vectors.zeros() if x is None else x, vectors)
