@@ -170,7 +170,8 @@ class Selector:
         if self._is_large:
             self._load_kernels_if_they_pay(columns * to_come)
         # A new layout shows the mesh, whose bound needs no rate.
-        has_new_layout = self.system is not before and self.system.A.layout
+        is_laid_out = self.system is not before and self.system.A.layout is not None
+        has_new_layout = any(self._ranks.gather(is_laid_out))
         if nit >= FIRST_REVIEW and memory.chosen == "cholesky":
             memory.reviewed = work  # where a factor is slow, nothing is faster
         elif has_new_layout or self._until_grown() <= (0 if nit else columns):
