@@ -147,6 +147,11 @@ def test_a_whole_float_serves_as_a_count(keyword, make):
     assert runs[0].x.tolist() == runs[1].x.tolist()
 
 
+def test_a_stored_method_may_hold_a_whole_float():
+    vars(method := ss.directions.LBFGS()).update(memory=5.0)  # as an old pickle is restored
+    assert ss.minimize(rosen, np.array([-1.2, 1.0]), jac=rosen_der, method=method).success
+
+
 def test_a_problem_without_unknowns_is_solved():
     assert ss.root(lambda x: x, np.zeros(0)).success
     assert ss.minimize(lambda x: (0.0, x), np.zeros(0), jac=True).success

@@ -67,9 +67,14 @@ def _krylov(name: str, referee: _Referee) -> _Claim:
     # SciPy ignores x0 when b = 0, so it solves for the correction to x0.
     residual = -on_host(referee.call(task.residual, x0)) if x0.any() else on_host(task.b)
     own_test = {"atol": task.tolerance} if name == "cg" else {}
-    limits = {"rtol": 0.0, "maxiter": referee.maxiter, **own_test}
-    solver = partial(getattr(linalg, name), callback=lambda change: referee.step(x0 + change))
-    correction, info = solver(A, residual, **limits)
+    correction, info = getattr(linalg, name)(
+        A,
+        residual,
+        rtol=0.0,
+        maxiter=referee.maxiter,
+        callback=lambda correction: referee.step(x0 + correction),
+        **own_test,
+    )
     return _Claim(x0 + correction, info == 0, f"info = {info}")
 
 
@@ -83,10 +88,15 @@ def _lbfgsb(referee: _Referee) -> _Claim:
     if np.iscomplexobj(referee.x0):
         raise TypeError("L-BFGS-B takes real variables only.")
     box, most = referee.task.region.box, referee.maxiter
-    bounds = None if box is None else optimize.Bounds(*map(on_host, box))
-    options = {"ftol": 0, "gtol": 0, "maxiter": most, "maxfun": _EVALUATIONS_PER_STEP * most}
-    solver = partial(optimize.minimize, method="L-BFGS-B", callback=referee.step, options=options)
-    result = solver(fun_and_jac, referee.x0, jac=True, bounds=bounds)
+    result = optimize.minimize(
+        fun_and_jac,
+        referee.x0,
+        jac=True,
+        method="L-BFGS-B",
+        bounds=None if box is None else optimize.Bounds(*map(on_host, box)),
+        callback=referee.step,
+        options={"ftol": 0, "gtol": 0, "maxiter": most, "maxfun": _EVALUATIONS_PER_STEP * most},
+    )
     return _Claim(result.x, result.success, result.message)
 
 

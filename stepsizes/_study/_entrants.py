@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -97,9 +97,15 @@ def _minimize_takes(name: str, has_hessian: bool, has_bounds: bool) -> bool:
     """Try it on a small bowl: what a rule needs shows only in what it reads."""
     scales = np.geomspace(1, 100, 10)
     try:
-        hess, bounds = np.diag(scales) if has_hessian else None, (-2, 2) if has_bounds else None
-        trial = partial(minimize, jac=True, hess=hess, bounds=bounds, method=name, maxiter=20)
-        trial(lambda x: (x @ (scales * x) / 2, scales * x), np.ones(scales.size))
+        minimize(
+            lambda x: (x @ (scales * x) / 2, scales * x),
+            np.ones(scales.size),
+            jac=True,
+            hess=np.diag(scales) if has_hessian else None,
+            bounds=(-2, 2) if has_bounds else None,
+            method=name,
+            maxiter=20,
+        )
     except ValueError:
         return False
     return True

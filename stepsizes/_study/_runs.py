@@ -40,9 +40,16 @@ def run_method(method: Any, solver: str, task: Task, maxiter: int) -> Outcome:
         result = root(task.residual, task.x0, rtol=0, atol=task.tolerance, **shared)
     else:
         box = task.region.box
-        bounds = None if box is None else SimpleNamespace(lb=box.lower, ub=box.upper)
-        shared |= {"hessp": hessp if task.hessp else None, "gtol": task.tolerance, "norm": 2}
-        result = minimize(task.fun_and_jac, task.x0, jac=True, bounds=bounds, **shared)
+        result = minimize(
+            task.fun_and_jac,
+            task.x0,
+            jac=True,
+            hessp=hessp if task.hessp else None,
+            bounds=None if box is None else SimpleNamespace(lb=box.lower, ub=box.upper),
+            gtol=task.tolerance,
+            norm=2,
+            **shared,
+        )
     seconds = time.perf_counter() - began
     work = (result.nmatvec or result.nfev or 0) + hessian_products
     norm = result.grad_norm if solver == "minimize" else result.residual_norm

@@ -40,7 +40,8 @@ class _QuasiNewton(Direction):
         return _WOLFE
 
     def _directions(self, path: Path, first_step: float | None) -> Iterator[Array]:
-        pairs = self.memory or afforded_memory(path.vectors.total_size)
+        # A stored method is not checked again, and may hold a whole float.
+        pairs = int(self.memory or afforded_memory(path.vectors.total_size))
         return InverseHessian(path, pairs, self._learns_diagonal, first_step).directions()
 
 
