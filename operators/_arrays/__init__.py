@@ -37,7 +37,6 @@ from stepsizes.operators._arrays.threads import (
 from stepsizes.operators._arrays.torch import TORCH as TORCH, uncompiled as uncompiled
 from stepsizes.operators._arrays.tracing import (
     TRACKS_DERIVATIVES as TRACKS_DERIVATIVES,
-    Dependence as Dependence,
     Equation as Equation,
     Solving as Solving,
     TracedError as TracedError,

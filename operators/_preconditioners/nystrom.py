@@ -155,7 +155,7 @@ def traced_nystrom(times: Callable[[Array], Array], vectors: Vectors) -> BoundOp
 def _affordable_rank(A: BoundOperator, vectors: Vectors) -> int:
     """At most that whose basis makes an iteration half as expensive again."""
     rank, table = min(_RANK, vectors.size), table_for(vectors)
-    if entries := A.entries or A.sparse_entries_read:
+    if entries := A.sparse_entries_read or A.entries:
         iteration = table.call + table.entry * entries
         return min(rank, int(iteration / 2 / (2 * table.dense_entry * vectors.size)))
     return rank if has_fast_blocks(A) else min(rank, _MOST_BASIS_ENTRIES // max(vectors.size, 1))
@@ -163,7 +163,7 @@ def _affordable_rank(A: BoundOperator, vectors: Vectors) -> int:
 
 def has_fast_blocks(A: BoundOperator) -> bool:
     """Whether many columns at once cost far less than one after another, as when A is dense."""
-    return bool(A.apply_block or A.offered_block) and not (A.entries or A.sparse_entries_read)
+    return bool(A.apply_block or A.offered_block) and not (A.sparse_entries_read or A.entries)
 
 
 class _Lanczos:

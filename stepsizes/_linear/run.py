@@ -226,9 +226,9 @@ class Run:
         if is_kept:
             self._engine.release()
         for k, column in enumerate(columns if self._request.seeks_null_vector else ()):
-            # A b from which inexact null vectors were removed keeps that much outside the range.
-            is_in_range = column.verdict.best.norm < math.sqrt(self._vectors.eps) * column.b_norm
             if column.status is Status.SINGULAR:
+                # Removing inexact null vectors from b leaves that much outside the range.
+                is_in_range = column.verdict.best.norm < self._vectors.eps**0.5 * column.b_norm
                 null = self._vectors.zeros() if column.null.vector is None else column.null.vector
                 change = {"status": Status.STALLED} if is_in_range else {"x": null}
                 results[k] = replace(results[k], **change)

@@ -172,7 +172,7 @@ class Selector:
         # A new layout shows the mesh, whose bound needs no rate.
         is_laid_out = self.system is not before and self.system.A.layout is not None
         has_new_layout = any(self._ranks.gather(is_laid_out))
-        if nit >= FIRST_REVIEW and memory.chosen == "cholesky":
+        if nit >= FIRST_REVIEW and in_use and in_use.is_direct:
             memory.reviewed = work  # where a factor is slow, nothing is faster
         elif has_new_layout or self._until_grown() <= (0 if nit else columns):
             trust = policy.TRUST_IN_SET_UP if memory.chosen else policy.TRUST

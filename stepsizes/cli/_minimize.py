@@ -33,7 +33,7 @@ def run(arguments: argparse.Namespace) -> int:
         raise ValueError(f"{name} is a system of equations, not a function; see `stepsizes list`.")
     given: Any = problem
     began = time.perf_counter()
-    known_parts = {key: getattr(given, key) for key in ("hess", "hessp", "bounds")}
+    known_parts = {"hess": given.hess, "hessp": given.hessp, "bounds": given.bounds}
     options = {"method": arguments.method, "gtol": arguments.gtol, **run_options(arguments)}
     result = minimize(given.fun_and_jac, given.x0, jac=True, **known_parts, **options)
     seconds, n = time.perf_counter() - began, given.x0.shape[0]

@@ -137,8 +137,9 @@ def _unguarded_cg(
         if given is None or isinstance(given, str):
             return None
         bound = Operand.of(given, name, (n,)).bind(vectors, name, check=False)
-        into, dtype = partial(space.convert, name="x"), space.type_name
-        return LinearOperator((n, n), lambda v: fetched(bound.apply(into(v))), dtype=dtype)
+        return LinearOperator(
+            (n, n), lambda v: fetched(bound.apply(space.convert(v, "x"))), dtype=space.type_name
+        )
 
     def unseen(x: Array) -> None:
         if watch and next(iterations) > failed.nit:

@@ -262,13 +262,11 @@ def product(builder: Any, lanes: Lanes, a: Any, b: Any) -> Any:
 
 def _define_operator(symbol: Callable[..., Any], emit: Callable[..., Any]) -> None:
     type_callable(symbol)(lambda _: lambda a, b: a if isinstance(a, Lanes) and a == b else None)
-
-    @lower_builtin(symbol, Lanes, Lanes)  # type: ignore[untyped-decorator]
-    def _(context: Any, builder: Any, form: Any, args: Any) -> Any:
-        return emit(builder, form.return_type, *args) if emit is product else emit(builder, *args)
+    lower = lower_builtin(symbol, Lanes, Lanes)
+    lower(lambda _, builder, form, args: emit(builder, form.return_type, *args))
 
 
-_define_operator(operator.add, add)
-_define_operator(operator.sub, subtract)
+_define_operator(operator.add, lambda builder, _, a, b: add(builder, a, b))
+_define_operator(operator.sub, lambda builder, _, a, b: subtract(builder, a, b))
 _define_operator(operator.mul, product)
-_define_operator(operator.truediv, divide)
+_define_operator(operator.truediv, lambda builder, _, a, b: divide(builder, a, b))

@@ -92,8 +92,10 @@ class TracedControl(Control):
             values = (next(each["i"]) != 0 if kind == "b" else next(each[kind]) for kind in kinds)
             return structure.unflatten(values)  # type: ignore[no-any-return]
 
-        test, step = lambda own: goes_on(unpacked(own)), lambda own: packed(body(unpacked(own)))
-        return unpacked(jax.lax.while_loop(test, step, packed(state)))
+        def step(groups: dict[str, Any]) -> dict[str, Any]:
+            return packed(body(unpacked(groups)))
+
+        return unpacked(jax.lax.while_loop(lambda own: goes_on(unpacked(own)), step, packed(state)))
 
 
 class TracedVectors(ShardedVectors):
