@@ -10,7 +10,7 @@ import numpy as np
 from stepsizes.operators._arrays import Array, Vectors
 from stepsizes.operators._engines.bound import BoundOperator
 
-Name = Literal["x", "d", "q"]
+Name = Literal["x", "g", "d", "q"]
 
 
 class InnerProducts(NamedTuple):
@@ -63,7 +63,7 @@ class Engine(ABC):
         self._arrived: list[list[InnerProducts]] = [[] for _ in range(columns)]
 
     def vector(self, name: Name, column: int) -> Array:
-        """The iterate x, the direction d, or q = A d. The next iteration may overwrite it."""
+        """The iterate x, gradient g, direction d, or q = A d. An iteration may overwrite it."""
         return getattr(self.columns[column], name)
 
     @abstractmethod

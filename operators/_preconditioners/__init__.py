@@ -1,7 +1,7 @@
 """The library's own preconditioners, and what they cost."""
 
 from stepsizes.operators._preconditioners.auxiliary_space import AuxiliarySpace as AuxiliarySpace
-from stepsizes.operators._preconditioners.base import no_entries as no_entries
+from stepsizes.operators._preconditioners.base import Hints as Hints, no_entries as no_entries
 from stepsizes.operators._preconditioners.cholesky.operator import Cholesky as Cholesky
 from stepsizes.operators._preconditioners.convolution import (
     Convolution as Convolution,

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from copy import copy
 from dataclasses import replace
 from functools import cache
-from typing import Any, ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 from stepsizes.operators._adapters import adapt_like, outside_a_solve
 from stepsizes.operators._arrays import Array, Vectors, backend_of
@@ -16,6 +16,16 @@ from stepsizes.operators._engines import BoundOperator
 from stepsizes.operators._preconditioners.costs import Cost, CostTable
 from stepsizes.operators._preconditioners.info import MatrixInfo
 from stepsizes.operators._recovery import Recovery
+
+
+class Hints(NamedTuple):
+    """What a solver knows besides A."""
+
+    near_null: Array = None
+    residual: Array = None
+    """The present one, if the set-up will serve no other right-hand side."""
+    rtol: float = 0.0
+    """The factor by which that is to be reduced."""
 
 
 class Preconditioner(BaseOperator):
@@ -47,7 +57,7 @@ class Preconditioner(BaseOperator):
         """The same, with what the analysis has shown."""
         return self._estimate(info, table)
 
-    def _analyze(self, A: BoundOperator, vectors: Vectors, near_null: Array) -> None:
+    def _analyze(self, A: BoundOperator, vectors: Vectors, hints: Hints) -> None:
         """Do what depends on the pattern alone."""
 
     @abstractmethod

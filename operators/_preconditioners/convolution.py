@@ -9,8 +9,8 @@ import numpy as np
 from stepsizes.operators._adapters import adapt_like, outside_a_solve
 from stepsizes.operators._arrays import Array, Vectors
 from stepsizes.operators._engines import BoundOperator, tracing_engine
-from stepsizes.operators._preconditioners.base import Preconditioner
-from stepsizes.operators._preconditioners.costs import Cost, CostTable
+from stepsizes.operators._preconditioners.base import Hints, Preconditioner
+from stepsizes.operators._preconditioners.costs import USUAL_ROW, Cost, CostTable
 from stepsizes.operators._preconditioners.info import MatrixInfo
 
 # Wrapped edges suit Fourier's basis, mirrored ones cosines, and zeros sines.
@@ -23,6 +23,11 @@ _ITERATIONS = 10
 _USEFUL, _CLOSE = (0.75, 1.5), 0.1
 # A symbol that varies by less cannot spare two iterations in three, and fits by chance.
 _STEEP = 10
+# On grids of 10⁴ to 10⁵ unknowns, the inverse takes as long as a stencil of so many entries would,
+# and fitting it as long as so many inverses. Beside a dense function it takes the third fraction.
+_ENTRIES, _FITTING, _LEAST_SHARE = 40, 12, 0.25
+# Rounded, the inverse of a symbol that falls below so many epsilons of its peak is indefinite.
+_FLOOR_EPS = 16
 
 
 class Convolution(Preconditioner):
@@ -50,6 +55,9 @@ class Convolution(Preconditioner):
 
     _name, _needs = "convolution", "matvecs"
     _grid: tuple[int, ...]
+    _kernel: Array = None
+    """The response to the impulse, between the two stages."""
+    _row_length = math.inf
 
     def __init__(self, A: Any, *, like: Any = None) -> None:
         operator = adapt_like(A, like)
@@ -74,27 +82,23 @@ class Convolution(Preconditioner):
 
     @classmethod
     def _estimate(cls, info: MatrixInfo, table: CostTable) -> Cost | None:
-        return cls._cost(info, table) if info.is_opaque and info.may_factorise else None
+        return _cost(math.inf, info, table) if info.is_opaque and info.may_factorise else None
 
-    @staticmethod
-    def _cost(info: MatrixInfo, table: CostTable) -> Cost:
-        # A function that is not sparse costs several times what the transforms do.
-        iteration = 1.25 * table.plain_iteration(info)
-        return Cost(3 * iteration, 3 * iteration, iteration, _ITERATIONS)
+    def _cost(self, info: MatrixInfo, table: CostTable) -> Cost:
+        return _cost(self._row_length, info, table)
+
+    def _analyze(self, A: BoundOperator, vectors: Vectors, hints: Hints) -> None:
+        self._kernel, self._nmatvec = _response(A, vectors, _impulse(A.grid or (vectors.size,))), 1
+        self._row_length = int(np.count_nonzero(self._kernel))
 
     def _update(self, A: BoundOperator, vectors: Vectors) -> None:
         self._learn(A, vectors, A.grid)
 
     def _learn(self, A: BoundOperator, vectors: Vectors, grid: tuple[int, ...] | None) -> None:
-        if vectors.ranks.count > 1:
-            raise ValueError('M="convolution" does not run under MPI; try M="jacobi".')
-        grid, self._nmatvec = grid or (vectors.size,), 2
-
-        def product(u: Array) -> Array:
-            image = A.apply(vectors.space.convert(u.flatten(), "x"))
-            return np.array(vectors.backend.to_host(image)).reshape(grid)
-
-        kernel, image = map(product, _probes(grid))
+        kernel, self._kernel, grid = self._kernel, None, grid or (vectors.size,)
+        self._nmatvec = 1 + (kernel is None)
+        kernel = _response(A, vectors, _impulse(grid)) if kernel is None else kernel
+        image = _response(A, vectors, _signs(grid))
         basis, symbol, is_useful = _fitted(kernel, image, vectors)
         self._take(_BASES[basis], symbol)
         self._is_useless = not is_useful
@@ -124,7 +128,7 @@ def traced_convolution(A: BoundOperator, vectors: Vectors, is_named: bool) -> Bo
     def solve(given: tuple[Array, Array], rows: Array) -> Array:
         return _on_rows(_BASES[given[0]], given[1], vectors.workers, rows)
 
-    probes = (xp.asarray(own.ravel(), dtype=vectors.dtype) for own in _probes(grid))
+    probes = (xp.asarray(own(grid).ravel(), dtype=vectors.dtype) for own in (_impulse, _signs))
     responses = tuple(xp.reshape(A.apply(own), grid) for own in probes)
     symbol_like = xp.real(responses[0])
     basis, symbol, is_useful = call_host(fit, (), responses, (0, symbol_like, 0))
@@ -136,18 +140,35 @@ def traced_convolution(A: BoundOperator, vectors: Vectors, is_named: bool) -> Bo
     return BoundOperator(apply, is_symmetric=True)
 
 
-def _probes(grid: tuple[int, ...]) -> tuple[Array, Array]:
-    """An impulse at the centre, and random signs."""
+def _cost(row_length: float, info: MatrixInfo, table: CostTable) -> Cost:
+    """The shorter its rows, the cheaper a function is taken to be beside the transforms."""
+    plain = table.plain_iteration(info)
+    inverse = plain * max(_ENTRIES / max(row_length, USUAL_ROW), _LEAST_SHARE)
+    return Cost(setup := plain + _FITTING * inverse, setup, plain + inverse, _ITERATIONS)
+
+
+def _impulse(grid: tuple[int, ...]) -> Array:
     impulse = np.zeros(grid)
     impulse[tuple(side // 2 for side in grid)] = 1
-    return impulse, np.random.default_rng(0).choice([-1.0, 1.0], grid)
+    return impulse
+
+
+def _signs(grid: tuple[int, ...]) -> Array:
+    return np.random.default_rng(0).choice([-1.0, 1.0], grid)
+
+
+def _response(A: BoundOperator, vectors: Vectors, u: Array) -> Array:
+    if vectors.ranks.count > 1:
+        raise ValueError('M="convolution" does not run under MPI; try M="jacobi".')
+    image = A.apply(vectors.space.convert(u.flatten(), "x"))
+    return np.array(vectors.backend.to_host(image)).reshape(u.shape)
 
 
 def _fitted(kernel: Array, image: Array, vectors: Vectors) -> tuple[int, Array, bool]:
     """From the responses to the probes: the best basis, its symbol, and whether that is of use."""
     from scipy import fft
 
-    grid, axes, u = kernel.shape, range(kernel.ndim), _probes(kernel.shape)[1]
+    grid, axes, u = kernel.shape, range(kernel.ndim), _signs(kernel.shape)
 
     def symbol(periods: int) -> Array:
         values = kernel
@@ -157,7 +178,7 @@ def _fitted(kernel: Array, image: Array, vectors: Vectors) -> tuple[int, Array, 
             values = values[(slice(None),) * axis + (slice(side + 1),)]
         values = values.real
         # Negative values come from cutting the kernel off, and show the error of the others.
-        least = max(-values.min(), vectors.eps * values.max(), vectors.tiny)
+        least = max(-values.min(), _FLOOR_EPS * vectors.eps * values.max(), vectors.tiny)
         return np.nan_to_num(np.maximum(abs(values), least), nan=1.0)
 
     doubled = symbol(2)

@@ -9,7 +9,7 @@ import numpy as np
 from stepsizes.operators._adapters import adapt_like, outside_a_solve
 from stepsizes.operators._arrays import Array, Vectors
 from stepsizes.operators._engines import BoundOperator
-from stepsizes.operators._preconditioners.base import Preconditioner
+from stepsizes.operators._preconditioners.base import Hints, Preconditioner
 from stepsizes.operators._preconditioners.costs import Cost, CostTable, table_for
 from stepsizes.operators._preconditioners.info import MatrixInfo
 
@@ -20,11 +20,9 @@ _NOISE_EPS = 200
 # Lanczos takes this many matvecs between decisions. Of the first Ritz values, kernel matrices have
 # four or five among their largest eigenvalues, and Laplacians or random sparse data at most two.
 _BATCH, _LEAST_LEADING = 6, 3
-# A Ritz pair is flattened only if its residual is below this fraction of its value.
-_CONVERGED = 0.1
-# Lanczos stops if fewer pairs converge for each matvec, or if this condition number is left. On
-# the kernel matrices of the benchmarks, going on saves fewer iterations than it takes matvecs.
-_LEAST_YIELD, _EASY_CONDITION = 0.3, 10
+# A Ritz pair has converged if its residual is below the first fraction of its value. Lanczos stops
+# if fewer than the second do so for each matvec: its basis would then cost more time than it saves.
+_CONVERGED, _LEAST_YIELD = 0.1, 0.3
 # A function may be cheap, so its basis is kept to a size that takes about a millisecond to apply.
 _MOST_BASIS_ENTRIES = 2_000_000
 # Unasked, it is tried if it might save so many iterations, of which a vain trial wastes a tenth.
@@ -61,6 +59,7 @@ class Nystrom(Preconditioner):
     _name, _needs = "nystrom", "matvecs"
     _rank: int | None = None
     """The rank that the user asked for."""
+    _hints = Hints()
 
     def __init__(self, A: Any, rank: int = _RANK, *, like: Any = None) -> None:
         if isinstance(rank, bool) or not isinstance(rank, int | np.integer) or rank < 1:
@@ -93,9 +92,12 @@ class Nystrom(Preconditioner):
         if not self._nmatvec and (estimate := self._estimate(info, table)):
             return estimate
         rank = self._array.shape[0] if self._nmatvec else _RANK
-        matvec, basis = table.plain_iteration(info), rank * info.size * table.dense_entry
-        setup = (self._nmatvec or 2 * rank) * matvec
-        return Cost(setup, setup, matvec + 2 * basis, _ITERATIONS)
+        iteration = table.plain_iteration(info) + 2 * rank * info.size * table.dense_entry
+        setup = (self._nmatvec or 2 * rank) * iteration  # its matvecs are orthogonalised too
+        return Cost(setup, setup, iteration, _ITERATIONS)
+
+    def _analyze(self, A: BoundOperator, vectors: Vectors, hints: Hints) -> None:
+        self._hints = hints
 
     def _update(self, A: BoundOperator, vectors: Vectors) -> None:
         if vectors.ranks.count > 1:
@@ -109,8 +111,8 @@ class Nystrom(Preconditioner):
         elif has_fast_blocks(A):
             basis, eigenvalues = _sketch(times, rank, vectors, _whitened)
         else:
-            basis, eigenvalues = lanczos.eigenpairs(rank)
-        self._array = _adjoint(basis, vectors)
+            basis, eigenvalues = lanczos.ritz_pairs(rank, self._hints.residual, self._hints.rtol)
+        self._array, self._hints = _adjoint(basis, vectors), Hints()  # their residual is not ours
         self._gains = eigenvalues.min(initial=math.inf) / eigenvalues - 1
         self.shape, self.dtype = (vectors.size,) * 2, basis.dtype
         self._nmatvec, self._is_useless = lanczos.nmatvec + times.nmatvec, not eigenvalues.size
@@ -171,40 +173,45 @@ class _Lanczos:
 
     def __init__(self, A: BoundOperator, vectors: Vectors) -> None:
         self._A, self._vectors, self.nmatvec = A, vectors, 0
-        self._basis: list[Array] = []
-        self._diagonal: list[float] = []
-        self._beside: list[float] = []
-        self._is_exhausted = False
 
     def finds_leading_eigenvalues(self, rank: int) -> bool:
         """Whether CG would spend its first iterations on the `rank` largest eigenvalues."""
         if rank < _BATCH:
             return False
-        start = self._vectors.random(0) - 1.5
-        self._basis.append(start / self._vectors.norm(start))
-        values, axes = self._extend()
+        values, axes = self._start(self._vectors.random(0) - 1.5)
         # By Gauss quadrature, about so many eigenvalues lie at each Ritz value or above it.
         counts = self._vectors.size * np.cumsum(axes[0] ** 2)
         return bool(values[-1] > 0 and np.count_nonzero(counts <= rank) >= _LEAST_LEADING)
 
-    def eigenpairs(self, most: int) -> tuple[Array, Array]:
-        """The largest ones. It goes on while they converge, and leave CG with much to do."""
-        vectors, (values, axes) = self._vectors, self._ritz_pairs()
-        count = self._converged(values, axes)
-        while self.nmatvec + _BATCH <= most and not self._is_exhausted:
-            values, axes = self._extend()
-            count = self._converged(values, axes)
-            is_slow = count < _LEAST_YIELD * (self.nmatvec - _BATCH)
-            if is_slow or values[count - 1] < _EASY_CONDITION * values[-1]:
+    def ritz_pairs(self, most: int, g: Array, rtol: float) -> tuple[Array, Array]:
+        """The converged ones of a Krylov space, which grows while they are found quickly enough.
+
+        Given CG's residual `g`, the space starts there, ends once it holds the solution, and gives
+        all its pairs. CG's next iteration then finds the best x in it (Gratton, Sartenaer and
+        Tshimanga 2011). So no matvec is lost, and rounding makes CG repeat none.
+        """
+        vectors = self._vectors
+        has_g = g is not None and vectors.tiny < vectors.peak(g) < vectors.huge * vectors.eps
+        values, axes = self._start(g) if has_g and not self._is_exhausted else self._eigenpairs()
+        while True:
+            is_sound = values > _NOISE_EPS * vectors.eps * abs(values[0])
+            residuals = self._beside[-1] * axes[-1] / np.where(is_sound, values, math.inf)
+            count = np.cumprod(is_sound & (abs(residuals) < _CONVERGED)).sum()
+            is_solved = abs(residuals @ axes[0]) < max(rtol, vectors.eps) or self._is_exhausted
+            is_slow = count < _LEAST_YIELD * (values.size - _BATCH)
+            if is_solved or is_slow or values.size + _BATCH > most:
                 break
+            values, axes = self._extend()
+        count = is_sound.sum() if has_g else count
         # Stored as rows, a few long vectors are applied faster.
         coordinates = vectors.space.convert(axes[:, :count].T.copy(), "a small matrix")
-        return (coordinates @ vectors.xp.stack(self._basis[: self.nmatvec])).T, values[:count]
+        return (coordinates @ vectors.xp.stack(self._basis[: values.size])).T, values[:count]
 
-    def _converged(self, values: Array, axes: Array) -> int:
-        """How many of the first Ritz pairs can be trusted."""
-        residuals = self._beside[-1] * abs(axes[-1]) + self._vectors.eps * abs(values[0])
-        return int(np.cumprod(residuals < _CONVERGED * values).sum())
+    def _start(self, first: Array) -> tuple[Array, Array]:
+        self._basis = [first / self._vectors.safe_norm(first)]
+        self._diagonal: list[float] = []
+        self._beside: list[float] = []
+        return self._extend()
 
     def _extend(self) -> tuple[Array, Array]:
         vectors, xp = self._vectors, self._vectors.xp
@@ -222,10 +229,10 @@ class _Lanczos:
             if self._is_exhausted:
                 break
             self._basis.append(image / self._beside[-1])
-        return self._ritz_pairs()
+        return self._eigenpairs()
 
-    def _ritz_pairs(self) -> tuple[Array, Array]:
-        """Their values from the largest down, and their coordinates in the basis."""
+    def _eigenpairs(self) -> tuple[Array, Array]:
+        """The Ritz values from the largest down, and their vectors' coordinates in the basis."""
         values, axes = np.linalg.eigh(np.diag(self._diagonal) + np.diag(self._beside[:-1], -1))
         return values[::-1], axes[:, ::-1]
 

@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-from stepsizes.operators._arrays import Array, Vectors
+from stepsizes.operators._arrays import Vectors
 from stepsizes.operators._engines import BoundOperator
-from stepsizes.operators._preconditioners.base import Preconditioner
+from stepsizes.operators._preconditioners.base import Hints, Preconditioner
 from stepsizes.operators._preconditioners.cholesky.operator import Cholesky
 from stepsizes.operators._preconditioners.convolution import Convolution
 from stepsizes.operators._preconditioners.costs import Cost, CostTable
@@ -57,12 +57,12 @@ class BuiltIn(NamedTuple):
     """Whether the set-up has shown that A is not positive semidefinite."""
 
     @classmethod
-    def analyzed(cls, name: str, A: BoundOperator, vectors: Vectors, near_null: Array) -> "BuiltIn":
+    def analyzed(cls, name: str, A: BoundOperator, vectors: Vectors, hints: Hints) -> "BuiltIn":
         """After the stage for the pattern."""
         operator = object.__new__(_BY_NAME[name])  # a public constructor would check and copy A
         with vectors.ranks.agreeing():
-            operator._analyze(A, vectors, near_null)
-        return cls(name, operator)
+            operator._analyze(A, vectors, hints)
+        return cls(name, operator, operator._nmatvec)
 
     def updated(self, A: BoundOperator, vectors: Vectors) -> "BuiltIn":
         """After the stage for the values, which may be repeated."""

@@ -176,12 +176,18 @@ class Column(Equations):
         return 2 * recurrence.lowest
 
     def amplified(self, g: Array, norm: float) -> float:
-        """An expensive M is measured on one residual, unless that decides how long to iterate."""
+        """An expensive M is spared, unless the estimate decides how long to iterate.
+
+        A factor, whose only direction is x itself, is measured on one residual.
+        """
         system, size = self.system, self._length(g) if self.system.scales else norm
-        is_fresh = system.M is None or system.M.is_diagonal or "gain" not in system.found
-        if is_fresh or (self.goal.asked.is_default and not system.is_direct):
-            system.found["gain"] = self.control.ratio(super().amplified(g, norm), size)
-        return system.found["gain"] * size  # type: ignore[no-any-return]
+        if system.is_direct:
+            if "gain" not in system.found:
+                system.found["gain"] = self.control.ratio(super().amplified(g, norm), size)
+            return system.found["gain"] * size  # type: ignore[no-any-return]
+        is_spared = system.M and not (system.M.is_diagonal or self.goal.asked.is_default)
+        gain = self.recurrence.gain() if is_spared else 0.0
+        return gain * norm or super().amplified(g, norm)
 
     def _note_f(self, x: Array, g: Array, norm: float) -> None:
         if record := self.recurrence.record:

@@ -1,11 +1,11 @@
 """What `auto` sets up, and when. The functions are pure, and count instead of reading a clock.
 
-Start with CG, and with Jacobi if the diagonal varies. Review on moving to the kernels, at iteration
-12, and whenever the iterations, counted across solves, have grown by half. Forecast from the
-observed rate: at most nine times the iterations so far, and at least the mesh's bound. Switch, by a
-restart, to the candidate with the largest gain that fits in memory; a solver that is kept counts
-that gain for four solves. After an update, always refactorise, and keep a multigrid until its extra
-iterations have cost a refresh. After a breakdown, try once without the set-up.
+Start with CG, and with Jacobi if the diagonal varies. Review on moving to the kernels, after 5 to
+12 iterations, and whenever the iterations, counted across solves, have grown by half. Forecast from
+the observed rate: at most nine times the iterations so far, and at least the mesh's bound. Switch,
+by a restart, to the candidate with the largest gain that fits in memory; a solver that is kept
+counts that gain for four solves. After an update, always refactorise, and keep a multigrid until
+its extra iterations have cost a refresh. After a breakdown, try once without the set-up.
 """
 
 import math
@@ -15,11 +15,12 @@ from typing import NamedTuple
 from stepsizes.operators import _preconditioners as registry
 from stepsizes.operators._preconditioners import CPU, REDUCTION, Cost, MatrixInfo
 
-# The rate of the first dozen iterations says little, since CG removes the largest eigenvalues
-# first.
+# The rate of the first iterations says little, since CG removes the largest eigenvalues first. So
+# a small system, whose review costs three iterations, waits for a dozen.
 FIRST_REVIEW, GROWTH = 12, 1.5
 # A slow start may end suddenly, so a forecast counts up to this many times the iterations so far.
-# Of 45 systems, four were slower at 6 and none was faster.
+# Of 45 systems, four were slower at 6 and none was faster. At 14, three with a smooth b took twice
+# as long.
 # Multigrid's slow starts are short: at 6, elasticity left it for a factor that took thrice as long.
 TRUST, TRUST_IN_SET_UP = 9, 2
 # Once a set-up is due, a solver that is kept takes the one that is best for so many solves. With 1,
@@ -99,9 +100,17 @@ def choose(forecast: Forecast, candidates: dict[str, Cost], past: Work) -> str |
     return max(candidates, key=lambda name: gain(forecast, candidates[name], past) - at_risk[name])
 
 
+def first_review(size: int) -> int:
+    """When to review first: after five iterations, and some six times its own cost.
+
+    A forecast may then be long enough to probe a function, which must precede any other set-up.
+    """
+    return min(5 + 20_000 // (size or 1), FIRST_REVIEW)
+
+
 def kernels_review(size: int) -> int:
-    """When to ask `kernels_pay` first: after two iterations, and some twenty times its own cost."""
-    return 2 + 80_000 // size
+    """When to ask `kernels_pay` first: after one iteration, and some twenty times its own cost."""
+    return 1 + 80_000 // size
 
 
 def kernels_pay(to_come: float, so_far: float, info: MatrixInfo) -> bool:

@@ -67,6 +67,11 @@ class Recurrence:
         return self.engine.vector("x", self.index)
 
     @property
+    def rest(self) -> tuple[Array, float]:
+        """Its recursively updated gradient, likewise, and the factor by which that is to fall."""
+        return self.engine.vector("g", self.index), self.floor / max(self.norm, self.floor)
+
+    @property
     def direction(self) -> tuple[Array, Array]:
         """The direction d, and A d. An engine need not multiply its last, and a start has none."""
         q = self.engine.vector("q", self.index) if self.products else None
@@ -106,6 +111,7 @@ class Recurrence:
         self.nit += len(iterates) - 1
         for before, after in pairwise(iterates if self.record else iterates[-2:]):
             self._note_step(before.gMg / before.dq, before, after)
+        self.products.extend(arrived[-2:-1])
         self._note(arrived[-1], min(arrived).gg, sound is arrived)
 
     def _absorb_step(self, products: InnerProducts) -> None:
@@ -137,6 +143,12 @@ class Recurrence:
             self.breakdown = cause_of_breakdown(products, self.lowest, self.engine.system)
         elif self.spectrum.reaches(self._null_fraction):
             self.breakdown = Status.SINGULAR
+
+    def gain(self) -> float:
+        """About |M g| / |g|, since the last direction is mostly M g; 0 if there is none."""
+        squares = [own.gg for own in self.products if is_sound(own)]
+        d = self.engine.vector("d", self.index) if squares else None
+        return 0.0 if d is None else self._vectors.safe_norm(d) / math.sqrt(squares[-1])
 
     def least_eigenvalue(self) -> float:
         """An estimate of that of M A, from above; infinite before any iteration."""

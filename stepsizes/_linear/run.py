@@ -62,7 +62,7 @@ class Run:
         self._spares = memory.spares if method.is_reused else None
         with monitor:
             self._selector = selector = Selector(operands, method, self._request, memory, monitor)
-            selector.begin(self._vectors, len(bs))
+            selector.begin(self._vectors, bs)
             projects = self._request.projects and len(bs) <= projection.MOST_COLUMNS
             guesses: list[projection.Guess] = []
             if projects and memory.basis.vectors and not selector.system.is_direct:
@@ -167,7 +167,7 @@ class Run:
         selector, vectors = self._selector, self._vectors
         self._count()
         needed = sum(_logarithm(own.recurrence.lowest, own.recurrence.floor) for own in active)
-        selector.review(nit, len(active), needed / len(active))
+        selector.review(nit, len(active), needed / len(active), active[0].recurrence.rest)
         if any(vectors.ranks.gather(selector.system is not active[0].system)):
             starts = [own.start_after(selector.system) for own in active]
             self._change_engine()

@@ -15,11 +15,13 @@ from stepsizes._status import RunEnded, Status
 from stepsizes.operators import _preconditioners as registry
 from stepsizes.operators._arrays import Array, Vectors, fits_in_memory, is_out_of_memory
 from stepsizes.operators._engines import is_large, is_threaded, numba_works
-from stepsizes.operators._preconditioners import REDUCTION, BuiltIn, Cost, MatrixInfo
+from stepsizes.operators._preconditioners import REDUCTION, BuiltIn, Cost, Hints, MatrixInfo
 
 # The reasons that a solver keeps for printing.
 _MOST_REASONS = 8
 _KERNELS = "the kernels"
+# A column's residual, and the factor by which it is to fall; None at the start.
+_Rest = tuple[Array, float] | None
 
 
 class Selector:
@@ -46,10 +48,13 @@ class Selector:
 
     # The start.
 
-    def begin(self, vectors: Vectors, columns: int) -> None:
+    def begin(self, vectors: Vectors, bs: list[Array]) -> None:
         """Set up what the user, the earlier solves or the number of columns call for."""
-        memory, method, A = self._memory, self._method, self._operands.source
+        memory, method, A, columns = self._memory, self._method, self._operands.source, len(bs)
+        self._is_one_off = columns == 1 and not method.is_reused
+        self._whole = bs[0], self._request.rtol or 0.0
         self._ranks, self._is_large = vectors.ranks, is_large(vectors.total_size)
+        self._first_review = policy.first_review(vectors.total_size)
         self._may_switch = method.chooses_preconditioner and vectors.are_near_the_host
         earlier, is_same, memory.A = memory.system, memory.A is A, A
         if earlier and not is_same:
@@ -142,21 +147,23 @@ class Selector:
         return nit + max(math.ceil(wait / columns), 1) if wait < math.inf else wait
 
     def _until_grown(self) -> float:
-        due = max(FIRST_REVIEW, policy.GROWTH * self._memory.reviewed.iterations)
+        due = max(self._first_review, policy.GROWTH * self._memory.reviewed.iterations)
         return due - self._memory.work.iterations
 
     def _until_renewal(self) -> float:
         if self._is_stopped or not (self.system.is_stale or self._memory.is_refreshed):
             return math.inf
-        cost = self.system.cost
+        cost, fresh = self.system.cost, self._memory.fresh
         renewal = cost.setup if self._memory.is_refreshed else cost.refresh
-        return renewal / cost.iteration - self._memory.excess
+        # A function may not have changed at all, and a plateau of CG must not pass for a change.
+        allowance = 0 if self.system.A.matrix else fresh.iterations / max(fresh.columns, 1)
+        return renewal / cost.iteration + allowance - self._memory.excess
 
     def _wait(self) -> float:
         """The iterations, of all columns, until a switch or a renewal is to be considered."""
         return min(self._until_grown() if self._may_switch else math.inf, self._until_renewal())
 
-    def review(self, nit: int, columns: int, needed: float) -> None:
+    def review(self, nit: int, columns: int, needed: float, rest: _Rest = None) -> None:
         """Decide for so many unfinished columns, each of which has a `needed` reduction to make."""
         memory, in_use = self._memory, self.system.preconditioner
         when, work = f"after iteration {nit}" if nit else "at the start", memory.work
@@ -182,8 +189,8 @@ class Selector:
                 info = self.system.info if is_opaque else self._sampled_info()
                 bound = 0.0 if memory.chosen else info.least_iterations * needed / REDUCTION
                 solves = policy.FEWEST_SOLVES if self._method.is_reused else 1
-                rest = max(to_come, bound), self.system.cost.iteration, needed
-                self._switch(Forecast(columns, *rest, solves), info, when)
+                ahead = max(to_come, bound), self.system.cost.iteration, needed
+                self._switch(Forecast(columns, *ahead, solves), info, when, rest)
 
     def _has_matrix(self, to_come: float, when: str) -> bool:
         """Whether it is known, or should be recovered for so many iterations."""
@@ -215,7 +222,7 @@ class Selector:
         excluded = {memory.chosen, *memory.refused, *self._unavailable}
         return {name: cost for name, cost in candidates.items() if name not in excluded}
 
-    def _switch(self, forecast: Forecast, info: MatrixInfo, when: str) -> None:
+    def _switch(self, forecast: Forecast, info: MatrixInfo, when: str, rest: _Rest = None) -> None:
         """Set up the best candidate. Its analysis shows its cost, so `choose` is asked again."""
         memory, ranks, past = self._memory, self._ranks, self._past
         while name := policy.choose(forecast, candidates := self._candidates(info), past):
@@ -226,7 +233,7 @@ class Selector:
                 if not self._can_run(name):
                     self._unavailable.add(name)
                 elif name not in memory.analyses:
-                    memory.analyses = memory.analyses | {name: self._analysis(name)}
+                    memory.analyses = memory.analyses | {name: self._analysis(name, rest)}
                 elif self._set_up(memory.analyses[name]):
                     memory.refused |= {memory.chosen}
                     earlier = f", and earlier solves took {past.iterations}" * bool(past.iterations)
@@ -292,10 +299,13 @@ class Selector:
         needs_kernels = registry.requirements(name, self.system.A).kernels
         return not needs_kernels or all(self._ranks.gather(numba_works()))
 
-    def _analysis(self, name: str) -> BuiltIn:
+    def _analysis(self, name: str, rest: _Rest = None) -> BuiltIn:
         if registry.requirements(name, self.system.A).kernels:
             self.system = self.system.on_kernels()
-        return BuiltIn.analyzed(name, self.system.A, self.system.vectors, self._method.near_null)
+        hints = Hints(self._method.near_null, *(rest or self._whole if self._is_one_off else ()))
+        analysis = BuiltIn.analyzed(name, self.system.A, self.system.vectors, hints)
+        self.nmatvec += analysis.nmatvec
+        return analysis
 
     def _set_up(self, analysis: BuiltIn) -> bool:
         """Go on with it, once it has values. If it cannot help, only if the user named it."""

@@ -120,7 +120,7 @@ class System(_engines.System):
         least, greatest = diagonal[1:] if diagonal else (0, 0)
         if not vectors.tiny <= least < greatest / (1 + vectors.eps**0.5):
             return self
-        analysis = BuiltIn.analyzed("jacobi", self.A, vectors, None)
+        analysis = BuiltIn.analyzed("jacobi", self.A, vectors, registry.Hints())
         return self.using(analysis.updated(self.A, vectors))
 
     def with_known_scales(self, reads_diagonal: bool) -> Self | None:

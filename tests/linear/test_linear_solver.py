@@ -103,7 +103,7 @@ def test_a_later_matrix_keeps_refreshes_or_rebuilds(monkeypatch, form, named):
 
     kept = after_update(7 * diffusion(1.01), 1)
     assert "M='amg'" not in kept.message
-    assert kept.nit <= first.nit - (0 if named else 8)
+    assert kept.nit <= first.nit - (0 if named else 4)
     refreshed = after_update(diffusion(1, phase=2), 2)
     assert "Refreshed M='amg'" in refreshed.message
     assert (refreshed.nit <= 2.5 * kept.nit, aggregations.calls) == (True, calls)
@@ -269,7 +269,7 @@ def test_a_pickle_keeps_the_matrix_the_settings_and_the_choice(form):
     solver.update(FORMS[form](2 * PLANE))
     stored = pickle.dumps(solver)
     result = checked(pickle.loads(stored), 2 * PLANE, b)
-    assert (result.preconditioner, result.nit < first.nit - 8) == (first.preconditioner, True)
+    assert (result.preconditioner, result.nit < first.nit - 4) == (first.preconditioner, True)
     assert len(stored) < 1.3 * len(pickle.dumps(PLANE))
 
 

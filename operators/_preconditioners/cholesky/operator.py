@@ -25,7 +25,12 @@ from stepsizes.operators._engines import (
     tracing_engine,
 )
 from stepsizes.operators._matrix import Matrix, have_same_pattern
-from stepsizes.operators._preconditioners.base import Preconditioner, entries_of, with_entries
+from stepsizes.operators._preconditioners.base import (
+    Hints,
+    Preconditioner,
+    entries_of,
+    with_entries,
+)
 from stepsizes.operators._preconditioners.cholesky.band import (
     Band,
     BandFactor,
@@ -214,7 +219,7 @@ class Cholesky(Preconditioner):
         cost = sparse_cost(info, analysis.entries, analysis.flops, table)
         return cost._replace(memory=2 * analysis.peak_bytes(self._precision))
 
-    def _analyze(self, A: BoundOperator, vectors: Vectors, near_null: Array) -> None:
+    def _analyze(self, A: BoundOperator, vectors: Vectors, hints: Hints) -> None:
         self._matrix = entries_of(A, 'M="cholesky"')
         self._analysis = _outlined(self._matrix, vectors.has_kernels)
 
@@ -222,7 +227,7 @@ class Cholesky(Preconditioner):
         with vectors.ranks.agreeing():
             matrix, known = entries_of(A, 'M="cholesky"'), vars(self).get("_matrix")
             if not (matrix is known or have_same_pattern(matrix, known)):
-                self._analyze(A, vectors, None)
+                self._analyze(A, vectors, Hints())
             self._matrix, self.shape, self.dtype = matrix, matrix.shape, matrix.dtype
             self._factor = self._factorised(host_vectors(vectors).workers)
         self._is_indefinite = self._factor.is_indefinite

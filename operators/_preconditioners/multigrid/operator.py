@@ -25,7 +25,12 @@ from stepsizes.operators._distributed.halo import Halo
 from stepsizes.operators._distributed.row_block import RowBlock
 from stepsizes.operators._engines import BoundOperator, cpu, host_vectors, plain_vectors
 from stepsizes.operators._matrix import have_same_pattern
-from stepsizes.operators._preconditioners.base import Preconditioner, entries_of, with_entries
+from stepsizes.operators._preconditioners.base import (
+    Hints,
+    Preconditioner,
+    entries_of,
+    with_entries,
+)
 from stepsizes.operators._preconditioners.costs import Cost, CostTable
 from stepsizes.operators._preconditioners.info import MatrixInfo
 from stepsizes.operators._preconditioners.multigrid import pytree
@@ -89,7 +94,7 @@ class Multigrid(Preconditioner):
             with vectors.ranks.agreeing():
                 n = operator.shape[0]
                 near_null = checked_near_null(near_null, n, vectors.dtype, vectors.ranks)
-            self._analyze(bound, vectors, near_null)
+            self._near_null = near_null
             self._update(bound, vectors)
         pytree.register(type(self))
 
@@ -132,9 +137,9 @@ class Multigrid(Preconditioner):
             risk=risk if info.is_diffusive else _GREAT_RISK,
         )
 
-    def _analyze(self, A: BoundOperator, vectors: Vectors, near_null: Array) -> None:
+    def _analyze(self, A: BoundOperator, vectors: Vectors, hints: Hints) -> None:
         # Aggregates follow the strong connections, so the first values decide them.
-        self._near_null = near_null
+        self._near_null = hints.near_null
 
     def _update_on_device(self, A: BoundOperator, vectors: Vectors) -> bool:
         """Whether the matrix allows that."""

@@ -16,6 +16,7 @@ from stepsizes.operators import _engines, _preconditioners as registry
 from stepsizes.operators._arrays import Array, Ranks, TracedError, Vectors, tracking_derivatives
 from stepsizes.operators._engines import BoundOperator, is_large, plain_vectors, scaling
 from stepsizes.operators._internal import allowed_asymmetry
+from stepsizes.operators._preconditioners import BuiltIn, Hints
 
 
 @cache
@@ -94,7 +95,7 @@ def _prepared(operands: Operands, vectors: Vectors, method: Method) -> _Operator
         if named and not _is_for_host(named, operands.b, vectors):
             if registry.requirements(named, system.A).entries:
                 system, _ = system.with_matrix(None, math.inf)
-            analysis = registry.BuiltIn.analyzed(named, system.A, vectors, method.near_null)
+            analysis = BuiltIn.analyzed(named, system.A, vectors, Hints(method.near_null))
             system = system.using(analysis.updated(system.A, vectors))
         elif method.chooses_preconditioner:
             system = system.with_jacobi()
@@ -111,7 +112,7 @@ def _convolution(A: BoundOperator, vectors: Vectors) -> tuple[BoundOperator | No
     """Unasked, for a function that is not sparse. If its values are traced, only on a grid."""
     try:
         with engine().at_once():
-            learnt = registry.BuiltIn.analyzed("convolution", A, vectors, None).updated(A, vectors)
+            learnt = BuiltIn.analyzed("convolution", A, vectors, Hints()).updated(A, vectors)
         return (learnt.bind(vectors), learnt.name) if learnt.is_useful else (None, None)
     except TracedError:
         if len(A.grid or ()) < 2:

@@ -38,7 +38,7 @@ def test_symmetric_and_positive_definite(name, A):
     operator = adapt(A, "A", None)
     with outside_a_solve(operator) as vectors:
         bound = operator._bind(vectors, "A", check=True)
-        analyzed = _preconditioners.BuiltIn.analyzed(name, bound, vectors, None)
+        analyzed = _preconditioners.BuiltIn.analyzed(name, bound, vectors, _preconditioners.Hints())
         apply = analyzed.updated(bound, vectors).bind(vectors).apply
         M = np.column_stack([apply(column) for column in np.eye(A.shape[0], dtype=A.dtype)])
     assert (M.diagonal().real > 0).all()

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy import sparse
-from scipy.sparse.linalg import LinearOperator
+from scipy.sparse.linalg import LinearOperator, cg, gmres
 from scipy.spatial.distance import cdist
 
 import stepsizes as ss
@@ -103,3 +103,43 @@ def test_ridge_regression_on_dense_correlated_features():
 
 def test_a_given_rank_is_kept_where_it_does_not_help():
     assert repr(Nystrom(PLANE, 30)).endswith("rank 30>")
+
+
+def scattered_kernel(dimensions, profile, shift):
+    points = np.random.default_rng(1).random((1000, dimensions))
+    return profile(cdist(points, points)) + shift * np.eye(1000)
+
+
+KERNELS = {
+    "smooth": (3, lambda r: np.exp(-10 * r * r), 0.01),
+    "narrow": (2, lambda r: np.exp(-200 * r * r), 0.01),
+    "easy": (8, lambda r: np.exp(-r), 0.1),
+}
+
+
+@pytest.mark.parametrize("rtol", [1e-2, 1e-6])
+@pytest.mark.parametrize("is_warm", [False, True])
+@pytest.mark.parametrize("kind", KERNELS)
+def test_unasked_it_loses_few_matvecs_to_scipy(kind, is_warm, rtol):
+    A, rhs = scattered_kernel(*KERNELS[kind]), noise(1000)
+    x0 = noise(1000, seed=3) / 100 * is_warm
+    ours, theirs = Counted(A.__matmul__), Counted(A.__matmul__)
+    assert relative_residual(A, ss.solve(ours, rhs, x0, rtol=rtol).x, rhs) <= rtol
+    cg(LinearOperator(A.shape, theirs, dtype=float), rhs, x0, rtol=rtol)
+    assert ours.calls <= 1.2 * theirs.calls + 2  # which probe the scales, and verify x
+
+
+@pytest.mark.parametrize("kind", KERNELS)
+def test_one_solve_takes_about_the_iterations_of_exact_arithmetic(kind):
+    """SciPy's GMRES keeps its basis orthogonal, and no Krylov method has a smaller residual."""
+    A, rhs = scattered_kernel(*KERNELS[kind]), noise(1000)
+    theirs = Counted(A.__matmul__)
+    gmres(LinearOperator(A.shape, theirs, dtype=float), rhs, rtol=1e-4, restart=1000)
+    assert ss.solve(A.__matmul__, rhs, M="nystrom", rtol=1e-4).nmatvec <= 1.15 * theirs.calls + 15
+
+
+def test_a_solver_does_not_set_up_again_for_a_function_that_has_not_changed():
+    A = scattered_kernel(3, KERNELS["smooth"][1], 1e-4)
+    solver = ss.LinearSolver(A.__matmul__, 1000)
+    _, *later = (solver.solve(noise(1000, seed=seed), rtol=1e-6) for seed in range(4))
+    assert all(own.preconditioner == "nystrom" and own.nmatvec < own.nit + 20 for own in later)
