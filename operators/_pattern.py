@@ -13,6 +13,8 @@ from stepsizes.operators._offsets import from_offsets
 
 # Python takes about as long for so many steps of the colouring as loading Numba does.
 _WORTH_COMPILING = 2_000_000
+# Peeling leaves up to some thirty rows that lack an entry. If more seem to, the cause is noise.
+_MOST_INCOMPLETE = 50
 
 
 class Pattern:
@@ -51,6 +53,16 @@ class Pattern:
         colour(structure.indptr, structure.indices, is_hub, colours, taken)
         colours[is_hub] = colours.max() + 1 + np.arange(is_hub.sum())
         return cls(structure, colours, is_hub)
+
+    def completed(self, rows: Array, product: Callable[[Array], Array]) -> Self | None:
+        """With all entries of a few rows, by an impulse at each; None unless that adds any."""
+        if not 0 < rows.size <= _MOST_INCOMPLETE:
+            return None
+        reached = [np.flatnonzero(product(np.eye(1, self.size, row)[0])) for row in rows]
+        i = np.append(self.rows, rows.repeat([own.size for own in reached]))
+        j = np.concatenate([self.columns, *reached])
+        more = self.of(sparse.csr_array((np.ones(i.size), (i, j)), (self.size,) * 2))
+        return more if more.columns.size > self.columns.size else None
 
     @cached_property
     def mirrors(self) -> Array:

@@ -93,7 +93,9 @@ def peel(
         # Unknowns that still hide each other have shared all their colours, so those are dealt out.
         for earlier in tables:
             unknowns = unknowns[earlier.colours(unknowns).argsort(kind="stable")]
-        table = _Table(unknowns, n, colours, base, rng)
+        # After a slow round few entries are left to collide, and each colour needs many digits.
+        colours = max(colours / 2, 1) if is_slow else max(colours, _FEWEST_COLOURS)
+        table = _Table(unknowns, n, round(colours), base, rng)
         table.fill(product, known, images.dtype)
         sizes = sizes if number else np.linalg.norm(table.responses[0], axis=1)[table.slots]
         deviations = np.maximum(noise * sizes, defects)
@@ -150,11 +152,10 @@ class _Table:
     variances: Array
 
     def __init__(
-        self, members: Array, n: int, colours: float, most: float, rng: np.random.Generator
+        self, members: Array, n: int, count: int, most: float, rng: np.random.Generator
     ) -> None:
         self.members, m = members, members.size
         """The unknown at each place in each colour, with the colours varying fastest."""
-        count = max(_FEWEST_COLOURS, round(colours))
         # A few unknowns get a colour each, which needs no digit and hides nothing.
         self.count, self.slots = count if m > 4 * count else m, np.full(n, -1)
         self.slots[members] = np.arange(m)

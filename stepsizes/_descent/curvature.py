@@ -184,7 +184,13 @@ class Recovered(Curvature):
             at = local.by_differences(self._gradient, x, g, self._own_box, step)
         matrix, error = self._derivative.hessian(at)
         self.cost = self._derivative.colours + local.SET_UP_COST
-        return matrix, max(error, local.misfit(matrix, at)) if self._is_first else error
+        if not self._is_first:
+            return matrix, error
+        misfit, rows = local.misfit(matrix, at)
+        if rows.size and (completed := self._derivative.completed(rows, self.near(here))):
+            self._derivative = completed
+            return self._recovered(here, step)
+        return matrix, max(error, misfit)
 
     def inward(self, v: Array) -> Array:
         return np.asarray(self._vectors.backend.to_host(v), float)

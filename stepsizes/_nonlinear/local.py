@@ -36,6 +36,8 @@ _CUT, _BLOCKS = 0.38, 120
 _BYTES_PER_ENTRY = 100
 # Beside the diagonal, an entry this small is what rounding has left of a difference of products.
 _NEGLIGIBLE = 1e-6
+# A row that errs by this fraction may lack an entry. One such entry can spoil a Hessian.
+_WRONG = 1e-3
 # A mesh in the plane has fewer entries in a row, and one in space has more.
 _PLANE_ROW = 10
 
@@ -108,11 +110,12 @@ def _noise(at: Linearisation) -> float:
     return float(np.median(abs(whole - 2 * half)) / (np.median(abs(whole)) or 1.0))
 
 
-def misfit(matrix: Sparse, at: Linearisation) -> float:
-    """Its relative error on steps of random length, which shows noise and missing entries."""
-    v = at.steps * np.random.default_rng(1).random(at.steps.size)
-    gap, size = at.product(v) - matrix @ v, matrix.diagonal() * v
-    return float(np.linalg.norm(gap[at.steps != 0]) / (np.linalg.norm(size) or 1.0))
+def misfit(matrix: Sparse, at: Linearisation) -> tuple[float, Array]:
+    """Its relative error on steps of random length, and the rows that seem to lack entries."""
+    v, diagonal = at.steps * np.random.default_rng(1).random(at.steps.size), matrix.diagonal()
+    gap = (at.product(v) - matrix @ v) * (at.steps != 0)
+    error = float(np.linalg.norm(gap) / (np.linalg.norm(diagonal * v) or 1.0))
+    return error, np.flatnonzero(abs(gap) > _WRONG * abs(diagonal * at.steps))
 
 
 def falls_into_blocks(at: Linearisation) -> bool:
@@ -181,6 +184,11 @@ class LocalDerivative:
         largest = np.minimum(offsets, own.size - offsets).max()
         is_bounded = is_plane and own.is_irregular
         return float(min(largest, math.sqrt(own.size)) if is_bounded else largest)
+
+    def completed(self, rows: Array, far: Linearisation) -> "LocalDerivative | None":
+        """As `Pattern.completed`."""
+        more = self._pattern.completed(rows, lambda v: far.product(v * far.steps))
+        return LocalDerivative(more) if more else None
 
     def _values(self, at: Linearisation) -> tuple[Array, Array]:
         """The entries, and the product with all the steps at once.

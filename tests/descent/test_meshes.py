@@ -63,6 +63,18 @@ def test_a_jacobian_that_is_not_symmetric():
     assert result.nfev < 400
 
 
+def test_a_few_entries_that_the_pattern_lacks_are_found():
+    upper = sparse.triu(MESH, 1, "csr")
+    upper.data[np.argsort(upper.data)[:5000:1000]] = 0
+
+    def energy(u):
+        return u @ (MESH @ u) / 2 + (np.cosh(u) - 3 * u).sum() / N, MESH @ u + (np.sinh(u) - 3) / N
+
+    result = ss.minimize(energy, np.zeros(N), jac=True, rtol=1e-8, hess_sparsity=upper)
+    assert abs(energy(result.x)[1]).max() < 1e-5 / N
+    assert result.nfev < 130
+
+
 def test_a_wrong_pattern_costs_no_accuracy():
     A, b = MESH[:900][:, :900] + MESH[:900][:, :900].T, noise(900)
     result = ss.minimize(

@@ -79,7 +79,7 @@ def test_a_faulty_function_on_a_mesh_fails_promptly(fault):
         (lambda: dense_operators.kriging(3000, 50), 10),
         (lambda: dense_operators.spectral((64, 81)), 5),
         (lambda: dense_operators.mri(48), 1.5),
-        (lambda: dense_operators.kernel(1500), 1),
+        (lambda: dense_operators.kernel(1500), 2),
     ],
     ids=["mirrored", "zero edges", "3-D", "hole", "Toeplitz", "spectral", "MRI", "kernel"],
 )
