@@ -13,9 +13,11 @@ REDUCTION = 14.0
 """Iteration counts are for this residual reduction: the natural logarithm of a million."""
 
 _SAMPLED_ROWS = 499
-# CG takes about this many iterations for each edge of a mesh's diameter, as on square grids, and
-# three times as many for elasticity.
+# CG takes about this many iterations for each edge of a mesh's diameter, as on square grids. It
+# takes up to three times as many for elasticity, or if the coefficients jump from cell to cell.
 _ITERATIONS_PER_EDGE = 3
+# For that they must differ by this logarithm in the mean. Fitted to 18 media, from ramps to noise.
+_ROUGH = 2 / 3
 # A row annihilates constants if it sums to less than this fraction of its diagonal.
 _ZERO_SUM = 0.02
 # A ball grows until it has this fraction of the unknowns, or this many shells.
@@ -103,13 +105,15 @@ def _sampled(info: MatrixInfo, A: BoundOperator, row_sums: Array, vectors: Vecto
     sums = np.sort(sampled / diagonal)
     n, shift = vectors.total_size, float(sums[_SAMPLED_ROWS // 2])
     is_diffusive, positive = vectors.on_host or shift < _ZERO_SUM, 0.0  # a GPU's rows stay there
-    diameter = n / max(info.bandwidth or 1, 1)
+    diameter, roughness = n / max(info.bandwidth or 1, 1), 0.0
     if sparse.issparse(A.stored):
         sample = A.stored[rows]
         of_row = np.arange(_SAMPLED_ROWS).repeat(np.diff(sample.indptr))
         offsets, values = abs(sample.indices - rows[of_row]), sample.data.real
         fractions = np.maximum(values, 0) * (offsets > 0) / diagonal[of_row]
         positive = float(fractions.sum()) / _SAMPLED_ROWS
+        jumps = abs(np.log(abs(A.diagonal()[sample.indices]) / diagonal[of_row]))
+        roughness = float(jumps.sum()) / max(jumps.size, 1)
         if not info.is_regular:
             # A few connections may be long.
             bandwidth = np.sort(offsets)[-1 - offsets.size // 20] if offsets.size else 1
@@ -118,7 +122,8 @@ def _sampled(info: MatrixInfo, A: BoundOperator, row_sums: Array, vectors: Vecto
             is_diffusive = shift < _ZERO_SUM or int((values > 0).sum()) < 1.1 * _SAMPLED_ROWS
     positive = min(positive, 2.0)  # more is a sign of mixed units
     edges = 1 / max(float(sums.mean()), 1 / diameter)
-    least = min(_ITERATIONS_PER_EDGE * edges * (1 + 2 * min(positive, 1)), _iterations_for(shift))
+    per_edge = _ITERATIONS_PER_EDGE * (1 + 2 * min(max(positive, roughness / _ROUGH), 1))
+    least = min(per_edge * edges, _iterations_for(shift))
     return info._replace(least_iterations=least, is_diffusive=is_diffusive, positive=positive)
 
 
