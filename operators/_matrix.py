@@ -149,6 +149,8 @@ class _Prepared:
         self.matrix, self._refill, self._backend = matrix, refill, vectors.backend
         self._is_sparse = vectors.backend.is_sparse(matrix)
         self._entries = math.prod(self._backend.entries(matrix).shape) if self._is_sparse else 0
+        self._is_long = vectors.on_host and self._entries >= _ENTRIES_FOR_THREADS
+        self._workers = vectors.workers
         self._diagonal: Array = None
         self._extremes: tuple[float, float] | None = None
         self._asymmetry: float | None = None
@@ -157,7 +159,11 @@ class _Prepared:
 
     def diagonal(self) -> Array:
         """The main diagonal, which costs a sparse matrix as much as a matvec."""
-        if self._diagonal is None:
+        if self._diagonal is None and self._is_long and cpu.is_loaded():
+            from stepsizes.operators._engines.cpu.rows import diagonal_of
+
+            self._diagonal = diagonal_of(self.matrix, self._workers)
+        elif self._diagonal is None:
             self._diagonal = self._backend.diagonal(self.matrix)
         return self._diagonal
 
@@ -207,7 +213,7 @@ class _Prepared:
         by_scipy = vectors.on_host and self._is_sparse
         workers = vectors.workers_for(4 * self._entries) if by_scipy else 1
         apply = exact = self.product if workers == 1 else backend.multiplier(matrix, workers)
-        if by_scipy and self._entries >= _ENTRIES_FOR_THREADS and cpu.is_loaded():
+        if by_scipy and self._is_long and cpu.is_loaded():
             from stepsizes.operators._engines.cpu.in_order import product_in_order
 
             apply = exact = product_in_order(matrix, vectors) or exact

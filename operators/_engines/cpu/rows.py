@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import uint64
 
-from stepsizes.operators._arrays import Array, in_ranges
+from stepsizes.operators._arrays import Array, in_ranges, worth_waking
 from stepsizes.operators._engines.cpu.jit import kernel
 from stepsizes.operators._engines.cpu.layout import Layout, for_kernels, multiplies
 
@@ -30,6 +30,21 @@ class ComplexRows(NamedTuple):
     starts: Array
     columns: Array
     values: Array
+
+
+def diagonal_of(matrix: Any, workers: int) -> Array:
+    """SciPy's, bit for bit. With long rows that takes as long as two or three matvecs."""
+    rows, diagonal = Rows.of(matrix), np.zeros(matrix.shape[0], matrix.dtype)
+    in_ranges(_add_diagonal, diagonal.size, worth_waking(workers, 4 * matrix.nnz), rows, diagonal)
+    return diagonal
+
+
+@kernel
+def _add_diagonal(rows: Rows, diagonal: Array, begin: int, end: int) -> None:
+    for i in range(uint64(begin), uint64(end)):
+        for k in range(rows.starts[i], rows.starts[i + uint64(1)]):
+            if rows.columns[k] == i:
+                diagonal[i] += rows.values[k]
 
 
 def plain_rows(rows: Rows, complex_vectors: bool, workers: int) -> Layout:

@@ -6,6 +6,7 @@ import numpy as np
 
 from stepsizes.operators._arrays import Array, DType, Sparse, together, worth_waking
 from stepsizes.operators._engines.cpu.layout import for_kernels
+from stepsizes.operators._engines.cpu.rows import diagonal_of
 from stepsizes.operators._preconditioners.cholesky.analysis import Analysis
 from stepsizes.operators._preconditioners.cholesky.band import require_room
 from stepsizes.operators._preconditioners.cholesky.fronts import Numbers, factorise
@@ -38,7 +39,7 @@ class Factor:
         schedule, n = analysis.factorisation, analysis.order.size
         count = len(schedule.tasks)
         workers = min(workers, count)
-        diagonal = abs(matrix.diagonal().real.astype(float))[analysis.order]
+        diagonal = abs(diagonal_of(matrix, workers).real.astype(float))[analysis.order]
         diagonal[diagonal == 0] = diagonal.max() or 1
         random_bytes = np.random.PCG64(0).random_raw((n + PROBES) // 64 + 1).view(np.uint8)
         memory = np.empty(schedule.workspace(workers), self.dtype)
