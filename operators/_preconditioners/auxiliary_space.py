@@ -14,6 +14,9 @@ from stepsizes.operators._preconditioners.multigrid.operator import Multigrid
 # Without conductivity, a gradient's energy is only rounding. So it gets this power of epsilon
 # times the energy that it would have if nothing cancelled. With less, a singular system ran off.
 _SHIFT = 0.6
+# An energy of so many times the noise is real. Its shift is only this fraction of it, or else the
+# smoothest gradients would be lost, and a conductivity of 1e-8 took five times the iterations.
+_REAL, _FRACTION = 8, 1e-3
 
 
 class _Space(NamedTuple):
@@ -86,8 +89,9 @@ class AuxiliarySpace(Preconditioner):
         for P in (G, *halves):
             mass = (P * P).T @ diagonal
             if (is_used := mass > 0).any():
-                P, shift = P.tocsc()[:, is_used].tocsr(), vectors.eps**_SHIFT * mass[is_used]
+                P = P.tocsc()[:, is_used].tocsr()
                 coarse = P.T @ matrix @ P
+                shift = _shift(coarse.diagonal().real, mass[is_used], vectors.eps)
                 coarse = (coarse + coarse.conj().T) / 2 + sparse.diags_array(shift)
                 self._spaces.append(_Space(P, Multigrid(coarse.tocsr())))
 
@@ -109,6 +113,12 @@ class AuxiliarySpace(Preconditioner):
 
             self._cache[key] = BoundOperator(apply, is_rounded=True, is_symmetric=True)
         return self._cache[key]  # type: ignore[no-any-return]
+
+
+def _shift(energies: Array, mass: Array, eps: float) -> Array:
+    """What keeps the nodal matrix definite, without hiding a small conductivity."""
+    most, noise = eps**_SHIFT * mass, max(eps, -(energies / mass).min()) * mass
+    return np.where(energies > _REAL * noise, np.clip(_FRACTION * energies, noise, most), most)
 
 
 def _checked(G: Any, points: Any, edges: int) -> tuple[Sparse, Array]:

@@ -16,7 +16,7 @@ from stepsizes.operators._engines import cpu
 from stepsizes.operators._engines.cpu.analysis import choose_layout
 from stepsizes.operators._engines.cpu.bsr import bsr_layout
 from stepsizes.operators._engines.cpu.product import Product
-from stepsizes.operators._engines.cpu.rows import Rows
+from stepsizes.operators._engines.cpu.rows import Rows, diagonal_of
 from stepsizes.operators._internal import adapt, checked
 from tests.support import host_vectors
 
@@ -252,3 +252,14 @@ def test_memory_of_minimize():
     minimize = partial(ss.minimize, fun, w, jac=True, rtol=1e-6)
     assert peak_vectors(partial(minimize, method="bbq"), w.size) <= 7.1
     assert peak_vectors(minimize, w.size) <= 14 + 40  # its forty pairs are in single precision
+
+
+@pytest.mark.parametrize("dtype", "fdD")
+@pytest.mark.parametrize("workers", [1, 3])
+def test_the_diagonal_is_scipys_also_with_repeated_and_missing_entries(dtype, workers):
+    rng, n = np.random.default_rng(0), 100_000
+    starts = np.append(0, rng.integers(0, 30, n).cumsum())
+    columns = (np.arange(n).repeat(np.diff(starts)) + rng.integers(-3, 4, starts[-1])) % n
+    values = rng.standard_normal(starts[-1]) * (1 + 2j if dtype == "D" else 1)
+    matrix = sparse.csr_array((values.astype(dtype), columns, starts), (n, n))
+    np.testing.assert_array_equal(diagonal_of(matrix, workers), matrix.diagonal())

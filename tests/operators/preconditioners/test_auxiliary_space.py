@@ -17,9 +17,21 @@ from tests.support import noise, relative_residual
 A, b, G, POINTS = solids.nedelec(0.05)
 
 
-@pytest.mark.parametrize(("size", "air"), [(0.05, 1e-3), (0.4, 1e-3), (0.1, 1e-10), (0.1, 0)])
+@pytest.mark.parametrize(
+    ("size", "air"), [(0.05, 1e-3), (0.4, 1e-3), (0.4, 1e-8), (0.1, 1e-10), (0.1, 0)]
+)
 def test_iterations_stay_few(size, air):
     A, b, *mesh = solids.nedelec(size, air)
+    result = ss.solve(A, b, M=AuxiliarySpace(A, *mesh), rtol=1e-8)
+    assert result.nit <= 100
+    assert relative_residual(A, result.x, b) <= 1e-8
+
+
+@pytest.mark.parametrize("air", [1e-7, 1e-9, 0])
+def test_a_matrix_that_was_printed_with_13_digits(air):
+    A, _, *mesh = solids.nedelec(0.1, air)
+    A.data = np.array([float(f"{own:.12e}") for own in A.data])
+    b = A @ np.random.default_rng(0).random(A.shape[0])
     result = ss.solve(A, b, M=AuxiliarySpace(A, *mesh), rtol=1e-8)
     assert result.nit <= 100
     assert relative_residual(A, result.x, b) <= 1e-8
