@@ -24,8 +24,10 @@ _USEFUL, _CLOSE = (0.75, 1.5), 0.1
 # A symbol that varies by less cannot spare two iterations in three, and fits by chance.
 _STEEP = 10
 # On grids of 10⁴ to 10⁵ unknowns, the inverse takes as long as a stencil of so many entries would,
-# and fitting it as long as so many inverses. Beside a dense function it takes the third fraction.
-_ENTRIES, _FITTING, _LEAST_SHARE = 40, 12, 0.25
+# and fitting it as long as so many inverses.
+_ENTRIES, _FITTING = 40, 12
+# The inverse takes at least this fraction of a matvec, however dense the function is.
+_LEAST_SHARE = 0.25
 # Rounded, the inverse of a symbol that falls below so many epsilons of its peak is indefinite.
 _FLOOR_EPS = 16
 

@@ -23,6 +23,8 @@ _BATCH, _LEAST_LEADING = 6, 3
 # A Ritz pair has converged if its residual is below the first fraction of its value. Lanczos stops
 # if fewer than the second do so for each matvec: its basis would then cost more time than it saves.
 _CONVERGED, _LEAST_YIELD = 0.1, 0.3
+# So many matvecs need yield none. With 6, one kernel in 36 stopped early, and was far slower.
+_SLOW_START = 18
 # A function may be cheap, so its basis is kept to a size that takes about a millisecond to apply.
 _MOST_BASIS_ENTRIES = 2_000_000
 # Unasked, it is tried if it might save so many iterations, of which a vain trial wastes a tenth.
@@ -112,7 +114,8 @@ class Nystrom(Preconditioner):
             basis, eigenvalues = _sketch(times, rank, vectors, _whitened)
         else:
             basis, eigenvalues = lanczos.ritz_pairs(rank, self._hints.residual, self._hints.rtol)
-        self._array, self._hints = _adjoint(basis, vectors), Hints()  # their residual is not ours
+        self._hints = Hints()  # the solver goes on to overwrite its residual
+        self._array = _adjoint(basis, vectors)
         self._gains = eigenvalues.min(initial=math.inf) / eigenvalues - 1
         self.shape, self.dtype = (vectors.size,) * 2, basis.dtype
         self._nmatvec, self._is_useless = lanczos.nmatvec + times.nmatvec, not eigenvalues.size
@@ -184,11 +187,12 @@ class _Lanczos:
         return bool(values[-1] > 0 and np.count_nonzero(counts <= rank) >= _LEAST_LEADING)
 
     def ritz_pairs(self, most: int, g: Array, rtol: float) -> tuple[Array, Array]:
-        """The converged ones of a Krylov space, which grows while they are found quickly enough.
+        """Those of a Krylov space, which grows while they converge quickly enough.
 
-        Given CG's residual `g`, the space starts there, ends once it holds the solution, and gives
-        all its pairs. CG's next iteration then finds the best x in it (Gratton, Sartenaer and
-        Tshimanga 2011). So no matvec is lost, and rounding makes CG repeat none.
+        Without `g`, only the leading converged ones are returned. Given CG's residual `g`, a new
+        space starts there, ends once it holds the solution, and gives all its pairs. CG's next
+        iteration then finds the best x in that space (Gratton, Sartenaer and Tshimanga 2011), so
+        its matvecs do the work of the solve.
         """
         vectors = self._vectors
         has_g = g is not None and vectors.tiny < vectors.peak(g) < vectors.huge * vectors.eps
@@ -196,13 +200,13 @@ class _Lanczos:
         while True:
             is_sound = values > _NOISE_EPS * vectors.eps * abs(values[0])
             residuals = self._beside[-1] * axes[-1] / np.where(is_sound, values, math.inf)
-            count = np.cumprod(is_sound & (abs(residuals) < _CONVERGED)).sum()
+            is_converged = is_sound & (abs(residuals) < _CONVERGED)
             is_solved = abs(residuals @ axes[0]) < max(rtol, vectors.eps) or self._is_exhausted
-            is_slow = count < _LEAST_YIELD * (values.size - _BATCH)
+            is_slow = is_converged.sum() < _LEAST_YIELD * (values.size - _SLOW_START)
             if is_solved or is_slow or values.size + _BATCH > most:
                 break
             values, axes = self._extend()
-        count = is_sound.sum() if has_g else count
+        count = (is_sound if has_g else np.cumprod(is_converged)).sum()
         # Stored as rows, a few long vectors are applied faster.
         coordinates = vectors.space.convert(axes[:, :count].T.copy(), "a small matrix")
         return (coordinates @ vectors.xp.stack(self._basis[: values.size])).T, values[:count]
@@ -215,15 +219,15 @@ class _Lanczos:
 
     def _extend(self) -> tuple[Array, Array]:
         vectors, xp = self._vectors, self._vectors.xp
-        for _ in range(_BATCH):
-            image, basis = self._A.apply(vectors.copy(self._basis[-1])), xp.stack(self._basis)
+        earlier = xp.stack(self._basis)  # once for a batch: the copy takes longer than its use
+        for count in range(1, _BATCH + 1):
+            image, latest = self._A.apply(vectors.copy(self._basis[-1])), self._basis[-count:]
             self.nmatvec += 1
             if not math.isfinite(length := vectors.norm(image)):
                 raise ValueError(_NOT_FINITE)
             self._diagonal += vectors.reduce([vectors.dot(self._basis[-1], image)])
-            conjugate = xp.conj(basis) if vectors.is_complex else basis
-            for _ in range(2):  # once is not enough after cancellation
-                image = image - (conjugate @ image) @ basis
+            for basis in 2 * (earlier, xp.stack(latest)):  # once is not enough after cancellation
+                image = image - (image @ _adjoint(basis, vectors)) @ basis
             self._beside.append(vectors.norm(image))
             self._is_exhausted = self._beside[-1] <= _NOISE_EPS * vectors.eps * length
             if self._is_exhausted:

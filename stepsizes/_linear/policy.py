@@ -101,10 +101,7 @@ def choose(forecast: Forecast, candidates: dict[str, Cost], past: Work) -> str |
 
 
 def first_review(size: int) -> int:
-    """When to review first: after five iterations, and some six times its own cost.
-
-    A forecast may then be long enough to probe a function, which must precede any other set-up.
-    """
+    """When to review first: after five iterations, or more if those are cheap beside a review."""
     return min(5 + 20_000 // (size or 1), FIRST_REVIEW)
 
 

@@ -13,6 +13,10 @@ from stepsizes._status import Status
 from stepsizes.operators._arrays import Array
 from stepsizes.operators._engines import Engine, InnerProducts, is_sound
 
+# The iterations since a restart for which the last direction shows what M does to the residual.
+# Sooner, that changes too much in a step. Later, older directions outweigh M g in the last one.
+_TELLING = range(5, 30)
+
 
 class Recurrence:
     """Follows the recursively updated residual. It remembers `memory` iterations of a rule."""
@@ -68,7 +72,7 @@ class Recurrence:
 
     @property
     def rest(self) -> tuple[Array, float]:
-        """Its recursively updated gradient, likewise, and the factor by which that is to fall."""
+        """The engine's own vector for the gradient, and the factor by which that is to fall."""
         return self.engine.vector("g", self.index), self.floor / max(self.norm, self.floor)
 
     @property
@@ -145,9 +149,10 @@ class Recurrence:
             self.breakdown = Status.SINGULAR
 
     def gain(self) -> float:
-        """About |M g| / |g|, since the last direction is mostly M g; 0 if there is none."""
+        """About |M g| / |g|, from the last direction and its own g; 0 if those do not tell."""
         squares = [own.gg for own in self.products if is_sound(own)]
-        d = self.engine.vector("d", self.index) if squares else None
+        is_telling = squares and self.nit - self.restarted_at in _TELLING
+        d = self.engine.vector("d", self.index) if is_telling else None
         return 0.0 if d is None else self._vectors.safe_norm(d) / math.sqrt(squares[-1])
 
     def least_eigenvalue(self) -> float:

@@ -20,7 +20,7 @@ from stepsizes.operators._preconditioners import REDUCTION, BuiltIn, Cost, Hints
 # The reasons that a solver keeps for printing.
 _MOST_REASONS = 8
 _KERNELS = "the kernels"
-# A column's residual, and the factor by which it is to fall; None at the start.
+# A column's residual, and the factor by which it is to fall, if those are known.
 _Rest = tuple[Array, float] | None
 
 
@@ -51,8 +51,8 @@ class Selector:
     def begin(self, vectors: Vectors, bs: list[Array]) -> None:
         """Set up what the user, the earlier solves or the number of columns call for."""
         memory, method, A, columns = self._memory, self._method, self._operands.source, len(bs)
-        self._is_one_off = columns == 1 and not method.is_reused
-        self._whole = bs[0], self._request.rtol or 0.0
+        self._is_one_off = columns == 1 and method.rule is None and not method.is_reused
+        self._at_start = (bs[0], self._request.rtol or 0.0) if self._operands.x0 is None else None
         self._ranks, self._is_large = vectors.ranks, is_large(vectors.total_size)
         self._first_review = policy.first_review(vectors.total_size)
         self._may_switch = method.chooses_preconditioner and vectors.are_near_the_host
@@ -155,8 +155,9 @@ class Selector:
             return math.inf
         cost, fresh = self.system.cost, self._memory.fresh
         renewal = cost.setup if self._memory.is_refreshed else cost.refresh
-        # A function may not have changed at all, and a plateau of CG must not pass for a change.
-        allowance = 0 if self.system.A.matrix else fresh.iterations / max(fresh.columns, 1)
+        # Without an update a function has seldom changed, and CG's plateaus must not pass for that.
+        is_doubtful = not (self.system.A.matrix or self._past.updates)
+        allowance = is_doubtful * fresh.iterations / max(fresh.columns, 1)
         return renewal / cost.iteration + allowance - self._memory.excess
 
     def _wait(self) -> float:
@@ -302,7 +303,8 @@ class Selector:
     def _analysis(self, name: str, rest: _Rest = None) -> BuiltIn:
         if registry.requirements(name, self.system.A).kernels:
             self.system = self.system.on_kernels()
-        hints = Hints(self._method.near_null, *(rest or self._whole if self._is_one_off else ()))
+        rest = (rest or self._at_start) if self._is_one_off else None
+        hints = Hints(self._method.near_null, *(rest or ()))
         analysis = BuiltIn.analyzed(name, self.system.A, self.system.vectors, hints)
         self.nmatvec += analysis.nmatvec
         return analysis

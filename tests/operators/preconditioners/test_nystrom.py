@@ -143,3 +143,25 @@ def test_a_solver_does_not_set_up_again_for_a_function_that_has_not_changed():
     solver = ss.LinearSolver(A.__matmul__, 1000)
     _, *later = (solver.solve(noise(1000, seed=seed), rtol=1e-6) for seed in range(4))
     assert all(own.preconditioner == "nystrom" and own.nmatvec < own.nit + 20 for own in later)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_an_ill_conditioned_kernel_gains_whatever_its_points(seed):
+    points = np.random.default_rng(seed).random((600, 3))
+    A = np.exp(-10 * cdist(points, points) ** 2) + 1e-4 * np.eye(600)
+    assert ss.solve(A.__matmul__, noise(600, seed=seed), rtol=1e-6).nmatvec < 600  # CG takes 2500
+
+
+@pytest.mark.parametrize("M", [None, "nystrom"])
+def test_the_estimate_covers_the_error_for_a_smooth_b(M):
+    A = scattered_kernel(3, KERNELS["smooth"][1], 1e-4)
+    rhs = np.sin(np.random.default_rng(1).random((1000, 3)) @ [1, 2, 3])
+    result, exact = ss.solve(A.__matmul__, rhs, M=M, rtol=1e-4), np.linalg.solve(A, rhs)
+    assert result.error_estimate > np.linalg.norm(result.x - exact) / np.linalg.norm(exact) / 3
+
+
+def test_a_start_that_is_unlike_b():
+    A = scattered_kernel(3, KERNELS["smooth"][1], 1e-6)
+    rhs = np.linalg.eigh(A)[1][:, -1]
+    result = ss.solve(A.__matmul__, rhs, noise(1000), M="nystrom", rtol=1e-6, maxiter=2000)
+    assert relative_residual(A, result.x, rhs) <= 1e-6
