@@ -87,7 +87,8 @@ class Convolution(Preconditioner):
         return _cost(math.inf, info, table) if info.is_opaque and info.may_factorise else None
 
     def _cost(self, info: MatrixInfo, table: CostTable) -> Cost:
-        return _cost(self._row_length, info, table)
+        # Recovering a compiled function's matrix is so dear that the transforms are worth a try.
+        return _cost(math.inf if info.is_compiled else self._row_length, info, table)
 
     def _analyze(self, A: BoundOperator, vectors: Vectors, hints: Hints) -> None:
         self._kernel, self._nmatvec = _response(A, vectors, _impulse(A.grid or (vectors.size,))), 1
