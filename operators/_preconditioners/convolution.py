@@ -84,11 +84,11 @@ class Convolution(Preconditioner):
 
     @classmethod
     def _estimate(cls, info: MatrixInfo, table: CostTable) -> Cost | None:
-        return _cost(math.inf, info, table) if info.is_opaque and info.may_factorise else None
+        return _cost_for(math.inf, info, table) if info.is_opaque and info.may_factorise else None
 
     def _cost(self, info: MatrixInfo, table: CostTable) -> Cost:
         # Recovering a compiled function's matrix is so dear that the transforms are worth a try.
-        return _cost(math.inf if info.is_compiled else self._row_length, info, table)
+        return _cost_for(math.inf if info.is_compiled else self._row_length, info, table)
 
     def _analyze(self, A: BoundOperator, vectors: Vectors, hints: Hints) -> None:
         self._kernel, self._nmatvec = _response(A, vectors, _impulse(A.grid or (vectors.size,))), 1
@@ -143,7 +143,7 @@ def traced_convolution(A: BoundOperator, vectors: Vectors, is_named: bool) -> Bo
     return BoundOperator(apply, is_symmetric=True)
 
 
-def _cost(row_length: float, info: MatrixInfo, table: CostTable) -> Cost:
+def _cost_for(row_length: float, info: MatrixInfo, table: CostTable) -> Cost:
     """The shorter its rows, the cheaper a function is taken to be beside the transforms."""
     plain = table.plain_iteration(info)
     inverse = plain * max(_ENTRIES / max(row_length, USUAL_ROW), _LEAST_SHARE)

@@ -178,16 +178,17 @@ class Column(Equations):
     def amplified(self, g: Array, norm: float) -> float:
         """An expensive M is spared, unless the estimate decides how long to iterate.
 
-        A factor, whose only direction is x itself, is measured on one residual.
+        If the last direction does not show its gain, it is measured on one residual for all solves.
         """
-        system, size = self.system, self._length(g) if self.system.scales else norm
-        if system.is_direct:
-            if "gain" not in system.found:
-                system.found["gain"] = self.control.ratio(super().amplified(g, norm), size)
-            return system.found["gain"] * size  # type: ignore[no-any-return]
-        is_spared = system.M and not (system.M.is_diagonal or self.goal.asked.is_default)
-        gain = self.recurrence.gain() if is_spared else 0.0
-        return gain * norm or super().amplified(g, norm)
+        system, M = self.system, self.system.M
+        if M is None or M.is_diagonal or (self.goal.asked.is_default and not system.is_direct):
+            return super().amplified(g, norm)  # type: ignore[no-any-return]
+        if gain := self.recurrence.gain():
+            return gain * norm
+        size = self._length(g) if system.scales else norm
+        if "gain" not in system.found:
+            system.found["gain"] = self.control.ratio(super().amplified(g, norm), size)
+        return system.found["gain"] * size  # type: ignore[no-any-return]
 
     def _note_f(self, x: Array, g: Array, norm: float) -> None:
         if record := self.recurrence.record:

@@ -113,7 +113,7 @@ def _noise(at: Linearisation) -> float:
 def misfit(matrix: Sparse, at: Linearisation) -> tuple[float, Array]:
     """Its relative error on steps of random length, and the rows that seem to lack entries."""
     v, diagonal = at.steps * np.random.default_rng(1).random(at.steps.size), matrix.diagonal()
-    gap = (at.product(v) - matrix @ v) * (at.steps != 0)
+    gap = np.where(at.steps != 0, at.product(v) - matrix @ v, 0)
     error = float(np.linalg.norm(gap) / (np.linalg.norm(diagonal * v) or 1.0))
     return error, np.flatnonzero(abs(gap) > _WRONG * abs(diagonal * at.steps))
 
