@@ -28,6 +28,9 @@ _STEEP = 10
 _ENTRIES, _FITTING = 40, 12
 # The inverse takes at least this fraction of a matvec, however dense the function is.
 _LEAST_SHARE = 0.25
+# Unasked, it is tried if it might save so many iterations. With 7, a vain trial wasted a tenth of a
+# short solve, and with 10 the benchmarks' blurs took a quarter more matvecs.
+_TRIED_FROM = 8
 # Rounded, the inverse of a symbol that falls below so many epsilons of its peak is indefinite.
 _FLOOR_EPS = 16
 
@@ -84,7 +87,10 @@ class Convolution(Preconditioner):
 
     @classmethod
     def _estimate(cls, info: MatrixInfo, table: CostTable) -> Cost | None:
-        return _cost_for(math.inf, info, table) if info.is_opaque and info.may_factorise else None
+        if not (info.is_opaque and info.may_factorise):
+            return None
+        cost = _cost_for(math.inf, info, table)
+        return cost._replace(setup=_TRIED_FROM * table.plain_iteration(info))
 
     def _cost(self, info: MatrixInfo, table: CostTable) -> Cost:
         # Recovering a compiled function's matrix is so dear that the transforms are worth a try.
