@@ -187,7 +187,7 @@ class Recovered(Curvature):
         if not self._is_first:
             return matrix, error
         misfit, rows = local.misfit(matrix, at)
-        if rows.size and (completed := self._derivative.completed(rows, self.near(here))):
+        if completed := self._derivative.completed(rows, partial(self.near, here)):
             self._derivative = completed
             return self._recovered(here, step)
         return matrix, max(error, misfit)

@@ -5,8 +5,8 @@ All of it takes place on the host, with NumPy's views or copies of the vectors.
 
 import math
 from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple
+from functools import cache, partial
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
@@ -185,10 +185,11 @@ class LocalDerivative:
         is_bounded = is_plane and own.is_irregular
         return float(min(largest, math.sqrt(own.size)) if is_bounded else largest)
 
-    def completed(self, rows: Array, far: Linearisation) -> "LocalDerivative | None":
+    def completed(self, rows: Array, far: Callable[[], Linearisation]) -> Self | None:
         """As `Pattern.completed`."""
-        more = self._pattern.completed(rows, lambda v: far.product(v * far.steps))
-        return LocalDerivative(more) if more else None
+        at = cache(far)
+        more = self._pattern.completed(rows, lambda v: at().product(v * at().steps))
+        return type(self)(more) if more else None
 
     def _values(self, at: Linearisation) -> tuple[Array, Array]:
         """The entries, and the product with all the steps at once.
