@@ -121,10 +121,12 @@ class LookupTable:
         single = np.flatnonzero(is_single & (columns < self.members.size))
         cells, rows, columns = cells[single], rows[single], columns[single]
         values = first[single] / self.weights[0][columns]
+        # The cells briefly hold their columns. That shows which mirrors were read at the same time.
+        table[0][cells] = columns + 1
+        new = np.flatnonzero(table[0][columns * count + self.colours[rows]] != rows + 1)
         for responses in table:
             responses[cells] = 0
-        if has_mirrors:  # unless they were read at the same time
-            new = np.flatnonzero(table[0][columns * count + self.colours[rows]])
+        if has_mirrors:
             mirrors = columns[new], rows[new], values[new].conj()
             self._note_change(self._subtract(*mirrors), self.variances[cells[new]])
             rows, columns, values = map(np.append, (rows, columns, values), mirrors)

@@ -93,6 +93,8 @@ def peel(
         tables = [table] if is_slow else [table, *tables]
         known.append(read_together(tables, has_mirrors))
         found = _matrix_of(known[-1], n)
+        # A row's terms may have cancelled by chance, but their rounding errors do not.
+        np.maximum.at(sizes, found.row, abs(found.data))
         images[:2] -= [found @ own for own in checks]
         allowed = np.maximum(enough * sizes, DEVIATIONS * deviations)
         before = is_open.sum()

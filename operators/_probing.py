@@ -48,6 +48,9 @@ def wrong_rows(matrix: Sparse, u: Array, image: Array, is_peeled: bool, size: Ar
 class Probing:
     """Probes a function of NumPy's vectors, and counts the matvecs."""
 
+    pattern: Pattern
+    """The last that was refilled."""
+
     def __init__(self, product: Callable[[Array], Array], n: int, dtype: DType) -> None:
         self._function, self._n, self._dtype = product, n, np.dtype(dtype)
         self.offsets = np.zeros(1, np.int64)
@@ -69,7 +72,8 @@ class Probing:
             return None
         if not found.is_exact:
             return self.refilled(Pattern.of(found.structure()))
-        return self._with_row_sums(found.matrix, self._response(slice(None)))
+        matrix, wrong = self._with_row_sums(found.matrix, self._response(slice(None)))
+        return None if wrong.size else matrix
 
     def row_length(self, most_products: float) -> float:
         """The mean, which one matvec shows; 0 unless peeling is possible with so many."""
@@ -89,22 +93,29 @@ class Probing:
         return peel(self._in_double, self._n, row_length, eps, is_symmetric)
 
     def refilled(self, pattern: Pattern) -> Sparse | None:
-        """None unless the pattern holds all entries."""
-        responses = pattern.responses(self._in_double)
+        """None unless the pattern holds all entries, but for those of a few rows."""
+        responses, self.pattern = pattern.responses(self._in_double), pattern
         values, self.is_peeled = pattern.values(responses), True
-        matrix = pattern.matrix((values + values[pattern.mirrors].conj()) / 2).copy()
+        # A row errs in proportion to its size, so the smaller of an entry's two rows counts more.
+        sizes = abs(responses).max(axis=0) + np.finfo(float).tiny
+        others = sizes[pattern.columns]
+        values *= (others / np.hypot(others, sizes[pattern.rows])) ** 2
+        matrix = pattern.matrix(values + values[pattern.mirrors].conj()).copy()
         matrix.eliminate_zeros()
-        return self._with_row_sums(matrix, responses.sum(axis=0))
+        matrix, wrong = self._with_row_sums(matrix, responses.sum(axis=0))
+        if more := pattern.completed(wrong, self._in_double):
+            return self.refilled(more)
+        return None if wrong.size else matrix
 
-    def _with_row_sums(self, matrix: Sparse, sums: Array) -> Sparse | None:
-        """The least eigenvalues hang on those. None unless the result passes a test."""
+    def _with_row_sums(self, matrix: Sparse, sums: Array) -> tuple[Sparse, Array]:
+        """The least eigenvalues hang on those. Also return the rows that fail a test."""
         matrix = matrix + sparse.diags_array((sums - matrix.sum(axis=1)).real)
         matrix = sparse.csr_array(matrix, dtype=self._dtype)
         # Noise from large rows can swamp small ones, which only shows in units of the diagonal.
         diagonal = abs(matrix.diagonal())
         u = (scale := np.where(diagonal > 0, diagonal, 1) ** -0.5) * self.test[0]
         wrong = wrong_rows(matrix, u, self._product(u.copy()), True, scale)
-        return None if wrong.size or self.wrong_rows(matrix).size else matrix
+        return matrix, np.union1d(wrong, self.wrong_rows(matrix))
 
     def _on_diagonals(self, most_products: float) -> Sparse | None:
         for _ in range(_ROUNDS):

@@ -85,8 +85,8 @@ class Recovery(Probing):
         if matrix is None:
             return None
         recovered = Recovered(self._operator, matrix, self)
-        if known and is_refilled:
-            recovered.pattern = known.pattern
+        if is_refilled:
+            recovered.pattern = self.pattern
         try:
             recovered.matrix._bind(host_vectors(self._vectors), "A", check=True)
         except ValueError:

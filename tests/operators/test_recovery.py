@@ -85,6 +85,34 @@ def test_any_sparse_pattern_is_recovered(seed, dense_rows, dtype):
     assert abs(matrix - A).max() <= 1e5 * np.finfo(dtype).eps
 
 
+def network(n, decades, seed):
+    """A graph with hubs, whose weights span so many decades."""
+    rng, i = np.random.default_rng(seed), np.repeat(np.arange(1, n), 2)
+    j = (i * rng.random(i.size) ** 2).astype(int)
+    W = sparse.csr_array((10 ** (decades * (rng.random(i.size) - 0.5)), (i, j)), (n, n))
+    return sparse.diags_array((W + W.T).sum(axis=1) + 0.01) - W - W.T
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("dtype", "decades", "error"), [("d", 10, 1e-6), ("f", 5, 0.03)])
+def test_small_rows_are_recovered_beside_large_ones(dtype, decades, error, seed):
+    A = network(10_000, decades, seed)
+    matrix, _ = recover(lambda u: (A @ u).astype(dtype), np.zeros(10_000, dtype))
+    root = sparse.diags_array(A.diagonal() ** -0.5)
+    assert abs(root @ (matrix - A) @ root).max() <= error
+
+
+def test_a_kept_solver_follows_a_graph_that_gains_edges():
+    A, b = network(5000, 2, seed=0), noise(5000)
+    solver = ss.LinearSolver(A.__matmul__, 5000, M="cholesky")
+    for k in range(3):
+        edge = sparse.csr_array(([1.0, -1.0], ([0, 0], [4000 + k, 4500 + k])), (1, 5000))
+        solver.update((A := A + edge.T @ edge).__matmul__)
+        result = solver.solve(b, rtol=1e-10)
+        assert result.nit <= 2
+        assert relative_residual(A, result.x, b) <= 1e-10
+
+
 @pytest.mark.parametrize(
     ("function", "most_products"),
     [
