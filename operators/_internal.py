@@ -13,7 +13,11 @@ from stepsizes.operators._matrix import (
 )
 from stepsizes.operators._operand import Operand as Operand
 from stepsizes.operators._pattern import Pattern as Pattern
-from stepsizes.operators._probing import Probing as Probing, wrong_rows as wrong_rows
+from stepsizes.operators._probing import (
+    ROUGH_AGREEMENT as ROUGH_AGREEMENT,
+    Probing as Probing,
+    wrong_rows as wrong_rows,
+)
 from stepsizes.operators._recovery import Recovered as Recovered, Recovery as Recovery
 from stepsizes.operators._stack import Stack as Stack, is_stack as is_stack
 from stepsizes.operators._validation import (

@@ -31,6 +31,8 @@ _IN_COMMON, _HUB = 0.3, 5
 # Below the next fraction of all rows, noisy peeling ends.
 _SLOW, _WIDENED = 0.6, 0.005
 _MOST_ROUNDS, _FEWEST_COLOURS = 14, 4
+# A variance that had underflowed to zero could not grow.
+_TINY = np.finfo(float).tiny
 
 
 class Peeled(NamedTuple):
@@ -89,7 +91,7 @@ def peel(
         table.fill(product, known, images.dtype)
         sizes = sizes if number else np.linalg.norm(table.responses[0], axis=1)[table.slots]
         deviations = np.maximum(noise * sizes, defects)
-        table.variances = np.repeat(deviations[table.members] ** 2, table.count)
+        table.variances = np.repeat(deviations[table.members] ** 2 + _TINY, table.count)
         tables = [table] if is_slow else [table, *tables]
         known.append(read_together(tables, has_mirrors))
         found = _matrix_of(known[-1], n)

@@ -26,8 +26,9 @@ _SHRINKING = 0.9
 _ROUNDS, _WRONG_ROWS = 3, 4
 # A row's product may differ from the operator's by this many roundings of its terms.
 _AGREEMENT_EPS = 64
-# A peeled matrix lacks the entries that were lost in the noise. Restarts make up for that.
-_PEELED_AGREEMENT = 0.03
+# A peeled matrix may lack entries that were lost in the noise. Within the first fraction it is a
+# preconditioner, and within the second it can stand in for the function.
+ROUGH_AGREEMENT, _CLOSE_AGREEMENT = 0.03, 1e-9
 # So many impulses show the mean length of a row, if they lie at least so far apart.
 _IMPULSES, _IMPULSE_SPACING = 32, 1000
 # Peeling takes about so many matvecs for each entry of a row, and so many more, on the
@@ -37,10 +38,10 @@ _MATVECS_PER_ENTRY, _MORE_MATVECS, _LONGEST_ROW = 2, 40, 400
 _NUMBERS_PER_ENTRY = 2 * 20
 
 
-def wrong_rows(matrix: Sparse, u: Array, image: Array, is_peeled: bool, size: Array = 1.0) -> Array:
+def wrong_rows(matrix: Sparse, u: Array, image: Array, within: float, size: Array = 1.0) -> Array:
     """Where the product with `u`, whose entries have this `size`, clearly differs from `image`."""
     gap, size = abs(matrix @ u - image), np.broadcast_to(size, u.shape)
-    rounding = _PEELED_AGREEMENT if is_peeled else _AGREEMENT_EPS * np.finfo(image.dtype).eps
+    rounding = max(within, _AGREEMENT_EPS * float(np.finfo(image.dtype).eps))
     doubtful = np.flatnonzero(~(gap <= rounding * size * abs(matrix.diagonal())))
     return doubtful[~(gap[doubtful] <= rounding * (abs(matrix[doubtful]) @ size))]
 
@@ -48,13 +49,10 @@ def wrong_rows(matrix: Sparse, u: Array, image: Array, is_peeled: bool, size: Ar
 class Probing:
     """Probes a function of NumPy's vectors, and counts the matvecs."""
 
-    pattern: Pattern
-    """The last that was refilled."""
-
     def __init__(self, product: Callable[[Array], Array], n: int, dtype: DType) -> None:
         self._function, self._n, self._dtype = product, n, np.dtype(dtype)
         self.offsets = np.zeros(1, np.int64)
-        self.nmatvec, self.is_peeled = 0, False
+        self.nmatvec, self.is_peeled, self.is_exact = 0, False, True
         self.cost = 0.0
         """The matvecs that peeling takes, once the function has proved sparse."""
 
@@ -70,10 +68,14 @@ class Probing:
         length = self.row_length(most_products)
         if not (length and (found := self.peeled(length, is_symmetric=True))):
             return None
-        if not found.is_exact:
-            return self.refilled(Pattern.of(found.structure()))
-        matrix, wrong = self._with_row_sums(found.matrix, self._response(slice(None)))
-        return None if wrong.size else matrix
+        if found.is_exact:
+            matrix = self._with_row_sums(found.matrix, self._response(slice(None)))
+            if matrix is not None:
+                return matrix
+        pattern: Pattern | None = Pattern.of(found.structure())
+        while pattern and (matrix := self.refilled(pattern)) is None:
+            pattern = pattern.completed(self._wrong, self._in_double)
+        return matrix
 
     def row_length(self, most_products: float) -> float:
         """The mean, which one matvec shows; 0 unless peeling is possible with so many."""
@@ -93,8 +95,8 @@ class Probing:
         return peel(self._in_double, self._n, row_length, eps, is_symmetric)
 
     def refilled(self, pattern: Pattern) -> Sparse | None:
-        """None unless the pattern holds all entries, but for those of a few rows."""
-        responses, self.pattern = pattern.responses(self._in_double), pattern
+        """None unless the pattern holds all large entries."""
+        responses = pattern.responses(self._in_double)
         values, self.is_peeled = pattern.values(responses), True
         # A row errs in proportion to its size, so the smaller of an entry's two rows counts more.
         sizes = abs(responses).max(axis=0) + np.finfo(float).tiny
@@ -102,20 +104,26 @@ class Probing:
         values *= (others / np.hypot(others, sizes[pattern.rows])) ** 2
         matrix = pattern.matrix(values + values[pattern.mirrors].conj()).copy()
         matrix.eliminate_zeros()
-        matrix, wrong = self._with_row_sums(matrix, responses.sum(axis=0))
-        if more := pattern.completed(wrong, self._in_double):
-            return self.refilled(more)
-        return None if wrong.size else matrix
+        return self._with_row_sums(matrix, responses.sum(axis=0))
 
-    def _with_row_sums(self, matrix: Sparse, sums: Array) -> tuple[Sparse, Array]:
-        """The least eigenvalues hang on those. Also return the rows that fail a test."""
+    def _with_row_sums(self, matrix: Sparse, sums: Array) -> Sparse | None:
+        """The least eigenvalues hang on those. None unless the result roughly passes two tests."""
         matrix = matrix + sparse.diags_array((sums - matrix.sum(axis=1)).real)
         matrix = sparse.csr_array(matrix, dtype=self._dtype)
         # Noise from large rows can swamp small ones, which only shows in units of the diagonal.
         diagonal = abs(matrix.diagonal())
         u = (scale := np.where(diagonal > 0, diagonal, 1) ** -0.5) * self.test[0]
-        wrong = wrong_rows(matrix, u, self._product(u.copy()), True, scale)
-        return matrix, np.union1d(wrong, self.wrong_rows(matrix))
+        image = self._product(u.copy()).copy()
+
+        def wrong(within: float) -> Array:
+            scaled = wrong_rows(matrix, u, image, within, scale)
+            return np.union1d(scaled, wrong_rows(matrix, *self.test, within))
+
+        self.is_exact = not wrong(_CLOSE_AGREEMENT).size
+        if self.is_exact:
+            return matrix
+        self._wrong = wrong(ROUGH_AGREEMENT)
+        return None if self._wrong.size else matrix
 
     def _on_diagonals(self, most_products: float) -> Sparse | None:
         for _ in range(_ROUNDS):
@@ -124,7 +132,7 @@ class Probing:
             if self.nmatvec + colours > most_products or not fits_in_memory(nbytes):
                 return None
             matrix = from_offsets(self._table(colours), self.offsets)
-            wrong, known = self.wrong_rows(matrix), self.offsets.size
+            wrong, known = wrong_rows(matrix, *self.test, 0.0), self.offsets.size
             if not wrong.size:
                 return matrix
             places = np.unique(wrong[np.linspace(0, wrong.size - 1, _WRONG_ROWS).astype(int)])
@@ -144,13 +152,9 @@ class Probing:
                 table[rows, k] = response[rows]
         return table
 
-    def wrong_rows(self, matrix: Sparse) -> Array:
-        """Where the matrix and the function differ on a random vector."""
-        return wrong_rows(matrix, *self.test, self.is_peeled)
-
     @cached_property
     def test(self) -> tuple[Array, Array]:
-        """That vector, and its image."""
+        """A random vector on which to compare the function with a matrix, and its image."""
         u = np.random.default_rng(1).uniform(-1, 1, self._n).astype(self._dtype)
         if self._dtype.kind == "c":  # a function that conjugates is not linear
             u = u + 1j * u[::-1]

@@ -1,7 +1,7 @@
 """An operator that gives no entries, with the matrix that probing recovers."""
 
-import dataclasses
 import math
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -18,11 +18,11 @@ _MOST_COLOURS = 150
 
 
 class Recovered(BaseOperator):
-    """An operator with its matrix, which the iterations use while the operator verifies them."""
+    """An operator with its matrix. If that is exact, the operator only verifies the iterations."""
 
     def __init__(self, operator: BaseOperator, matrix: Sparse, found: Probing) -> None:
         self._operator, self.matrix, self.shape = operator, Matrix(matrix, "A"), operator.shape
-        self.is_peeled, self.image = found.is_peeled, found.test[1]
+        self.is_peeled, self.is_exact, self.image = found.is_peeled, found.is_exact, found.test[1]
 
     @cached_property
     def pattern(self) -> Pattern:
@@ -31,11 +31,13 @@ class Recovered(BaseOperator):
 
     def _bind(self, vectors: Vectors, name: str, check: bool) -> BoundOperator:
         users = self._operator._bind(vectors, name, check)
-        if vectors.on_host or vectors.backend is CUPY:  # whose kernels beat a function
+        if vectors.on_host or (vectors.backend is CUPY and self.is_exact):
             own = self._placed(vectors)._bind(vectors, name, check=False)
-            own = dataclasses.replace(own, matrix=lambda: self.matrix._array)
-            return dataclasses.replace(own, reference=users.exact, is_symmetric=True)
-        return dataclasses.replace(
+            if not self.is_exact:  # only then is the function, which is slower, worth its calls
+                own = replace(own, apply=users.apply, borrow=users.apply, apply_block=None)
+            own = replace(own, matrix=lambda: self.matrix._array)
+            return replace(own, reference=users.exact, is_symmetric=True)
+        return replace(
             users,
             diagonal=lambda: vectors.space.convert(self.matrix.diagonal(), name),
             matrix=lambda: self.matrix._array,
@@ -79,14 +81,15 @@ class Recovery(Probing):
         matrix = None
         if known and known.is_peeled and known.pattern.count <= _MOST_COLOURS:
             matrix = self.refilled(known.pattern)
+            matrix = matrix if self.is_exact or not known.is_exact else None
         if not (is_refilled := matrix is not None):
-            self.is_peeled = False
+            self.is_peeled, self.is_exact = False, True
             matrix = self.matrix(most_products)
         if matrix is None:
             return None
         recovered = Recovered(self._operator, matrix, self)
-        if is_refilled:
-            recovered.pattern = self.pattern
+        if known and is_refilled:
+            recovered.pattern = known.pattern
         try:
             recovered.matrix._bind(host_vectors(self._vectors), "A", check=True)
         except ValueError:

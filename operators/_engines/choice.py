@@ -149,7 +149,8 @@ def _has_cuda_kernels(space: Space) -> bool:
 
 def _suits_fused_kernel(system: System) -> bool:
     A, M, vectors = system.A, system.M, system.vectors
-    if system.is_ill_conditioned and system.conjugate and M is None:
+    # A function may have the layout of a matrix that only approximates it.
+    if A.borrow or (system.is_ill_conditioned and system.conjugate and M is None):
         return False
     return bool(A.layout and vectors.ranks.count == 1 and (not M or _is_positive_diagonal(M)))
 

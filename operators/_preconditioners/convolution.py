@@ -28,8 +28,8 @@ _STEEP = 10
 _ENTRIES, _FITTING = 40, 12
 # The inverse takes at least this fraction of a matvec, however dense the function is.
 _LEAST_SHARE = 0.25
-# Unasked, it is tried if it might save so many iterations. With 7, a vain trial wasted a tenth of a
-# short solve, and with 10 the benchmarks' blurs took a quarter more matvecs.
+# Unasked, it is tried if it might save so many iterations. If this is 7, a vain trial wastes a
+# tenth of a short solve; if 10, the benchmarks' blurs take up to a third more matvecs.
 _TRIED_FROM = 8
 # Rounded, the inverse of a symbol that falls below so many epsilons of its peak is indefinite.
 _FLOOR_EPS = 16

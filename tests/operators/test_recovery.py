@@ -102,15 +102,39 @@ def test_small_rows_are_recovered_beside_large_ones(dtype, decades, error, seed)
     assert abs(root @ (matrix - A) @ root).max() <= error
 
 
-def test_a_kept_solver_follows_a_graph_that_gains_edges():
-    A, b = network(5000, 2, seed=0), noise(5000)
-    solver = ss.LinearSolver(A.__matmul__, 5000, M="cholesky")
-    for k in range(3):
-        edge = sparse.csr_array(([1.0, -1.0], ([0, 0], [4000 + k, 4500 + k])), (1, 5000))
-        solver.update((A := A + edge.T @ edge).__matmul__)
-        result = solver.solve(b, rtol=1e-10)
-        assert result.nit <= 2
-        assert relative_residual(A, result.x, b) <= 1e-10
+@pytest.mark.parametrize("dtype", "df")
+@pytest.mark.parametrize(("count", "weight"), [(1, 1), (12, 1), (2000, 0.02)])
+def test_a_kept_solver_follows_a_graph_that_gains_edges(count, weight, dtype):
+    A, b, rng = network(5000, 1, seed=0), noise(5000).astype(dtype), np.random.default_rng(0)
+    solver, rtol = ss.LinearSolver(A.astype(dtype).__matmul__, 5000, M="cholesky"), 1e-4
+    for _ in range(4):
+        assert relative_residual(A, solver.solve(b, rtol=rtol).x, b) <= 1.1 * rtol
+        first, second = (sparse.eye_array(5000).tocsr()[rng.choice(5000, count)] for _ in "ij")
+        A = A + weight * (first - second).T @ (first - second)
+        solver.update(A.astype(dtype).__matmul__)
+
+
+@pytest.mark.parametrize("n", [3000, 30_000])
+@pytest.mark.parametrize("M", [None, "jacobi", "amg", "cholesky"])
+def test_a_rough_matrix_costs_no_accuracy(n, M):
+    A, b = network(n, 6, seed=0), noise(n).astype("f")
+    result = ss.solve(lambda u: (A @ u).astype("f"), b, M=M, rtol=1e-2)
+    assert result.success
+    assert relative_residual(A, result.x, b) <= 1.01e-2
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_badly_scaled_function_is_factorised(seed):
+    scales = sparse.diags_array(10 ** np.random.default_rng(seed).uniform(-4, 4, 3000))
+    A, x = scales @ network(3000, 1, seed) @ scales, noise(3000)
+    result = ss.solve(A.__matmul__, A @ (x / scales.diagonal()), M="cholesky")
+    np.testing.assert_allclose(scales @ result.x, x, atol=1e-6)
+
+
+def test_entries_whose_squares_underflow_end_the_probing():
+    matrix, products = recover((1e-300 * network(3000, 1, seed=0)).__matmul__, np.zeros(3000))
+    assert matrix is None
+    assert products < 200
 
 
 @pytest.mark.parametrize(

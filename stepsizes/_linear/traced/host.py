@@ -22,7 +22,7 @@ from stepsizes._monitor import silenced
 from stepsizes._status import Status
 from stepsizes.operators._arrays import Array, Ranks, Vectors, csr_from_stored
 from stepsizes.operators._engines import is_large, tracing_engine
-from stepsizes.operators._internal import Operand, Pattern, Probing, wrong_rows
+from stepsizes.operators._internal import ROUGH_AGREEMENT, Operand, Pattern, Probing, wrong_rows
 from stepsizes.operators._preconditioners import MatrixInfo, no_entries, table_for
 
 
@@ -191,6 +191,6 @@ class HostSolve(NamedTuple):
         responses, u = entries
         matrix = pattern.matrix(pattern.values(responses).astype(dtype)).copy()
         matrix.eliminate_zeros()
-        if wrong_rows(matrix, u, responses[-1], is_peeled=True).size:
+        if wrong_rows(matrix, u, responses[-1], ROUGH_AGREEMENT).size:
             raise ValueError("The pattern of A depends on its values.")
         return matrix
