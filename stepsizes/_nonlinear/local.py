@@ -149,8 +149,11 @@ def search(
     if (found := probing.peeled(length, is_symmetric)) is None:
         return Search()
     guessed = Pattern.of(found.structure())  # long steps show which of the guesses are real
-    seen = guessed.matrix(guessed.values(guessed.responses(lambda v: far.product(v * far.steps))))
-    return Search(LocalDerivative(Pattern.of(abs(seen) + abs(found.matrix))))
+    responses = guessed.responses(product := lambda v: far.product(v * far.steps))
+    pattern = Pattern.of(abs(guessed.matrix(guessed.values(responses))) + abs(found.matrix))
+    responses[guessed.colours[guessed.columns], guessed.rows] = 0  # what is left was not guessed
+    more = pattern.completed(np.flatnonzero(responses.any(axis=0)), product)
+    return Search(LocalDerivative(more or pattern))
 
 
 def checked_pattern(sparsity: Any, vectors: Vectors, name: str) -> "LocalDerivative | None":

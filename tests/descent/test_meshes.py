@@ -30,8 +30,9 @@ def in_small_units(energy):
         lambda: meshes.rubber(40, seed=2),
         lambda: in_small_units(meshes.rubber(40, seed=3)),
         lambda: meshes.robust_labels(5000, seed=4),
+        lambda: meshes.robust_labels(15_000, seed=10),
     ],
-    ids=["soap film", "rubber", "small strains", "labels"],
+    ids=["soap film", "rubber", "small strains", "labels", "entries that grow"],
 )
 def test_energies_take_few_evaluations(make):
     energy = make()
