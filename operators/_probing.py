@@ -35,7 +35,7 @@ _IMPULSES, _IMPULSE_SPACING = 32, 1000
 # benchmarks' meshes and graphs. Beyond the third number, it would cost more than most solves.
 _MATVECS_PER_ENTRY, _MORE_MATVECS, _LONGEST_ROW = 2, 40, 400
 # At its peak it holds so many numbers for each entry, and it may take half of the free memory.
-_NUMBERS_PER_ENTRY = 2 * 20
+_NUMBERS_PER_ENTRY = 2 * 22
 
 
 def wrong_rows(matrix: Sparse, u: Array, image: Array, within: float, size: Array = 1.0) -> Array:
