@@ -219,15 +219,20 @@ class _Lanczos:
 
     def _extend(self) -> tuple[Array, Array]:
         vectors, xp = self._vectors, self._vectors.xp
-        earlier = xp.stack(self._basis)  # once for a batch: the copy takes longer than its use
+
+        def with_adjoint(rows: list[Array]) -> tuple[Array, Array]:
+            return (basis := xp.stack(rows)), _adjoint(basis, vectors)
+
+        earlier = with_adjoint(self._basis)  # once for a batch: copying takes longer than its use
         for count in range(1, _BATCH + 1):
             image, latest = self._A.apply(vectors.copy(self._basis[-1])), self._basis[-count:]
             self.nmatvec += 1
             if not math.isfinite(length := vectors.norm(image)):
                 raise ValueError(_NOT_FINITE)
             self._diagonal += vectors.reduce([vectors.dot(self._basis[-1], image)])
-            for basis in 2 * (earlier, xp.stack(latest)):  # once is not enough after cancellation
-                image = image - (image @ _adjoint(basis, vectors)) @ basis
+            # Once is not enough after cancellation.
+            for basis, adjoint in 2 * (earlier, with_adjoint(latest)):
+                image = image - (image @ adjoint) @ basis
             self._beside.append(vectors.norm(image))
             self._is_exhausted = self._beside[-1] <= _NOISE_EPS * vectors.eps * length
             if self._is_exhausted:
